@@ -6,7 +6,7 @@ MPI = $(RUN) mpirun -n $(RANKS) python3
 .PHONY: demo test paper bench docs shell
 
 demo:
-	$(MPI) demos/demo_convergence.py
+	$(MPI) demos/demo_torus.py
 
 test:
 	$(RUN) bash scripts/check

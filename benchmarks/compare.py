@@ -19,9 +19,9 @@ THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "BLIS_NUM_THREADS", "NGS_N
 #: The title, the case, n, the options of both, the peer's mesh and the ratio to reach.
 ROWS = [
     ("Torus SIF, n = 128", "stationary", 128, {}, "adaptive", 5),
-    ("Torus SIF, n = 128", "stationary", 128, {}, "shell", 2),
+    ("Torus SIF, n = 128", "stationary", 128, {}, "shell", 3),
     ("Torus NBM, n = 128", "stationary", 128, {"method": "nbm"}, "adaptive", 4),
-    ("Torus NBM, n = 128", "stationary", 128, {"method": "nbm"}, "shell", 2),
+    ("Torus NBM, n = 128", "stationary", 128, {"method": "nbm"}, "shell", 3),
     ("Torus degree 2, n = 66", "stationary", 66, {"degree": 2}, "shell", 3),
     ("Moving sphere step, n = 64", "moving", 64, {}, "box", 2),
     ("Moving sphere step, n = 64", "moving", 64, {}, "shell", None),

@@ -7,8 +7,6 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from dolfinx import fem
-from ufl import grad, inner
 
 import dolfinx_unfitted as unfitted
 from stopwatch import Stopwatch, work
@@ -18,34 +16,20 @@ from paper_problems import BOX, torus, torus_f, torus_u
 
 
 def stationary(watch: Stopwatch, n: int, method: str = "sif", degree: int = 1) -> float:
-    """The torus problem, from the level set's formula to the L² error.
+    """The torus problem by the plain call, from the level set's formula to the L² error.
 
     The data is constant along normals as it stands, so neither library extends it.
     """
     grid = unfitted.Grid(BOX, n)
     width = grid.h if method == "nbm" else 0.0
-    mesh = unfitted.create_band_mesh(MPI.COMM_WORLD, grid, torus, width=width, lipschitz=1)
+    mesh = unfitted.create_band_mesh(MPI.COMM_WORLD, grid, torus, width=width)
     watch.lap("mesh")
     gamma = unfitted.LevelSet(unfitted.curve_mesh(mesh, torus, degree), torus)
-    ds = gamma.surface(width=width, degree=2 * degree)
     watch.lap("cut")
-
-    V = fem.functionspace(gamma.mesh, ("Lagrange", degree))
-    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    if degree == 1:
-        a = (inner(grad(u), grad(v)) + u * v) * ds
-    else:
-        du, dv = (unfitted.tangential_grad(gamma, w) for w in (u, v))
-        a = (inner(du, dv) + u * v) * ds + unfitted.normal_penalty(gamma, u, v)
-    problem = unfitted.LinearProblem(
-        a, gamma.sample(torus_f) * v * ds, petsc_options={"ksp_rtol": 1e-8}
-    )
-    # The solver is set up when the assembly is done.
-    problem.solver.setPreSolve(lambda *_: watch.lap("assembly"))
-    uh = problem.solve()
-    watch.lap("solve")
-    e = uh - gamma.sample(torus_u)
-    error = unfitted.integrate(e**2 * gamma.surface(degree=2 * degree + 2)) ** 0.5
+    x = ufl.SpatialCoordinate(gamma.mesh)
+    uh = unfitted.solve_elliptic(gamma, torus_f(x, ufl), method=method, degree=degree)
+    watch.lap("assembly and solve")
+    error = unfitted.integrate((uh - torus_u(x, ufl)) ** 2 * gamma.surface()) ** 0.5
     watch.lap("error")
     return error
 

@@ -1,7 +1,7 @@
 """The benchmark's cases in ngsxfem. compare.py runs this in an environment of its own.
 
 Wherever NumPy beats ngsxfem's own helpers, at making meshes, interpolating and marking cells, it is
-used. The quadrature degrees and the solver's tolerance are the same as ours.
+used. The quadrature degrees are our defaults. The solver stops at 1e-8, ours at 1e-10.
 """
 
 import itertools

@@ -4,9 +4,11 @@ Each is -Δ_Γ u + u = f on a surface in [-2, 2]³.
 """
 
 from collections.abc import Callable
+from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
+import ufl
 
 BOX = [(-2, -2, -2), (2, 2, 2)]
 SIZES = (8, 16, 32, 64, 128, 256, 512)
@@ -24,30 +26,33 @@ class Problem(NamedTuple):
 
 R, r = 1.0, 0.6
 
+#: An array of points or UFL's coordinate, and likewise the values there.
+Field = np.ndarray | ufl.core.expr.Expr
+
 
 def torus(x: np.ndarray) -> np.ndarray:
     """The signed distance to the torus."""
     return np.sqrt((np.sqrt(x[0] ** 2 + x[1] ** 2) - R) ** 2 + x[2] ** 2) - r
 
 
-def _angles(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _angles(x: Field, m: ModuleType) -> tuple[Field, Field]:
     """The angle around the axis, and the angle around the tube."""
-    return np.arctan2(x[1], x[0]), np.arctan2(x[2], np.sqrt(x[0] ** 2 + x[1] ** 2) - R)
+    return m.atan2(x[1], x[0]), m.atan2(x[2], m.sqrt(x[0] ** 2 + x[1] ** 2) - R)
 
 
-def torus_u(x: np.ndarray) -> np.ndarray:
-    """The solution cos(3α) sin(3θ + α)."""
-    alpha, theta = _angles(x)
-    return np.cos(3 * alpha) * np.sin(3 * theta + alpha)
+def torus_u(x: Field, m: ModuleType = np) -> Field:
+    """The solution cos(3α) sin(3θ + α), in the functions of NumPy or of UFL."""
+    alpha, theta = _angles(x, m)
+    return m.cos(3 * alpha) * m.sin(3 * theta + alpha)
 
 
-def torus_f(x: np.ndarray) -> np.ndarray:
+def torus_f(x: Field, m: ModuleType = np) -> Field:
     """From Δ_Γ u = u_θθ/r² - sin(θ) u_θ/(r ρ) + u_αα/ρ², with ρ = R + r cos(θ)."""
-    alpha, theta = _angles(x)
-    rho, wave, turned = R + r * np.cos(theta), np.cos(3 * alpha), np.cos(3 * theta + alpha)
-    u = wave * np.sin(3 * theta + alpha)
-    u_theta, u_alpha_alpha = 3 * wave * turned, -10 * u - 6 * np.sin(3 * alpha) * turned
-    return u + 9 * u / r**2 + np.sin(theta) * u_theta / (r * rho) - u_alpha_alpha / rho**2
+    alpha, theta = _angles(x, m)
+    rho, wave, turned = R + r * m.cos(theta), m.cos(3 * alpha), m.cos(3 * theta + alpha)
+    u = wave * m.sin(3 * theta + alpha)
+    u_theta, u_alpha_alpha = 3 * wave * turned, -10 * u - 6 * m.sin(3 * alpha) * turned
+    return u + 9 * u / r**2 + m.sin(theta) * u_theta / (r * rho) - u_alpha_alpha / rho**2
 
 
 def potato(x: np.ndarray) -> np.ndarray:

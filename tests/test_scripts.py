@@ -34,6 +34,7 @@ def test_the_manual_builds_without_warnings(folder):
 
 #: Small arguments, a pattern of what must be printed, and the picture that must be written.
 DEMOS = {
+    "torus": ("--n 8 16", r"16 7\.17\d\de-01 .* 7\.1083e-01", "torus_nbm.png"),
     "convergence": ("--n 8 16 --domain", r"16 +912 7\.18\d\de-01 .* 7\.1083e-01", "torus_nbm.png"),
     "four_methods": ("--n 8 16 --surface torus", r"SIF .* 7\.18\de-01", "four_methods_torus.png"),
     "ellipse": ("--n 16 32 --steps 5", r"32 +8\.65\d\de-03", "ellipse_mass.png"),

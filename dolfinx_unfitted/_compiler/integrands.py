@@ -5,9 +5,8 @@ from typing import Any
 
 import basix
 import ufl
-from ufl.algorithms import estimate_total_polynomial_degree, extract_elements
+from ufl.algorithms import extract_elements
 from ufl.algorithms.analysis import extract_type
-from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 from ufl.corealg.traversal import unique_post_traversal
 
 _UNSUPPORTED = {
@@ -77,20 +76,3 @@ def derivatives_of(integrand: Any, field: Any) -> set[int]:
                 "differentiate the function before you extend it"
             )
     return orders
-
-
-def default_degree(integrand: Any, domain: Any, sampled: list[Any]) -> int:
-    """The degree that UFL estimates for the integrand on a whole cell.
-
-    A formula of a sampled field is no polynomial, and UFL's estimate for it grows without bound.
-    It counts for at most the square of the field. Below degree 4, though, the rule's own error
-    shows in the third digit of a solution's error on a coarse grid.
-    """
-    degree = estimate_total_polynomial_degree(integrand)
-    if sampled:
-        constants = {field: ufl.Constant(domain, field.ufl_shape) for field in sampled}
-        rest = estimate_total_polynomial_degree(ufl.replace(integrand, constants))
-        degree = min(degree, rest + 2 * max(f.ufl_element().embedded_superdegree for f in sampled))
-        degree = max(degree, 4)
-    scaling = apply_geometry_lowering(ufl.JacobianDeterminant(domain))
-    return int(degree + estimate_total_polynomial_degree(scaling))

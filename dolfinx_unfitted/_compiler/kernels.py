@@ -19,6 +19,7 @@ from .._cutting.polynomials import exponents
 from .._support.parallel import anywhere
 from .._support.types import Array
 from . import integrands
+from .degrees import default_degree
 from .layout import Kind, Layout
 
 
@@ -63,7 +64,7 @@ def cut_kernel(
         form: The integral.
         arguments: Those of the whole form, which the integral must be linear in.
         kind: What to integrate over.
-        degree: Of the rule; by default UFL's estimate.
+        degree: Of the rule; or None for the default.
         layout: Where the kernel's data will be.
         options: The user's options for FFCx and for the C compiler.
     """
@@ -99,8 +100,8 @@ def _compile(
         zip((*form.coefficients(), *form.constants()), layout.coefficients + layout.constants)
     )
     if degree is None:
-        sampled = [field for field, place in places.items() if place is None]
-        degree = integrands.default_degree(integrand, domain, sampled)
+        sampled = {field for field, place in places.items() if place is None}
+        degree = default_degree(integrand, domain, kind, sampled)
 
     # UFL orders constants by their counts as text, so "9" and "10" would give another signature
     # than "8" and "9". Stand-ins with fixed counts make equal forms equal to FFCx's cache.

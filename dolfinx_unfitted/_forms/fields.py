@@ -68,15 +68,13 @@ def refuse_extended(F: ufl.Form, unknowns: Any) -> None:
 
 
 @functools.cache
-def _element(cell: str, degree: int, shape: tuple[int, ...]) -> Any:
-    return basix.ufl.element("P", cell, degree, shape=shape or None)
+def _element(cell: str, shape: tuple[int, ...]) -> Any:
+    # Degree 2 only tells UFL that the field and its gradient vary within a cell.
+    return basix.ufl.element("P", cell, 2, shape=shape or None)
 
 
 def _field(cut: Cut, f: Any, shape: tuple[int, ...], projected: bool) -> PointField:
-    # The element only tells UFL's degree estimate how smooth to take the field: one degree above
-    # the geometry, so that the rule sees the leading term of an error.
-    degree = meshcells.geometry_degree(cut.mesh) + 1
-    element = _element(cut.mesh.topology.cell_name(), degree, shape)
+    element = _element(cut.mesh.topology.cell_name(), shape)
     return PointField(ufl.FunctionSpace(cut.mesh.ufl_domain(), element), cut, f, projected)
 
 

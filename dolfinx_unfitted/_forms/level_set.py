@@ -27,7 +27,7 @@ class LevelSet:
     Negative is inside. A vertex where ``phi`` is zero counts as outside, so a surface that lies on
     a facet belongs to the cell inside it. The constructor and all methods are collective. In each
     measure, ``degree`` is the polynomial degree that the rule integrates exactly; by default it is
-    the degree that UFL estimates for the integrand.
+    exact for polynomial terms, and what the order of the elements needs for others.
 
     Args:
         mesh: Any mesh of triangles or tetrahedra.

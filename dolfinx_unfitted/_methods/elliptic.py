@@ -56,8 +56,7 @@ def solve_elliptic(
     if width and (complaint := band_complaint(gamma, width)):
         raise ValueError(complaint)
 
-    # UFL's estimate for curved cells is far above what the order needs.
-    ds = gamma.surface(width=width, degree=2 * degree if degree > 1 else None)
+    ds = gamma.surface(width=width)
     V = fem.functionspace(gamma.mesh, ("Lagrange", degree))
     u, v, uh = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V, name="u")
     f, c = _scalar(gamma, "f", f), _scalar(gamma, "reaction", reaction)
