@@ -1,7 +1,7 @@
 # # The torus in a few lines
 #
-# We solve $-\Delta_\Gamma u + u = f$ on a torus by the sharp interface method (SIF) and by the narrow
-# band method (NBM), with every default. The data is written in UFL.
+# We solve $-\Delta_\Gamma u + u = f$ on a torus by the sharp interface method (SIF) and by the
+# narrow band method (NBM), with every default. The data is written in UFL.
 
 # +
 import time

@@ -1,6 +1,5 @@
 """One suite for any number of ranks."""
 
-import gc
 import shutil
 import tempfile
 from pathlib import Path
@@ -17,14 +16,6 @@ def pytest_collection_modifyitems(items):
         for item in items:
             if item.get_closest_marker("serial"):
                 item.add_marker(pytest.mark.skip(reason="runs without mpirun"))
-
-
-@pytest.fixture(autouse=True)
-def _free_together():
-    """Free what exceptions' tracebacks hold at the same point on every rank."""
-    yield
-    if comm.size > 1:
-        gc.collect(1)
 
 
 @pytest.fixture

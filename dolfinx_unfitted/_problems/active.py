@@ -9,7 +9,10 @@ import numpy as np
 
 from .._support.parallel import anywhere, offset, reduce
 from .._support.types import Array
-from .assembly import Matrix, Unknowns, destroy
+from .assembly import Matrix, Unknowns
+from .fields import Fields, field_labels
+from .lifetime import destroy
+from .units import Units
 
 
 class ActiveSet:
@@ -22,6 +25,7 @@ class ActiveSet:
         mask: Which of this rank's unknowns are active.
         idle: Which have neither an equation nor a Dirichlet condition.
         total: How many are active on all ranks.
+        fields: The fields of the active unknowns.
     """
 
     def __init__(self, matrix: Matrix, unknowns: Unknowns, fixed: Array) -> None:
@@ -40,7 +44,10 @@ class ActiveSet:
                 "there is nothing to solve for: there is no surface in the box, or the form is "
                 "zero. Check that phi changes sign on the mesh, and that the mesh resolves it"
             )
-        self._everything = left_out == 0
+        self._labels, count = field_labels(unknowns)
+        self.fields = Fields(self._comm, self._labels[self.mask], count)
+        # Several fields may be scaled, so they need a matrix of their own.
+        self._everything = left_out == 0 and count == 1
         # Zero times NaN is NaN, so one product shows both faults.
         coupling = matrix.times(self.idle * (1 + np.random.default_rng(0).random(len(fixed))))
         if anywhere(self._comm, np.isnan(coupling).any()):
@@ -62,15 +69,22 @@ class ActiveSet:
         """Whether the two sets are equal on all ranks."""
         return other is not None and not anywhere(self._comm, (self.mask != other.mask).any())
 
-    def require_balanced(self, b: Array, scale: float = 0.0) -> None:
-        """Raise if the vector asks something of an unknown that has no equation."""
-        size = scale + reduce(self._comm, abs(b).sum())
-        if not np.isfinite(size):
+    def _totals(self, vector: Array) -> Array:
+        sums = np.bincount(self._labels, abs(vector), self.fields.count)
+        return reduce(self._comm, sums.astype(np.float64))
+
+    def require_balanced(self, b: Array, earlier: Array | None = None) -> None:
+        """Raise if the vector asks something of an unknown that has no equation.
+
+        A residual that has converged is measured against an ``earlier`` one.
+        """
+        sizes = self._totals(b if earlier is None else abs(b) + abs(earlier))
+        if not np.isfinite(sizes).all():
             raise ValueError(
                 "the right side is NaN or infinite; check the source, the coefficients and the "
                 "boundary values, also for a division by zero"
             )
-        if reduce(self._comm, abs(b[self.idle]).sum()) > 1e-13 * size:
+        if (self._totals(b * self.idle) > 1e-13 * sizes).any():
             raise ValueError(
                 "the right side is not zero at unknowns that the left side does not reach; "
                 "integrate both sides with the same measure"
@@ -86,17 +100,22 @@ class ActiveSet:
         rows.setBlockSize(self._block)
         out = mat.createSubMatrix(rows, rows, out)
         rows.destroy()
-        for getter, setter in (
-            (mat.getNullSpace, out.setNullSpace),
-            (mat.getTransposeNullSpace, out.setTransposeNullSpace),
-            (mat.getNearNullSpace, out.setNearNullSpace),
-        ):
-            if (space := getter()).handle:
-                setter(restricted := self._restrict_space(space, out))
-                destroy(space, restricted)
         return out
 
-    def _restrict_space(self, space: Any, mat: Any) -> Any:
+    def carry_null_spaces(self, mat: PETSc.Mat, out: PETSc.Mat, units: Units) -> None:
+        """Give a restricted and scaled matrix the null spaces that the user set on the whole."""
+        if self._everything:
+            return
+        for getter, setter, unit in (
+            (mat.getNullSpace, out.setNullSpace, units.columns),
+            (mat.getTransposeNullSpace, out.setTransposeNullSpace, units.rows),
+            (mat.getNearNullSpace, out.setNearNullSpace, units.columns),
+        ):
+            if (space := getter()).handle:
+                setter(restricted := self._restrict_space(space, out, unit))
+                destroy(space, restricted)
+
+    def _restrict_space(self, space: Any, mat: Any, unit: Array) -> Any:
         """A user's null space on the active unknowns, where it is no longer orthonormal."""
         arrays = [np.ones(len(self.mask))] * space.hasConstant() + [
             v.array_r for v in space.getVecs()
@@ -104,7 +123,7 @@ class ActiveSet:
         basis: list[Any] = []
         for array in arrays:
             vector = mat.createVecRight()
-            vector.array[:] = array[self.mask]
+            vector.array[:] = array[self.mask] / unit[self.fields.labels]
             for earlier in basis:
                 vector.axpy(-vector.dot(earlier), earlier)
             vector.normalize()

@@ -18,19 +18,13 @@ from .._compiler.versions import require_float64
 from .._forms.compiled import refreshed, unsampled_form
 from .._support.parallel import anywhere
 from .._support.types import Array
+from .lifetime import owned_by
 from .preallocation import create_matrix
 
 
 def as_list(items: Any) -> list[Any]:
     """The blocks of a sequence, or the one block of anything else."""
     return list(items) if isinstance(items, Sequence) else [items]
-
-
-def destroy(*objects: Any) -> None:
-    """Free PETSc objects now. Left to petsc4py, they and their communicators would pile up."""
-    for item in objects:
-        if item is not None:
-            item.destroy()
 
 
 def _is_zero(F: Any) -> bool:
@@ -140,7 +134,6 @@ class Matrix:
 
     Attributes:
         form: The compiled form, or the rows of them.
-        mat: The PETSc matrix, on all unknowns and without boundary conditions.
     """
 
     def __init__(self, compiled: Any, unknowns: Unknowns, name: str, kind: Any) -> None:
@@ -154,9 +147,15 @@ class Matrix:
             raise NotImplementedError(f"kind={kind!r} stores half of each row; use 'aij' or 'baij'")
         # The active rows are taken from one matrix, so blocks are never nested.
         self._kind = kind if isinstance(kind, str) and kind not in ("nest", "mpi") else None
-        self.mat = create_matrix(compiled, self._kind)
+        self._owned = owned_by(self, unknowns.comm)
+        self._owned["mat"] = create_matrix(compiled, self._kind)
         self._data: list[Array] | None = None
         self._comm = unknowns.comm
+
+    @property
+    def mat(self) -> PETSc.Mat:
+        """The PETSc matrix, on all unknowns and without boundary conditions."""
+        return self._owned["mat"]
 
     def _blocks(self) -> list[fem.Form]:
         return [block for row in as_list(self.form) for block in as_list(row) if block is not None]
@@ -168,7 +167,7 @@ class Matrix:
         if all(old is new for old, new in zip(before, self._blocks())):
             return False
         self.mat.destroy()
-        self.mat, self._data = create_matrix(self.form, self._kind), None
+        self._owned["mat"], self._data = create_matrix(self.form, self._kind), None
         return True
 
     def assemble(self) -> bool:
@@ -190,10 +189,6 @@ class Matrix:
     def times(self, values: Array) -> Array:
         """The product with a vector. Collective."""
         return product(self.mat, values)
-
-    def __del__(self) -> None:
-        if hasattr(self, "mat"):
-            self.mat.destroy()
 
 
 def product(mat: Any, values: Array, transposed: bool = False) -> Array:

@@ -15,7 +15,7 @@ from .._support.parallel import collective, reduce
 from .._support.types import Array
 from .active import ActiveSet
 from .assembly import Matrix, Unknowns, compile_blocks, diagonal, is_symmetric, spaces_of
-from .solvers import in_database
+from .defaults import has_package, in_database
 
 
 def solve_eigenproblem(
@@ -79,7 +79,7 @@ def solve_eigenproblem(
         ksp = own(own(eps.getST()).getKSP())
         ksp.setType("preonly")
         own(ksp.getPC()).setType("cholesky")
-        if PETSc.Sys.hasExternalPackage("mumps"):
+        if has_package("mumps"):
             own(ksp.getPC()).setFactorSolverType("mumps")
         eps.setOptionsPrefix("unfitted_")
         stack.enter_context(in_database("unfitted_", petsc_options or {}, {}))

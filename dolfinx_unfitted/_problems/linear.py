@@ -7,7 +7,6 @@ from petsc4py import PETSc
 
 from dolfinx import fem
 
-from .assembly import destroy
 from .solvers import Solver
 from .system import System
 
@@ -71,22 +70,17 @@ class LinearProblem(System):
             RuntimeError: If the solver does not converge. ``u`` then keeps its values.
         """
         fixed, values = self._unknowns.prescribed(self.bcs or ())
-        if self._update(fixed, assemble=True):
-            self._configure()
-        active = self._active
-        assert active is not None
+        active, reshaped = self._update(fixed)
+        if reshaped and active.total:
+            self._configure(active)
         rhs = given = self._unknowns.assemble(self.L)
         if self.bcs:
             rhs = given - self._matrices[0].times(values)
         active.require_balanced(rhs)
         if active.total:
-            x, b = self._owned["A"].createVecs()
-            try:
-                x.array[:], b.array[:] = self._unknowns.get()[active.mask], rhs[active.mask]
-                self._solver.solve(b, x)
-                values[active.mask] = x.array_r
-            finally:
-                destroy(x, b)
+            rows, columns = (unit[active.fields.labels] for unit in self._units)
+            guess = self._unknowns.get()[active.mask] / columns
+            values[active.mask] = columns * self._solver.solve(rows * rhs[active.mask], guess)
         self._unknowns.set(values)
         self.x.array[:], self.b.array[:] = values, given
         return self._u

@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from petsc4py import PETSc
 
@@ -14,9 +14,19 @@ from dolfinx.fem.forms import derivative_block
 from .._forms.fields import refuse_extended
 from .._support.parallel import anywhere, reduce
 from .._support.types import Array
-from .assembly import as_list, destroy, diagonal, refreshed_blocks
-from .solvers import Solver, reason_name
+from .active import ActiveSet
+from .assembly import as_list, diagonal, refreshed_blocks
+from .lifetime import destroy
+from .newton import FieldwiseNewton, Reason
+from .solvers import Solver, last_line, reason_name
 from .system import System
+
+
+class Takeover(NamedTuple):
+    """Which of PETSc's jobs :class:`FieldwiseNewton` does in its place."""
+
+    test: bool
+    search: bool
 
 
 class NonlinearProblem(System):
@@ -78,8 +88,10 @@ class NonlinearProblem(System):
             self._owned["ksp"], self._unknowns, petsc_options_prefix, petsc_options, newton=True
         )
         self._values = self._residual = np.empty(0)
-        self._lagging = self._renew = self._always_renew = False
+        self._lagging = self._renew = self._always_renew = self._inexact = False
         self._fresh_iterations = 0
+        self._fieldwise: FieldwiseNewton | None = None
+        self._takeover: Takeover | None = None
 
     def solve(self) -> Any:
         """Solve from the present values of ``u``.
@@ -110,48 +122,87 @@ class NonlinearProblem(System):
                 "Newton's method cannot start: the residual is NaN or infinite at the first guess; "
                 "start from values at which F is defined"
             )
-        if self._update(fixed, assemble=False):
-            self._connect()
-        assert self._active is not None
-        mask = self._active.mask
-        self._active.require_balanced(first)
-        if not self._active.total:
+        units = self._units
+        active, reshaped = self._update(fixed)
+        active.require_balanced(first)
+        if not active.total:
             return
+        if reshaped:
+            self._connect(active)
+        self._renew |= self._units is not units
 
-        x, self._always_renew = self._owned["iterate"], False
-        while True:
-            x.array[:] = start[mask]
-            with self._solver.options():
-                self.solver.solve(None, x)
-            reason = self.solver.getConvergedReason()
-            if reason != PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE:
+        rung, self._always_renew = self._solver.rung, False
+        rescalings = active.fields.count - 1
+        while failure := self._iterate(active, start, first):
+            if rescalings and self._rescale(active):
+                rescalings -= 1
+            elif not self._strengthen_solver(failure):
                 break
-            if (self._always_renew or not self._lagging) and not self._solver.fall_back():
-                break
-            self._always_renew = True
-        self._evaluate(x)
-        failure = reason_name(PETSc.SNES.ConvergedReason, reason) if reason <= 0 else ""
-        # A step can also be short because the Jacobian is singular.
-        parts = (self._residual[~fixed], first[mask], diagonal(self._owned["A"]) * x.array_r)
-        left, initial, size = reduce(self._unknowns.comm, [abs(part).sum() for part in parts])
-        by_step = reason == PETSc.SNES.ConvergedReason.CONVERGED_SNORM_RELATIVE
-        if by_step and left > 1e-4 * initial + 100 * self.solver.getTolerances()[2] * size:
-            failure = "it stalled, as with a singular Jacobian,"
         if failure:
-            raise RuntimeError(
+            message = (
                 f"Newton's method did not converge: {failure} after "
                 f"{self.solver.getIterationNumber()} iterations, with a residual of "
                 f"{self.solver.getFunctionNorm():.3g}. u has its earlier values; start nearer the "
                 "solution, take a shorter time step, or change petsc_options"
             )
-        self._active.require_balanced(self._residual, initial)
+            message += self._solver.advice()
+            self._solver.rung = rung  # The solver was not the cause.
+            raise RuntimeError(message)
+        active.require_balanced(self._residual, first)
 
-    def _connect(self) -> None:
+    def _rescale(self, active: ActiveSet) -> bool:
+        """Change the units if the last Jacobian has couplings that the first one did not show."""
+        if not self._restrict(active, balance=True):
+            return False
+        self._solver.restart()
+        self._renew = True
+        return True
+
+    def _strengthen_solver(self, failure: str) -> bool:
+        """Renew or replace the preconditioner, if it may be the cause and there is a better one."""
+        # An old or a poor preconditioner shows in any way, such as a step that is no descent.
+        suspect = "LINEAR_SOLVE" in failure or (self._solver.automatic and self._inexact)
+        lagged = self._lagging and not self._always_renew
+        self._always_renew = True
+        return suspect and (lagged or self._solver.fall_back())
+
+    def _iterate(self, active: ActiveSet, start: Array, first: Array) -> str:
+        """Run PETSc's solver, and return what went wrong, if anything."""
+        x, snes = self._owned["iterate"], self.solver
+        guess = start[active.mask] / self._units.columns[active.fields.labels]
+        x.array[:], self._inexact = guess, False
+        if active.fields.count > 1:
+            self._jacobian(guess)
+            self._fieldwise = FieldwiseNewton(
+                snes, active.fields, self._owned["A"], self._scaled_residual, guess
+            )
+        try:
+            with self._solver.options():
+                snes.solve(None, x)
+        except PETSc.Error as error:
+            if not self._solver.advice():
+                raise
+            return f"PETSc reports '{last_line(error)}'"
+        finally:
+            self._fieldwise = None
+        self._evaluate(x.array_r)
+        if (reason := snes.getConvergedReason()) <= 0:
+            return reason_name(Reason, reason)
+        if reason != Reason.CONVERGED_SNORM_RELATIVE or active.fields.count > 1:
+            return ""
+        # A step can also be short because the Jacobian is singular.
+        terms = diagonal(self._owned["A"]) * x.array_r
+        parts = (self._residual[active.mask], first[active.mask], terms)
+        left, initial, size = reduce(self._unknowns.comm, [abs(part).sum() for part in parts])
+        stalled = left > 1e-4 * initial + 100 * snes.getTolerances()[2] * size
+        return "it stalled, as with a singular Jacobian," if stalled else ""
+
+    def _connect(self, active: ActiveSet) -> None:
         """Set the solver up for matrices of a new shape."""
         owned, snes = self._owned, self.solver
         snes.reset()
         destroy(*(owned.pop(name, None) for name in ("iterate", "residual", "lagged")))
-        self._configure()
+        self._configure(active)
         self._lagging = self._solver.automatic and "P" not in owned
         if self._lagging:
             # PETSc rebuilds a preconditioner when its matrix changes, so that is a copy.
@@ -159,39 +210,90 @@ class NonlinearProblem(System):
         owned["iterate"], owned["residual"] = owned["A"].createVecs()
         problem = weakref.proxy(self)  # The solver must not keep its owner alive.
         snes.setFunction(lambda _, x, r: problem._function(x, r), owned["residual"])
-        P = owned.get("P", owned.get("lagged"))
-        snes.setJacobian(lambda _, x, *__: problem._jacobian(x), owned["A"], P)
-        with self._solver.options():
+        P = owned.get("P", owned.get("lagged", owned["A"]))
+        snes.setJacobian(lambda _, x, J, __: problem._linearise(x, J), owned["A"], P)
+        if self._takeover is None:
+            self._takeover = self._take_over(active.fields.count)
+            snes.setLineSearchPreCheck(lambda x, step: problem._adjust_step(x, step))
+        if self._takeover.test:
+            snes.setConvergenceTest(lambda *_: problem._verdict())
+        search = {"snes_linesearch_type": "basic"} if self._takeover.search else {}
+        with self._solver.options(**search):
             snes.setFromOptions()
 
-    def _evaluate(self, x: Any) -> None:
+    def _take_over(self, fields: int) -> Takeover:
+        """With several fields, do what the user has not asked PETSc to do in a way of their own."""
+        given, snes = self._solver.given(), self.solver
+        newton = given.get("snes_type", snes.getType()) in (None, "newtonls")
+        if fields == 1 or not newton or "snes_convergence_test" in given:
+            return Takeover(False, False)
+        if snes.getConvergenceTest():
+            return Takeover(False, False)
+        settings = {k: v for k, v in given.items() if k.startswith("snes_linesearch")}
+        kind = settings.pop("snes_linesearch_type", snes.getLineSearch().getType())
+        return Takeover(True, kind in (None, "bt") and not settings)
+
+    def _evaluate(self, x: Array) -> None:
         """Put an iterate into ``u``, and assemble its residual unless that is at hand."""
         assert self._active is not None
         mask = self._active.mask
-        if anywhere(self._unknowns.comm, (self._values[mask] != x.array_r).any()):
-            self._values[mask] = x.array_r
+        values = x * self._units.columns[self._active.fields.labels]
+        if anywhere(self._unknowns.comm, (self._values[mask] != values).any()):
+            self._values[mask] = values
             self._unknowns.set(self._values)
             self._residual = self._unknowns.assemble(self._vector)
 
-    def _function(self, x: Any, residual: Any) -> None:
+    def _scaled_residual(self, x: Array) -> Array:
         assert self._active is not None
         self._evaluate(x)
-        residual.array[:] = self._residual[self._active.mask]
+        return self._residual[self._active.mask] * self._units.rows[self._active.fields.labels]
 
-    def _jacobian(self, x: Any) -> None:
+    def _function(self, x: PETSc.Vec, residual: PETSc.Vec) -> None:
+        residual.array[:] = self._scaled_residual(x.array_r)
+
+    def _jacobian(self, x: Array) -> None:
         assert self._active is not None
         self._evaluate(x)
-        for name, matrix in zip("AP", self._matrices):
-            if matrix.assemble():
-                self._active.restrict(matrix.mat, self._owned[name])
+        if any([matrix.assemble() for matrix in self._matrices]):
+            self._restrict(self._active, balance=False)
+            self._solver.follow_matrix()
+
+    def _linearise(self, x: PETSc.Vec, operator: PETSc.Mat) -> None:
+        self._jacobian(x.array_r)
+        if operator.getType() == "mffd":
+            operator.assemble()  # This moves the point at which it takes differences.
         if not self._lagging:
             return
         iterations = self._owned["ksp"].getIterationNumber()
         if self._fresh_iterations < 0:
             self._fresh_iterations = iterations
-        if self._renew or self._always_renew or iterations > 1.5 * self._fresh_iterations + 8:
+        exact = self._always_renew or self._owned["ksp"].getType() == "preonly"
+        if self._renew or exact or iterations > 1.5 * self._fresh_iterations + 8:
             self._owned["A"].copy(self._owned["lagged"], PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
             self._renew, self._fresh_iterations = False, -1
+
+    def _adjust_step(self, iterate: PETSc.Vec, full: PETSc.Vec) -> bool:
+        """Before PETSc moves to ``iterate - full``, make the step accurate and maybe shorter."""
+        assert self._takeover is not None
+        if self.solver.getType() != "newtonls":
+            return False
+        x, step, judge = iterate.array_r.copy(), full.array, self._fieldwise
+        accurate = True
+        # Differences are too rough to be checked against a tolerance.
+        if self._owned["ksp"].getOperators()[0].getType() != "mffd":
+            floor = judge.allowed / 10 if judge else 0.0
+            accuracy = self._solver.refine(self._scaled_residual(x), step, floor)
+            accurate = not accuracy.failure
+            self._inexact |= not accuracy.reached
+        if judge:
+            judge.note_step(x, step, accurate)
+        if judge and self._takeover.search:
+            step *= judge.length(x, step)
+        return True
+
+    def _verdict(self) -> int:
+        assert self._fieldwise is not None
+        return self._fieldwise.verdict(self._owned["iterate"].array_r)
 
     @property
     def F(self) -> Any:

@@ -1,104 +1,37 @@
-"""The default linear solver, and how the user's options take its place."""
+"""The choice of a linear solver, and how the user's options take its place."""
 
 import contextlib
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Mapping
 
 from petsc4py import PETSc
 
-import numpy as np
-from dolfinx import fem
-
-from .._support.parallel import anywhere, reduce
+from .._support.parallel import anywhere
+from .._support.types import Array
 from .active import ActiveSet
-from .assembly import Unknowns, diagonal, is_symmetric, product
-from .coarse import has_coarse_space, prolongation
+from .assembly import Unknowns, diagonal, is_symmetric
+from .coarse import prolongation
+from .defaults import Options, direct, factoriser, in_database, multigrid
+from .refinement import Accuracy, refine, solve_once
 
 #: The preconditioners, ours included, that keep a symmetric matrix fit for CG.
 _SYMMETRIC = (None, "none", "jacobi", "bjacobi", "sor", "icc", "cholesky", "hypre", "gamg")
 
 
-def _multigrid(spaces: list[fem.FunctionSpace]) -> dict[str, Any]:
-    """The options of the default preconditioner. benchmarks/costs.py times its rivals."""
-    # Aggressive coarsening more than halves the time of hypre's defaults on band meshes, and the
-    # iteration counts still do not grow with n. The l1 smoother converges on any partition.
-    boomer: dict[str, Any] = {
-        "coarsen_type": "HMIS",
-        "interp_type": "ext+i",
-        "P_max": 4,
-        "agg_nl": 1,
-        "no_CF": True,
-        "relax_type_down": "l1scaled-SOR/Jacobi",
-        "relax_type_up": "l1scaled-SOR/Jacobi",
-    }
-    if any(V.ufl_element().embedded_superdegree > 1 for V in spaces):
-        boomer |= {"agg_nl": 0, "strong_threshold": 0.5}
-    algebraic = {f"pc_hypre_boomeramg_{key}": value for key, value in boomer.items()}
-    algebraic["pc_type"] = "hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg"
-    if len(spaces) > 1 or not has_coarse_space(spaces[0]):
-        return algebraic
-    # Above degree 1, Gauss-Seidel around multigrid for P1 takes a third of the time. Done on each
-    # rank apart, Gauss-Seidel can diverge, unless Chebyshev's method scales it.
-    serial = spaces[0].mesh.comm.size == 1
-    return {f"mg_coarse_{key}": value for key, value in algebraic.items()} | {
-        "pc_type": "mg",
-        "pc_mg_galerkin": "both",
-        "mg_levels_ksp_type": "richardson" if serial else "chebyshev",
-        "mg_levels_ksp_max_it": 1 if serial else 2,
-        "mg_levels_pc_type": "sor",
-        "mg_coarse_ksp_type": "preonly",
-    }
-
-
-def _mumps() -> dict[str, Any]:
-    if not PETSc.Sys.hasExternalPackage("mumps"):
-        return {}
-    # A trace space can be singular on the mesh though not on the surface, so allow null pivots.
-    return {
-        "pc_factor_mat_solver_type": "mumps",
-        "mat_mumps_icntl_14": 100,
-        "mat_mumps_icntl_24": 1,
-    }
-
-
-def _direct() -> dict[str, Any]:
-    # GMRES costs a direct solve one more substitution, and lets Newton reuse old factors. From the
-    # right it measures the true residual, which is small however bad the condition is.
-    return {
-        "ksp_type": "gmres",
-        "ksp_pc_side": "right",
-        "ksp_max_it": 30,
-        "pc_type": "lu",
-    } | _mumps()
-
-
-@contextlib.contextmanager
-def in_database(prefix: str, options: dict[str, Any], defaults: dict[str, Any]) -> Iterator[None]:
-    """Set PETSc options for a while. Those of the command line stand against the defaults."""
-    database = PETSc.Options(prefix)
-    ours = {k: v for k, v in defaults.items() if not database.hasName(k)} | options
-    before = {key: database.getString(key) for key in ours if database.hasName(key)}
-    for key, value in ours.items():
-        database[key] = value
-    try:
-        yield
-    finally:
-        for key in ours:
-            del database[key]
-        for key, value in before.items():
-            database[key] = value
-
-
-def reason_name(reasons: Any, code: int) -> str:
+def reason_name(reasons: type, code: int) -> str:
     """PETSc's name for a code of ``KSP.ConvergedReason`` or the like."""
     names = (n for n in dir(reasons) if n.startswith("DIVERGED") and getattr(reasons, n) == code)
     return next(names, str(code))
 
 
+def last_line(error: PETSc.Error) -> str:
+    """What a PETSc error says, without its stack."""
+    return str(error).splitlines()[-1].partition("] ")[2] or str(error)
+
+
 class Solver:
     """Configures a KSP: what the user chose stands, and the rest is chosen from the matrix.
 
-    Multigrid is tried on a matrix with a positive diagonal that is symmetric or of one field.
+    Multigrid is tried on a matrix with a positive diagonal that is symmetric or of one space.
     Anything else is factorised, and so is a matrix on which multigrid fails.
 
     Args:
@@ -107,42 +40,63 @@ class Solver:
         prefix: Of its options.
         options: The user's options, without the prefix.
         newton: Whether the first matrix is only one of many Jacobians.
+
+    Attributes:
+        automatic: Whether the user has left the solver wholly to us. Known once it is configured.
+        first_choice: Options to try in place of multigrid, by a caller that knows its matrix.
     """
 
     def __init__(
-        self, ksp: Any, unknowns: Unknowns, prefix: str, options: Any, newton: bool = False
+        self,
+        ksp: PETSc.KSP,
+        unknowns: Unknowns,
+        prefix: str,
+        options: Mapping[str, str | float | None] | None,
+        newton: bool = False,
     ) -> None:
         if not prefix:
             raise ValueError("petsc_options_prefix cannot be empty")
         self.ksp, self._unknowns, self._prefix = ksp, unknowns, prefix
         self._newton = newton
         # A failure always raises, and with more to say than PETSc's own error has.
-        self._options = {
-            str(key).lstrip("-"): value
-            for key, value in (options or {}).items()
-            if key not in ("ksp_error_if_not_converged", "snes_error_if_not_converged")
-        }
-        self._defaults: dict[str, Any] | None = None
-        self._fallback: dict[str, Any] | None = None
-        #: Whether the user has left the solver wholly to us. Known once it is configured.
+        self._options = {str(key).lstrip("-"): value for key, value in (options or {}).items()}
+        for key in ("ksp_error_if_not_converged", "snes_error_if_not_converged"):
+            self._options.pop(key, None)
         self.automatic = False
+        self.first_choice: Options | None = None
+        # Our options, each more robust than the last, and which of them is in use.
+        self._ladder: list[Options] = []
+        self._rung = 0
+        self._direct: Options | None = None
+        self._by_hand = False
         ksp.setOptionsPrefix(prefix)
         ksp.setTolerances(rtol=1e-10)
-        self._initial = ksp.getTolerances()
+        self._initial_limit = ksp.getTolerances()[3]
 
-    def options(self) -> contextlib.AbstractContextManager[None]:
+    def given(self) -> Options:
+        """The user's options, those of the command line included."""
+        outside = PETSc.Options(self._prefix).getAll()
+        return {k.removeprefix(self._prefix): v for k, v in outside.items()} | self._options
+
+    def options(self, **more: str | float | None) -> contextlib.AbstractContextManager[None]:
         """Have the options in PETSc's database, where nested solvers read them as they are made."""
-        return in_database(self._prefix, self._options, self._defaults or {})
+        return in_database(self._prefix, {**self._options, **more}, self._ladder[self._rung])
 
-    def configure(self, A: Any, P: Any, active: ActiveSet) -> None:
+    def configure(self, A: PETSc.Mat, P: PETSc.Mat | None, active: ActiveSet) -> None:
         """Start afresh on matrices of a new shape. Collective."""
-        if self._defaults is None:
-            self._choose(A)
-        else:
+        self._A, self._P, self._active = A, P, active
+        if self._ladder:
             self.ksp.reset()
-        self.ksp.setOperators(A, P)
-        if self._defaults and self._defaults.get("pc_type") == "mg":
-            pc, matrix = self.ksp.getPC(), prolongation(self._unknowns.spaces[0], active.mask)
+        else:
+            self._choose()
+        self._set_up()
+        self.follow_matrix()
+
+    def _set_up(self) -> None:
+        pc = self.ksp.getPC()
+        self.ksp.setOperators(self._A, self._P)
+        if self._ladder[self._rung].get("pc_type") == "mg":
+            matrix = prolongation(self._unknowns.spaces[0], self._active.mask)
             pc.setType("mg")
             pc.setMGLevels(2)
             pc.setMGInterpolation(1, matrix)
@@ -150,70 +104,143 @@ class Solver:
         with self.options():
             self.ksp.setFromOptions()
         functions = self._unknowns.functions
-        if self.ksp.getPC().getType() == "fieldsplit" and len(functions) > 1:
+        if pc.getType() == "fieldsplit" and len(functions) > 1:
             names = [f"{u.name}_{i}".removeprefix("f_") for i, u in enumerate(functions)]
-            active.split_fields(self.ksp.getPC(), names)
+            self._active.split_fields(pc, names)
 
-    def _choose(self, A: Any) -> None:
-        spaces = self._unknowns.spaces
-        from_outside = PETSc.Options(self._prefix).getAll().items()
-        given = {k.removeprefix(self._prefix): v for k, v in from_outside} | self._options
+    def _choose(self) -> None:
+        spaces, given = self._unknowns.spaces, self.given()
         method = given.get("ksp_type", self.ksp.getType())
         preconditioner = given.get("pc_type", self.ksp.getPC().getType())
-        limited = "ksp_max_it" in given or self.ksp.getTolerances()[3] != self._initial[3]
+        limited = "ksp_max_it" in given or self.ksp.getTolerances()[3] != self._initial_limit
         self.automatic = not (method or preconditioner or limited)
 
-        symmetric = is_symmetric(A)
-        positive = not anywhere(self._unknowns.comm, (diagonal(A) <= 0).any())
-        one_field = len(spaces) == 1 and not spaces[0].ufl_element().is_mixed
+        symmetric = is_symmetric(self._A)
         cg = symmetric and not self._newton and preconditioner in _SYMMETRIC
-        self._defaults = {} if method else {"ksp_type": "cg" if cg else "gmres"}
-        if preconditioner is None and positive and (symmetric or one_field) and method != "preonly":
-            self._defaults |= _multigrid(spaces)
-        elif preconditioner is None:
-            self._defaults = _direct() | ({"ksp_type": method} if method else {})
+        iterative: Options = {} if method else {"ksp_type": "cg" if cg else "gmres"}
+        if preconditioner in ("lu", "cholesky"):
+            iterative |= factoriser(str(preconditioner))
+        if preconditioner is None:
+            self._direct = direct()
+            if method not in (None, "gmres") or "ksp_norm_type" in given:
+                del self._direct["ksp_pc_side"]
+            if method:
+                del self._direct["ksp_type"]
             if limited:
-                del self._defaults["ksp_max_it"]
-            return
-        elif preconditioner in ("lu", "cholesky"):
-            self._defaults |= _mumps()
-        if self.automatic:
-            self._defaults["ksp_max_it"], self._fallback = 300, _direct()
+                del self._direct["ksp_max_it"]
+            one_space = len(spaces) == 1 and not spaces[0].ufl_element().is_mixed
+            if method == "preonly" or not (symmetric or one_space) or not self._positive():
+                self._ladder = self._factorisations()
+                return
+            iterative |= multigrid(spaces)
+
+        if self.automatic and self._direct:
+            self._ladder = [iterative | {"ksp_max_it": 300}, *self._factorisations()]
+            if self.first_choice and cg:
+                self._ladder.insert(0, {"ksp_type": "cg", **self.first_choice})
         elif cg and not method:  # The matrix may be indefinite, or lose its symmetry later.
-            self._fallback = self._defaults | {"ksp_type": "gmres"}
+            self._ladder = [iterative, iterative | {"ksp_type": "gmres"}]
+        else:
+            self._ladder = [iterative]
+
+    def _factorisations(self) -> list[Options]:
+        """GMRES around LU stalls on a matrix so ill-conditioned that round-off hides its gain."""
+        assert self._direct is not None
+        alone: Options = {"ksp_type": "preonly", "pc_type": "lu", **factoriser()}
+        return [self._direct, alone] if self.automatic and factoriser() else [self._direct]
+
+    def takes_units(self) -> bool:
+        """Whether the system may be scaled. A solver built by hand may hold unscaled parts."""
+        given = self.given()
+        if not self._ladder:
+            self._by_hand = self.ksp.getPC().getType() in ("python", "shell", "fieldsplit")
+        if self._by_hand or given.get("pc_type") == "python":
+            return False
+        return given.get("snes_type", "newtonls") in ("newtonls", "ksponly")
+
+    def _positive(self) -> bool:
+        return not anywhere(self._unknowns.comm, (diagonal(self._A) <= 0).any())
+
+    def follow_matrix(self) -> None:
+        """Leave our multigrid if the matrix has changed to one that it divides by zero on."""
+        if self._direct is None or self._ladder[self._rung]["pc_type"] == "lu" or self._positive():
+            return
+        if self._direct not in self._ladder:
+            self._ladder.append(self._direct)
+        self.rung = self._ladder.index(self._direct)
+
+    @property
+    def rung(self) -> int:
+        """How often the solver has fallen back. Setting it is collective."""
+        return self._rung
+
+    @rung.setter
+    def rung(self, rung: int) -> None:
+        if rung == self._rung:
+            return
+        self._rung = rung
+        # PETSc keeps the side and the norm of one method for the next, which may lack them.
+        self.ksp.setPCSide(-1)
+        self.ksp.setNormType(PETSc.KSP.NormType.DEFAULT)
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget what was learnt of the matrix, such as the pivots that suited it. Collective."""
+        self.ksp.reset()
+        self._set_up()
 
     def fall_back(self) -> bool:
-        """Change what we chose to something more robust, if there is anything."""
-        if self._fallback is None:
+        """Change what we chose to something more robust, if there is anything. Collective."""
+        if self._rung + 1 == len(self._ladder):
             return False
-        self._defaults, self._fallback = self._fallback, None
-        with self.options():
-            self.ksp.setFromOptions()
+        self.rung += 1
         return True
 
-    def solve(self, b: Any, x: Any) -> None:
-        """Solve, or raise ``RuntimeError`` on every rank. Collective."""
-        while failure := self._attempt(b, x):
-            if not self.fall_back():
-                raise RuntimeError(
-                    f"the linear solver ({self.ksp.getType()} with {self.ksp.getPC().getType()}) "
-                    f"did not converge: {failure}. Check that the problem has one solution, as it "
-                    "has with a reaction term or a boundary condition, or change petsc_options"
-                )
+    def solve(self, b: Array, guess: Array) -> Array:
+        """The solution, or else ``RuntimeError`` on every rank. Collective."""
+        rung = self.rung
+        while True:
+            x = guess.copy()
+            accuracy = self._attempt(b, x)
+            # Short of the tolerance, only a change to LU can do better.
+            can_improve = self.automatic and self.ksp.getPC().getType() != "lu"
+            if accuracy.reached or not (accuracy.failure or can_improve):
+                return x
+            if self.fall_back():
+                continue
+            message = (
+                f"the linear solver ({self.ksp.getType()} with {self.ksp.getPC().getType()}) did "
+                f"not converge: {accuracy.failure}. Check that the problem has one solution, as it "
+                f"has with a reaction term or a boundary condition, or change petsc_options"
+            )
+            message += self.advice()
+            self.rung = rung
+            raise RuntimeError(message)
 
-    def _attempt(self, b: Any, x: Any) -> str:
-        """What went wrong, if anything."""
-        with self.options():
-            self.ksp.solve(b, x)
-        if (reason := self.ksp.getConvergedReason()) < 0:
-            name = reason_name(PETSc.KSP.ConvergedReason, reason)
-            return f"{name} after {self.ksp.getIterationNumber()} iterations"
-        # On a singular matrix, a preconditioner that inverts round-off reports success. So does
-        # a single application of one that is no inverse.
-        residual = b.array_r - product(self.ksp.getOperators()[0], x.array_r)
-        squares = [(vector**2).sum() for vector in (residual, b.array_r)]
-        left, whole = np.sqrt(reduce(self._unknowns.comm, squares))
-        rtol, atol = self.ksp.getTolerances()[:2]
-        if not left <= max(1e-4 * whole, 1e3 * rtol * whole, 1e3 * atol):
-            return f"its result leaves a relative residual of {left / whole:.3g}"
-        return ""
+    def advice(self) -> str:
+        """A sentence to end an error with, if a factorisation had no package to pivot for it."""
+        if self.ksp.getPC().getType() != "lu" or factoriser():
+            return ""
+        return (
+            ". This PETSc has neither MUMPS nor SuperLU_DIST, and its own LU is serial and does "
+            "not pivot; install a PETSc with MUMPS, such as conda-forge's"
+        )
+
+    def _attempt(self, b: Array, x: Array) -> Accuracy:
+        try:
+            with self.options():
+                if (reason := solve_once(self.ksp, b, x)) < 0:
+                    name = reason_name(PETSc.KSP.ConvergedReason, reason)
+                    return Accuracy(False, f"{name} after {self.ksp.its} iterations")
+                return self.refine(b, x)
+        except PETSc.Error as error:
+            if self._direct is None and not self.advice():
+                raise  # The user's own choice, for which PETSc's whole message is the best help.
+            return Accuracy(False, f"PETSc reports '{last_line(error)}'")
+
+    def refine(self, b: Array, x: Array, floor: Array | float = 0.0) -> Accuracy:
+        """Check what the KSP gave, and improve it in place if a field needs that. Collective."""
+        fields = self._active.fields
+        # For one field, the user's solver and tolerance mean just what they mean in PETSc.
+        rounds = 2 + 2 * fields.count if self.automatic or fields.count > 1 else 0
+        return refine(self.ksp, fields, b, x, floor, rounds)

@@ -9,16 +9,10 @@ from dolfinx import fem
 from .._support.parallel import anywhere
 from .._support.types import Array
 from .active import ActiveSet
-from .assembly import (
-    Matrix,
-    Unknowns,
-    as_list,
-    compile_blocks,
-    destroy,
-    refreshed_blocks,
-    spaces_of,
-)
+from .assembly import Matrix, Unknowns, as_list, compile_blocks, refreshed_blocks, spaces_of
+from .lifetime import destroy, owned_by
 from .solvers import Solver
+from .units import Units
 
 
 class System:
@@ -37,8 +31,6 @@ class System:
         options: dict[str, Any],
         names: str,
     ) -> None:
-        # The PETSc objects to destroy. "A" and "P" are the matrices on the active unknowns.
-        self._owned: dict[str, Any] = {}
         self._blocks = isinstance(a, Sequence)
         self._vector = compile_blocks(as_list(L), 1, names[1], options)
         forms = [
@@ -54,44 +46,55 @@ class System:
         self._vector += [None] * (len(as_list(u)) - len(self._vector)) * isinstance(L, Sequence)
         self._unknowns.require_spaces(names[1], self._vector, 0)
         self._matrices = [Matrix(F, self._unknowns, n, kind) for F, n in zip(forms, names[0] + "P")]
+        # "A" and "P" are the matrices on the active unknowns, in the solver's units.
+        self._owned = owned_by(self, self._unknowns.comm)
         self._owned["x"], self._owned["b"] = self.A.createVecs()
         self.bcs = list(bcs or ())
         self._active: ActiveSet | None = None
         self._fixed = np.empty(0, bool)
+        self._units = Units.as_given(0)
 
-    def _update(self, fixed: Array, assemble: bool) -> bool:
-        """Bring the active set and its matrices up to date; say whether their shape is new.
-
-        Without ``assemble``, matrices are assembled only if that shape may have changed.
-        """
+    def _update(self, fixed: Array) -> tuple[ActiveSet, bool]:
+        """Bring the matrices up to date; return the active set, and whether its shape is new."""
         # Until this succeeds, the matrices that the solver has count as out of date.
         previous, self._active = self._active, None
         reshaped = any([matrix.refresh() for matrix in self._matrices])
         refixed = anywhere(self._unknowns.comm, not np.array_equal(fixed, self._fixed))
-        changed = previous is None or reshaped or refixed
-        if changed or assemble:
-            changed = any([matrix.assemble() for matrix in self._matrices]) or changed
+        assembled = any([matrix.assemble() for matrix in self._matrices])
         active = previous
-        if changed:
+        if active is None or assembled or refixed:
             active = ActiveSet(self._matrices[0], self._unknowns, fixed)
             reshaped = reshaped or not active.same_as(previous)
-            for name, matrix in zip("AP", self._matrices):
-                if reshaped:
-                    destroy(self._owned.pop(name, None))
-                self._owned[name] = active.restrict(matrix.mat, self._owned.get(name))
+            if reshaped:
+                destroy(*(self._owned.pop(name, None) for name in "AP"))
+            rescaled = self._restrict(active, balance=True)
+            if active.total and not reshaped:
+                if rescaled:
+                    self._solver.restart()
+                self._solver.follow_matrix()
         self._active, self._fixed = active, fixed
-        return reshaped and active is not None and active.total > 0
+        return active, reshaped
 
-    def _configure(self) -> None:
-        assert self._active is not None
-        self._solver.configure(self._owned["A"], self._owned.get("P"), self._active)
+    def _restrict(self, active: ActiveSet, balance: bool) -> bool:
+        """Copy the active part of each matrix for the solver; say if ``balance`` gave new units."""
+        fields, before = active.fields, self._units
+        for name, matrix in zip("AP", self._matrices):
+            self._owned[name] = active.restrict(matrix.mat, self._owned.get(name))
+        if len(self._units.rows) != fields.count:
+            self._units = Units.as_given(fields.count)
+        if balance and fields.count > 1 and self._solver.takes_units():
+            self._units = self._units.balanced_for(fields.block_sizes(self._owned["A"]))
+        for name, matrix in zip("AP", self._matrices):
+            self._units.apply(self._owned[name], fields.labels)
+            active.carry_null_spaces(matrix.mat, self._owned[name], self._units)
+        return self._units is not before
+
+    def _configure(self, active: ActiveSet) -> None:
+        self._solver.configure(self._owned["A"], self._owned.get("P"), active)
 
     def _compiled_vector(self) -> Any:
         self._vector = refreshed_blocks(self._vector)
         return self._vector if self._blocks else self._vector[0]
-
-    def __del__(self) -> None:
-        destroy(*getattr(self, "_owned", {}).values())
 
     @property
     def preconditioner(self) -> Any:

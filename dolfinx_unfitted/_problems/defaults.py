@@ -1,0 +1,91 @@
+"""PETSc's options for the default solvers, and how they enter its database."""
+
+import contextlib
+from collections.abc import Iterator
+
+from petsc4py import PETSc
+
+from dolfinx import fem
+
+from .coarse import has_coarse_space
+
+#: PETSc's options, without their prefix.
+Options = dict[str, str | float | None]
+
+#: The packages whose LU pivots and runs on any number of ranks, best first.
+_FACTORISERS: dict[str, Options] = {
+    # A trace space can be singular on the mesh though not on the surface, so allow null pivots.
+    "mumps": {"mat_mumps_icntl_14": 100, "mat_mumps_icntl_24": 1},
+    "superlu_dist": {"mat_superlu_dist_replacetinypivot": True},
+}
+
+
+def multigrid(spaces: list[fem.FunctionSpace]) -> Options:
+    """The options of the default preconditioner. benchmarks/costs.py times its rivals."""
+    # Aggressive coarsening more than halves the time of hypre's defaults on band meshes, and the
+    # iteration counts still do not grow with n. The l1 smoother converges on any partition.
+    boomer: Options = {
+        "coarsen_type": "HMIS",
+        "interp_type": "ext+i",
+        "P_max": 4,
+        "agg_nl": 1,
+        "no_CF": True,
+        "relax_type_down": "l1scaled-SOR/Jacobi",
+        "relax_type_up": "l1scaled-SOR/Jacobi",
+    }
+    if any(V.ufl_element().embedded_superdegree > 1 for V in spaces):
+        boomer |= {"agg_nl": 0, "strong_threshold": 0.5}
+    algebraic = {f"pc_hypre_boomeramg_{key}": value for key, value in boomer.items()}
+    algebraic["pc_type"] = "hypre" if has_package("hypre") else "gamg"
+    if len(spaces) > 1 or not has_coarse_space(spaces[0]):
+        return algebraic
+    # Above degree 1, Gauss-Seidel around multigrid for P1 takes a third of the time. Done on each
+    # rank apart, Gauss-Seidel can diverge, unless Chebyshev's method scales it.
+    serial = spaces[0].mesh.comm.size == 1
+    return {f"mg_coarse_{key}": value for key, value in algebraic.items()} | {
+        "pc_type": "mg",
+        "pc_mg_galerkin": "both",
+        "mg_levels_ksp_type": "richardson" if serial else "chebyshev",
+        "mg_levels_ksp_max_it": 1 if serial else 2,
+        "mg_levels_pc_type": "sor",
+        "mg_coarse_ksp_type": "preonly",
+    }
+
+
+def has_package(name: str) -> bool:
+    """Whether PETSc was built with an external package."""
+    return PETSc.Sys.hasExternalPackage(name)
+
+
+def factoriser(method: str = "lu") -> Options:
+    """The options that choose the best package for ``"lu"`` or ``"cholesky"``, if there is one."""
+    for name, options in _FACTORISERS.items():
+        if has_package(name) and (method == "lu" or name == "mumps"):
+            return {"pc_factor_mat_solver_type": name} | options
+    return {}
+
+
+def direct() -> Options:
+    """The options of the default direct solver."""
+    # GMRES costs a direct solve one more substitution, and lets Newton reuse old factors. From the
+    # right it measures the true residual, which is small however bad the condition is.
+    gmres: Options = {"ksp_type": "gmres", "ksp_pc_side": "right", "ksp_max_it": 30}
+    # PETSc's own LU does not pivot. It can step over a zero, and leave the rest to GMRES.
+    return gmres | {"pc_type": "lu"} | (factoriser() or {"pc_factor_shift_type": "inblocks"})
+
+
+@contextlib.contextmanager
+def in_database(prefix: str, options: Options, defaults: Options) -> Iterator[None]:
+    """Set PETSc options for a while. Those of the command line stand against the defaults."""
+    database = PETSc.Options(prefix)
+    ours = {k: v for k, v in defaults.items() if not database.hasName(k)} | options
+    before = {key: database.getString(key) for key in ours if database.hasName(key)}
+    for key, value in ours.items():
+        database[key] = value
+    try:
+        yield
+    finally:
+        for key in ours:
+            del database[key]
+        for key, value in before.items():
+            database[key] = value

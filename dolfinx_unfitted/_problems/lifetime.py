@@ -1,0 +1,75 @@
+"""PETSc objects that are destroyed on all ranks together, some time after their owner has gone.
+
+Destroying one is collective, and Python's collector runs at different times on different ranks. So
+no ``__del__`` may do it. petsc4py's own deferred destruction is no way out either: it keeps a list
+for each communicator, and nothing visits the list of a mesh that has gone.
+"""
+
+import dataclasses
+import gc
+import weakref
+from typing import Any
+
+from mpi4py import MPI
+from petsc4py import PETSc
+
+import numpy as np
+
+from .._support.parallel import reduce
+
+#: With this many owners alive, look for those that only a reference cycle keeps.
+_CROWD = 48
+
+#: PETSc objects of any class, by name.
+Owned = dict[str, Any]
+
+
+@dataclasses.dataclass
+class _Ledger:
+    """The owners that one group of ranks has made, in the order that all of them share."""
+
+    entries: list[tuple[weakref.ref, Owned]] = dataclasses.field(default_factory=list)
+    crowd: int = _CROWD
+
+
+_LEDGERS: dict[tuple[int, ...], _Ledger] = {}
+
+
+def destroy(*objects: PETSc.Object | None) -> None:
+    """Free PETSc objects now. Collective."""
+    for item in objects:
+        if item is not None:
+            item.destroy()
+
+
+def owned_by(owner: object, comm: MPI.Comm) -> Owned:
+    """An empty dict, whose values are destroyed once all ranks drop the owner. Collective."""
+    owned: Owned = {}
+    release(comm)
+    ledger = _ledger(comm)
+    if len(ledger.entries) >= ledger.crowd:
+        gc.collect()
+        release(comm)
+        ledger.crowd = max(_CROWD, 2 * len(ledger.entries))
+    ledger.entries.append((weakref.ref(owner), owned))
+    return owned
+
+
+def release(comm: MPI.Comm) -> None:
+    """Destroy what belongs to the owners that all ranks have dropped. Collective."""
+    ledger = _ledger(comm)
+    entries = ledger.entries
+    holders = reduce(comm, np.array([owner() is not None for owner, _ in entries], np.int32))
+    ledger.entries = [entry for entry, held in zip(entries, holders) if held]
+    for (_, owned), held in zip(entries, holders):
+        if not held:
+            destroy(*owned.values())
+
+
+def _ledger(comm: MPI.Comm) -> _Ledger:
+    """Each mesh has a communicator of its own, so those of the same ranks share a ledger."""
+    group, world = comm.Get_group(), MPI.COMM_WORLD.Get_group()
+    ranks = tuple(group.Translate_ranks(None, world))
+    group.Free()
+    world.Free()
+    return _LEDGERS.setdefault(ranks, _Ledger())

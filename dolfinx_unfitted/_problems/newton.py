@@ -1,0 +1,126 @@
+"""The length of Newton's steps and the test for convergence, when there are several fields.
+
+PETSc's line search and test look at one norm of all fields. A large field hides a small one from
+the test, and its round-off hides the small one's progress from the search.
+"""
+
+import functools
+from collections.abc import Callable
+
+from petsc4py import PETSc
+
+import numpy as np
+
+from .._support.types import Array
+from .fields import Fields
+
+Reason = PETSc.SNES.ConvergedReason
+
+#: The fractions of a step that are tried.
+_LENGTHS = [0.5**i for i in (*range(7), *range(8, 40, 2))]
+
+
+class FieldwiseNewton:
+    """Judges each field of one Newton solve by that field's own sizes. All calls are collective.
+
+    Args:
+        snes: The solver, for its tolerances.
+        fields: Those of the unknowns.
+        jacobian: The matrix that holds the latest Jacobian.
+        residual: Gives the residual at an iterate.
+        start: The first guess.
+
+    Attributes:
+        allowed: For each field, the residual at which it has converged.
+    """
+
+    def __init__(
+        self,
+        snes: PETSc.SNES,
+        fields: Fields,
+        jacobian: PETSc.Mat,
+        residual: Callable[[Array], Array],
+        start: Array,
+    ) -> None:
+        self._rtol, self._atol, self._stol = snes.getTolerances()[:3]
+        self._fields, self._jacobian, self._residual = fields, jacobian, residual
+        self._start, self._first = start, fields.norms(residual(start))
+        self.allowed = np.zeros(fields.count)
+        # The fields that the last step could not improve, since they are as good as they get.
+        self._settled = np.zeros(fields.count, bool)
+        self._stuck, self._short_steps = False, 0
+
+    def verdict(self, x: Array) -> int:
+        """PETSc's reason to stop at this iterate, or to go on."""
+        left = self._fields.norms(self._residual(x))
+        if not np.isfinite(left).all():
+            return Reason.DIVERGED_FUNCTION_NANORINF
+        if (left <= self._atol).all():
+            return Reason.CONVERGED_FNORM_ABS
+        self.allowed = self._tolerances(x)
+        if (left <= self.allowed).all():
+            return Reason.CONVERGED_FNORM_RELATIVE
+        if ((left <= self.allowed) | self._settled).all():
+            return Reason.CONVERGED_SNORM_RELATIVE
+        return Reason.DIVERGED_LINE_SEARCH if self._stuck else Reason.ITERATING
+
+    def _tolerances(self, x: Array) -> Array:
+        fields, J, change = self._fields, self._jacobian, x - self._start
+        forcing = fields.forcing(J, change, self._first)
+        # An iterate that a singular Jacobian has blown up must not be excused by its own noise.
+        most = fields.noise(J, self._start) + 1e-4 * fields.reach(J, change, self._first)
+        return self._rtol * forcing + np.minimum(fields.noise(J, x), most) + self._atol
+
+    def note_step(self, x: Array, step: Array, accurate: bool) -> None:
+        """Learn of the full step to ``x - step``, and whether it solves the linearised problem."""
+        short = self._fields.norms(step) <= self._stol * self._fields.norms(x)
+        # With a singular Jacobian, a step can be short though the solution is far.
+        self._settled = short & accurate
+
+    def length(self, x: Array, step: Array) -> float:
+        """The fraction of the step to take, by backtracking; zero if none helps."""
+        left = self._fields.norms(self._residual(x))
+        if ((left <= self.allowed) | self._settled).all():
+            return 1.0
+        trials = functools.cache(lambda t: self._fields.norms(self._residual(x - t * step)))
+
+        def longest(weights: Array) -> float:
+            """The longest step that lessens the weighted residuals in excess of the allowed."""
+            before = weights @ np.maximum(left - self.allowed, 0)
+            for t in _LENGTHS:
+                if np.isfinite(trials(t)).all():
+                    after = weights @ np.maximum(trials(t) - self.allowed, 0)
+                    if after < (1 - 1e-4 * t) * before:
+                        return t
+            return 0.0
+
+        noisy = ~(trials(1.0) <= np.maximum(left / 2, self.allowed))
+        if noisy.any():
+            noisy &= self._is_round_off(x, step)
+        self._settled |= noisy
+        behind = (left > self.allowed) & ~self._settled
+        if not behind.any():
+            return 0.0
+
+        # Weighed by its own terms, each equation counts alike in any units.
+        terms = left + self._fields.couplings(self._jacobian, abs(x) + abs(step)).sum(axis=1)
+        counted = (terms > 0) & ~noisy
+        length = longest(np.divide(1, terms, out=np.zeros(len(terms)), where=counted))
+        # A field that has yet to grow by many orders has small terms, and holds all steps back.
+        self._short_steps += length < 0.25
+        if self._short_steps > 2 and length < 0.25:
+            length = max(length, longest(counted * 1.0))
+        if length == 0 or (self._short_steps > 3 and length < 1e-3):
+            length = max(longest(alone) for alone in np.eye(len(left))[behind])
+        self._stuck = length == 0
+        return length
+
+    def _is_round_off(self, x: Array, step: Array) -> Array:
+        """Which fields follow Newton's line over a far longer step, so that curvature is no cause.
+
+        That finds the round-off of terms that the Jacobian does not see, as in ``exp(u) - 1`` at 0.
+        """
+        stretch = 1e6
+        predicted = (1 - stretch) * self._residual(x)
+        error = self._fields.norms(self._residual(x - stretch * step) - predicted)
+        return error < 1e-4 * self._fields.norms(predicted)
