@@ -155,8 +155,9 @@ def test_bdf2_is_of_second_order_from_the_first_step_with_changing_steps(diffusi
 def test_drops_merge_and_keep_their_mass(order):
     problem = demo_merging_drops.create_problem(16, order)
     mass = problem.mass()
-    for _ in range(80):
-        problem.step(0.0125)
+    with pytest.warns(UserWarning, match="share unknowns"):
+        for _ in range(80):
+            problem.step(0.0125)
     assert problem.mass() == pytest.approx(mass, rel=1e-12)
     area = integrate(1 * problem.gamma.surface())
     assert area == pytest.approx(4 * np.pi * 2 ** (2 / 3), rel=0.05)
@@ -173,8 +174,9 @@ def test_a_drop_splits_and_keeps_its_mass():
         1.0,
     )
     mass = problem.mass()
-    for _ in range(100):
-        problem.step(0.01)
+    with pytest.warns(UserWarning, match="share unknowns"):
+        for _ in range(100):
+            problem.step(0.01)
     assert problem.mass() == pytest.approx(mass, rel=1e-12)
     x = ufl.SpatialCoordinate(problem.gamma.mesh)
     assert integrate(ufl.conditional(abs(x[0]) < 0.3, 1, 0) * problem.gamma.surface()) == 0

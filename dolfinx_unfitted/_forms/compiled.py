@@ -11,10 +11,13 @@ import numpy.typing as npt
 import ufl
 from dolfinx import default_scalar_type, fem
 
+from .._compiler.degrees import default_degree
 from .._compiler.versions import require_float64
 from .._support.parallel import reduce
 from .._support.types import Array
 from .builder import Builder, cuts_of
+from .fields import PointField
+from .measures import region_of
 from .ordinary import require_ghost_cells
 
 
@@ -80,6 +83,16 @@ def integrate(F: Any) -> float:
     return reduce(compiled.mesh.comm, fem.assemble_scalar(compiled))
 
 
+def default_degree_of(F: ufl.Form) -> int:
+    """The degree that a form's one cut integral gets if it names none."""
+    (integral,) = F.integrals()
+    region = region_of(integral)
+    assert region is not None
+    integrand = ufl.algorithms.expand_derivatives(integral.integrand())
+    sampled = {field for field in F.coefficients() if isinstance(field, PointField)}
+    return default_degree(integrand, integral.ufl_domain(), region.kind, sampled)
+
+
 class CutForm(fem.Form):
     """A ``dolfinx.fem.Form`` that refuses to be used once one of its level sets has moved.
 
@@ -116,6 +129,11 @@ class CutForm(fem.Form):
     @_cpp_object.setter
     def _cpp_object(self, value: Any) -> None:
         self._form = value
+
+    @property
+    def source(self) -> ufl.Form:
+        """The UFL form."""
+        return self._ufl
 
     def arguments(self) -> tuple[Any, ...]:
         """The test and trial functions. With these, dolfinx's ``LinearProblem`` can make ``u``."""

@@ -36,6 +36,12 @@ def surface_pieces(gamma: LevelSet) -> tuple[Array, Array, Array]:
     return cells[owners], nodes, products(nodes, meshcells.cell_vertices(gamma.mesh, cells[owners]))
 
 
+def piece_masses(gamma: LevelSet, u: fem.Function) -> tuple[Array, Array, Array]:
+    """The cell and the area of each piece of Γ_h, and its masses ``(n, species)``. Collective."""
+    trace = Trace(gamma, u)
+    return trace._cells, trace._areas, trace._areas[:, None] * trace._values.mean(axis=1)
+
+
 def _require_flat(mesh: Any) -> None:
     if meshcells.geometry_degree(mesh) > 1 or mesh.geometry.dim != mesh.topology.dim:
         raise NotImplementedError(
@@ -62,6 +68,7 @@ class Trace:
         gamma._cut.require_current()
         self._mesh, self._shape = gamma.mesh, u.ufl_shape
         cells, nodes, self._corners = surface_pieces(gamma)
+        self._cells = cells
         # From differences within the cell, so that the distance from the origin costs no digits.
         sides = products(edges(nodes)[..., 1:], edges(meshcells.cell_vertices(gamma.mesh, cells)))
         spanned = sides[:, 0] if sides.shape[1] == 1 else np.cross(sides[:, 0], sides[:, 1]) / 2

@@ -10,8 +10,9 @@ from ufl import dot, grad, inner, outer
 from .._forms.compiled import integrate
 from .._forms.level_set import LevelSet, band_complaint, require_surface
 from .._meshes.cells import geometry_degree
-from .._problems.balance import solve_for_zero_mean
+from .._problems.lifetime import release
 from .._problems.linear import LinearProblem
+from .._problems.means import solve_for_zero_mean
 from .._support.inputs import integer
 from .calculus import normal_penalty, tangential_grad
 
@@ -69,8 +70,11 @@ def solve_elliptic(
         a = inner(D * tangential_grad(gamma, u), tangential_grad(gamma, v)) * ds
         a += size * normal_penalty(gamma, u, v, ds)
     if _vanishes(c, ds):
-        return solve_for_zero_mean(gamma, a, f, ds, uh, petsc_options)
-    return LinearProblem(a + c * u * v * ds, f * v * ds, u=uh, petsc_options=petsc_options).solve()
+        solve_for_zero_mean(gamma, a, f, ds, uh, petsc_options)
+    else:
+        LinearProblem(a + c * u * v * ds, f * v * ds, u=uh, petsc_options=petsc_options).solve()
+    release(gamma.mesh.comm)
+    return uh
 
 
 def _check_order(gamma: LevelSet, method: str, degree: int) -> None:

@@ -13,6 +13,7 @@ from dolfinx.mesh import Mesh
 
 from .._forms.level_set import LevelSet, band_complaint
 from .._forms.motion import Motion, at_time, depends_on_time
+from .._forms.sheets import leak_complaint
 from .._forms.trace import LostMass, Trace
 from .._meshes.grid import Grid
 from .._support.inputs import field_values, integer, pad, real
@@ -22,6 +23,9 @@ from .hybrid import Equation, hybrid_step
 
 #: Above this cell Péclet number, the error of a transported constant is several percent.
 _PECLET = 100
+
+#: BDF2 is stable only if steps grow by less than 1 + √2. After a longer one it starts afresh.
+_GROWTH = 2.4
 
 
 class State(NamedTuple):
@@ -108,7 +112,7 @@ class EvolvingProblem:
         diffusion = np.broadcast_to(np.reshape(rates, np.shape(diffusion)), self._shape)
         self._equation = Equation(diffusion, kinetics, petsc_options)
         self._order, self._source = order, source
-        self._extend, self._warned = extend, False
+        self._extend, self._warned, self._warned_of_leak = extend, False, False
         width = None if width is None else real("width", width)
         self._motion = Motion(comm, background, phi, velocity, width, lipschitz, extend)
 
@@ -155,7 +159,7 @@ class EvolvingProblem:
         try:
             if self._order == 1:
                 u = self._solve(gamma, t, dt, [(1.0, now, dt)])
-            elif (previous := old.history()) is None:
+            elif (previous := old.history()) is None or dt > _GROWTH * old.dt:
                 u = self._start(gamma, dt, now)
             else:
                 ratio = dt / old.dt
@@ -171,6 +175,10 @@ class EvolvingProblem:
         if not self._warned and (doubt := self._doubt(gamma, now, t, dt)):
             self._warned = True
             warnings.warn(doubt, stacklevel=2)
+        width = self._motion.width(gamma)
+        if not self._warned_of_leak and (leak := leak_complaint(gamma._cut, -width, width)):
+            self._warned_of_leak = True
+            warnings.warn(f"at t = {t:.6g}, {leak}", stacklevel=2)
         self._state = State(t, gamma, u, now if self._order == 2 else None, dt, u.x.array.copy())
 
     def _doubt(self, gamma: LevelSet, old: Trace, t: float, dt: float) -> str:

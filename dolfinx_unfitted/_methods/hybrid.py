@@ -8,13 +8,16 @@ import ufl
 from dolfinx import fem
 from ufl import grad, inner
 
-from .._forms.compiled import integrate
+from .._forms.compiled import default_degree_of, form
 from .._forms.level_set import LevelSet
+from .._forms.measures import require_region
 from .._forms.trace import Trace
-from .._problems.balance import correct_on_constants, totals
-from .._problems.linear import LinearProblem
-from .._problems.nonlinear import NonlinearProblem
+from .._problems.stepping import LinearStep, NewtonStep, correct_on_constants
 from .._support.types import Array
+
+#: The least step times diffusion, over h². The mass matrix on Γ_h is singular, so with less the
+#: round-off in a step of 1e-16 would decide the values off the surface.
+_LEAST_SPREAD = 1e-12
 
 
 class Equation(NamedTuple):
@@ -49,34 +52,29 @@ def hybrid_step(
     w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     ds, band = gamma.surface(), gamma.surface(width=width)
     alpha = fem.Constant(mesh, float(sum(weight for weight, *_ in history)))
-    tau, nu = fem.Constant(mesh, dt), fem.Constant(mesh, np.array(equation.diffusion))
-    flux = ufl.dot(ufl.diag(nu), grad(w)) if u.ufl_shape else nu * grad(w)
+    tau = fem.Constant(mesh, dt)
+    spread = fem.Constant(mesh, np.maximum(dt * equation.diffusion, _LEAST_SPREAD * gamma.h**2))
+    flux = ufl.dot(ufl.diag(spread), grad(w)) if u.ufl_shape else spread * grad(w)
 
-    a = alpha * inner(w, v) * ds + tau * inner(flux, grad(v)) * band
+    a = alpha * inner(w, v) * ds + inner(flux, grad(v)) * band
     L = sum(fem.Constant(mesh, c) * old.shifted(move, v, band) for c, old, move in history)
     if source is not None:
         L += tau * inner(source, v) * ds
-    linear = LinearProblem(a, L, u=u, petsc_options=_options(equation, dt, gamma.h))
+    linear = LinearStep(a, L, u=u, petsc_options=equation.petsc_options)
+    if dt * equation.diffusion.max() < 20 * gamma.h**2 and not equation.petsc_options:
+        linear.expect_mass_matrix()
     linear.solve()
-    supplied = totals(linear)
+    balance = linear.balance()
 
     if equation.kinetics is not None:
-        rate = _rate(equation.kinetics, u)
+        reactions = tau * inner(_rate(equation.kinetics, u), v)
         # One rule for all species and for their totals, so that what cancels does so exactly.
-        ds = gamma.surface(degree=ufl.algorithms.estimate_total_polynomial_degree(rate) + 1)
-        F = ufl.action(a, u) - L - tau * inner(rate, v) * ds
-        NonlinearProblem(F, u, petsc_options=equation.petsc_options).solve()
-        supplied += [dt * integrate(part * ds) for part in (rate if u.ufl_shape else [rate])]
+        L += reactions * gamma.surface(degree=default_degree_of(reactions * ds))
+        newton = NewtonStep(ufl.action(a, u) - L, u, petsc_options=equation.petsc_options)
+        newton.solve()
+        balance = newton.balance(form(L))
 
-    # The scheme tested with a constant is the balance of mass, and an iterative solver leaves a
-    # residual in it. The Galerkin correction on the constants removes that, and nothing else.
-    correct_on_constants(u, gamma, band, supplied / float(alpha))
-
-
-def _options(equation: Equation, dt: float, h: float) -> dict[str, Any] | None:
-    """A short step is nearly a mass matrix, on which multigrid would not earn its set-up."""
-    short = dt * equation.diffusion.max() < 20 * h**2
-    return equation.petsc_options or ({"pc_type": "sor", "ksp_rtol": 1e-12} if short else None)
+    correct_on_constants(u, gamma, require_region(band), float(alpha), balance)
 
 
 def _rate(kinetics: Callable[[Any], Any], u: fem.Function) -> Any:

@@ -1,14 +1,13 @@
-"""The connected components of a set of cells that is spread over the ranks."""
+"""Integrals and functions on the connected components of a cut measure."""
 
 from mpi4py import MPI
 
 import numpy as np
-import scipy.sparse
 from dolfinx import fem
-from scipy.sparse.csgraph import connected_components
 
 from .._forms.measures import require_region
-from .._support.parallel import Route, anywhere, reduce
+from .._meshes.connected import Graph
+from .._support.parallel import reduce
 from .._support.types import Array
 from .assembly import Unknowns
 
@@ -27,28 +26,8 @@ class Components:
     def __init__(self, V: fem.FunctionSpace, measure: object) -> None:
         self._V, self._comm = V, V.mesh.comm
         self._vector = Unknowns([fem.Function(V)])
-        index_map, dofs = V.dofmap.index_map, V.dofmap.list[require_region(measure).cells()]
-        owned, size = index_map.size_local, index_map.size_local + index_map.num_ghosts
-        links = (np.repeat(dofs[:, 0], dofs.shape[1]), dofs.ravel())
-        graph = scipy.sparse.coo_array((np.ones(dofs.size, bool), links), shape=(size, size))
-        count, local = connected_components(graph, directed=False)
-
-        # Each component takes its least global number, which spreads from rank to rank.
-        none = np.iinfo(np.int64).max
-        numbers = index_map.local_to_global(np.arange(size, dtype=np.int32))
-        least = np.full(count, none)
-        np.minimum.at(least, local[dofs[:, 0]], numbers[dofs[:, 0]])
-        route = Route(self._comm, np.asarray(index_map.owners, np.int64))
-        shared = local[route.send(numbers[owned:]) - index_map.local_range[0]]
-        before = None
-        while anywhere(self._comm, not np.array_equal(least, before)):  # type: ignore[arg-type]
-            before = least.copy()
-            np.minimum.at(least, shared, route.send(least[local[owned:]]))
-            np.minimum.at(least, local[owned:], route.reply(least[shared]))
-        labels = least[local]
-        roots = np.concatenate(self._comm.allgather(numbers[:owned][(labels == numbers)[:owned]]))
-        self.count = len(roots)
-        self._labels = np.searchsorted(roots, labels[:owned])
+        self.count, labels = Graph(V).components(V.dofmap.list[require_region(measure).cells()])
+        self._labels = labels[: V.dofmap.index_map.size_local]
 
     def integrals(self, compiled: fem.Form) -> Array:
         """A linear form's value at the indicator function of each component."""

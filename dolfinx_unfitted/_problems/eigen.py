@@ -16,6 +16,7 @@ from .._support.types import Array
 from .active import ActiveSet
 from .assembly import Matrix, Unknowns, compile_blocks, diagonal, is_symmetric, spaces_of
 from .defaults import has_package, in_database
+from .leaks import warn_of_leaks
 
 
 def solve_eigenproblem(
@@ -52,6 +53,7 @@ def solve_eigenproblem(
     for matrix in (shifted, mass):
         matrix.refresh()
         matrix.assemble()
+    warn_of_leaks(mass, [V], stacklevel=2)
     # The largest μ of m = μ (a + σ m) give the least λ, and there the right side is definite. By
     # Weyl's law this σ is near the first eigenvalues of a surface, whatever its size.
     entries = [diagonal(matrix.mat) for matrix in (shifted, mass)]

@@ -10,6 +10,7 @@ from .._support.parallel import anywhere
 from .._support.types import Array
 from .active import ActiveSet
 from .assembly import Matrix, Unknowns, as_list, compile_blocks, refreshed_blocks, spaces_of
+from .leaks import warn_of_leaks
 from .lifetime import destroy, owned_by
 from .solvers import Solver
 from .units import Units
@@ -19,6 +20,7 @@ class System:
     """A bilinear form, a linear form and their unknowns. ``names`` are the forms' in messages."""
 
     _solver: Solver
+    _warns_of_leaks = True
 
     def __init__(
         self,
@@ -67,6 +69,8 @@ class System:
             reshaped = reshaped or not active.same_as(previous)
             if reshaped:
                 destroy(*(self._owned.pop(name, None) for name in "AP"))
+            if reshaped and self._warns_of_leaks:
+                warn_of_leaks(self._matrices[0], self._unknowns.spaces, stacklevel=3)
             rescaled = self._restrict(active, balance=True)
             if active.total and not reshaped:
                 if rescaled:

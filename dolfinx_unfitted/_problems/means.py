@@ -1,4 +1,4 @@
-"""Solves in which the constants need care: zero means, and exact balances of mass."""
+"""Problems that fix their solution only up to a constant on each component."""
 
 from typing import Any
 
@@ -6,28 +6,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .._forms.compiled import form, integrate
+from .._forms.compiled import form
 from .._forms.level_set import LevelSet
-from .._forms.measures import require_region
-from .._forms.trace import Trace
-from .._support.parallel import reduce
-from .._support.types import Array
 from .components import Components
 from .linear import LinearProblem
-
-
-def totals(problem: LinearProblem) -> Array:
-    """A solved problem's right side, tested with the constant of each species. Collective."""
-    V = problem.u.function_space
-    # Along contiguous rows NumPy sums pairwise, which keeps the error near one rounding.
-    return reduce(V.mesh.comm, problem.b.array_r.reshape(-1, V.dofmap.bs).T.copy().sum(axis=1))
-
-
-def correct_on_constants(u: fem.Function, gamma: LevelSet, band: Any, masses: Array) -> None:
-    """Add to each species on the band the constant that gives it this mass on Γ_h. Collective."""
-    region = require_region(band)
-    shift = (masses - Trace(gamma, u).mass()) / integrate(1 * gamma.surface())
-    u.x.array.reshape(-1, len(masses))[region.cut.active(region.low, region.high)] += shift
 
 
 def solve_for_zero_mean(

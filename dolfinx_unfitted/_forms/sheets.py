@@ -1,0 +1,138 @@
+"""Finds unknowns that separate sheets of a surface share, through which a field leaks."""
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._cutting.facing import facing_pairs, one_side, unit_normals
+from .._meshes.connected import NOTHING, Graph, local_components
+from .._support.inputs import position
+from .._support.parallel import anywhere, reduce
+from .._support.types import Array
+from .cut import Cut
+
+#: Two parts of one component are separate if the surface joins them no nearer than this many h.
+_FOLD_DEPTH = 6
+
+#: How many of the places where a component faces itself are examined.
+_FOLD_SAMPLES = 32
+
+
+class _Support(NamedTuple):
+    """A field's unknowns on this rank.
+
+    Attributes:
+        cut: The vertices of the cut cells.
+        band: Those of the cells around them that carry the field too, if there are any.
+        counted: The vertices that two sheets must not share. A body's own walls may share the
+            vertices within it.
+    """
+
+    cut: Array
+    band: Array
+    counted: Array
+
+
+def leak_complaint(cut: Cut, low: float, high: float) -> str:
+    """Say where separate sheets share unknowns of a field on ``low < phi_h < high``. Collective.
+
+    An infinite level stands for a field in the bulk on that side, and two zeros for one on Γ_h.
+    """
+    values = cut.values.x.array
+    counted = np.ones(len(values), bool)
+    if np.isinf(low):
+        low, counted = 0.0, values > 0
+    elif np.isinf(high):
+        high, counted = 0.0, values < 0
+    band = cut.cells(low, high) if low < high else np.empty(0, np.int32)
+    support = _Support(cut.dofs[cut.cells(0.0, 0.0)], cut.dofs[band], counted)
+    graph = Graph(cut.phi.function_space)
+    place = _between_components(cut, graph, support)
+    if place is None:
+        place = _within_a_fold(cut, graph, support, high - low)
+    if place is None:
+        return ""
+    return (
+        f"separate sheets of the surface share unknowns near {position(place)}, so a field leaks "
+        f"from one to the other; refine the grid{', or use a smaller width' if low < high else ''}"
+    )
+
+
+def _sides(cells: Array, values: Array) -> tuple[Array, Array]:
+    """Each cut cell's vertices inside, and those outside, repeated to fill its row.
+
+    The vertices on one side of a sheet are connected through its cut cells, and two sheets differ
+    in the component of one side at least. A vertex on the surface belongs to both sides.
+    """
+    cells = cells.astype(np.int32, copy=False)
+    return one_side(cells, values), one_side(cells, -values)
+
+
+def _between_components(cut: Cut, graph: Graph, support: _Support) -> Array | None:
+    """A vertex that two components of the surface share, if there is one."""
+    inside, outside = _sides(support.cut, cut.values.x.array)
+    (inner_count, inner), (outer_count, outer) = map(graph.components, (inside, outside))
+    if inner_count <= 1 and outer_count <= 1:
+        return None
+    sheets = inner[inside[:, 0]] * outer_count + outer[outside[:, 0]]
+
+    # The least and, negated, the greatest sheet that reaches each vertex, one layer at a time.
+    reached = np.full((len(inner), 2), NOTHING)
+    cells, arriving = support.cut, np.column_stack([sheets, -sheets])
+    while True:
+        before = reached.copy()
+        np.minimum.at(reached, cells, arriving[:, None])
+        graph.share_least(reached)
+        reached[~support.counted] = NOTHING
+        shared = (reached[:, 0] != NOTHING) & (reached[:, 0] != -reached[:, 1])
+        if anywhere(cut.comm, shared.any()):
+            first = reduce(cut.comm, graph.numbers[shared].min(initial=NOTHING), MPI.MIN)
+            places = cut.points().T[graph.numbers == first]
+            return np.concatenate(cut.comm.allgather(places))[0]
+        if not anywhere(cut.comm, (reached != before).any()):
+            return None
+        cells, arriving = support.band, reached[support.band].min(axis=1)
+
+
+def _within_a_fold(cut: Cut, graph: Graph, support: _Support, width: float) -> Array | None:
+    """A vertex shared by two parts that face each other, and are joined only far from it."""
+    x, values = cut.mesh.geometry.x[cut.nodes], cut.values.x.array
+    normals = unit_normals(x, values, support.cut)
+    pairs = facing_pairs(support.cut, normals, support.band, support.counted)
+    vertices = _sample(np.flatnonzero(pairs[:, 1] >= 0))
+    mine = [(x[vertex], graph.numbers[support.cut[pairs[vertex]]]) for vertex in vertices]
+    suspects = [suspect for part in cut.comm.allgather(mine) for suspect in part]
+    if not suspects:
+        return None
+
+    radius = _FOLD_DEPTH * cut.h + width / cut.slope() / 2
+    corners = x[support.cut[:, 0]]
+    for index in _sample(np.arange(len(suspects))):
+        place, pair = suspects[index]
+        near = support.cut[((corners - place) ** 2).sum(axis=1) < radius**2]
+        # The patch has a size that no refinement changes, so every rank can hold it.
+        patch = np.concatenate(cut.comm.allgather(graph.numbers[near]))
+        levels = np.concatenate(cut.comm.allgather(values[near]))
+        if _are_apart(patch, levels, pair):
+            return place[: cut.mesh.geometry.dim]
+    return None
+
+
+def _sample(items: Array) -> Array:
+    return items[:: -(-len(items) // _FOLD_SAMPLES) or 1]
+
+
+def _are_apart(patch: Array, levels: Array, pair: Array) -> bool:
+    """Whether two cut cells lie on different sheets of a patch. All are rows of global vertices."""
+    numbers, cells = np.unique(patch, return_inverse=True)
+    if not np.isin(pair, numbers).all():
+        return False
+    values = np.empty(len(numbers))
+    values[cells] = levels
+    for side, ends in zip(_sides(cells, values), _sides(np.searchsorted(numbers, pair), values)):
+        first, second = local_components(side, len(numbers))[ends[:, 0]]
+        if first != second:
+            return True
+    return False

@@ -1,0 +1,80 @@
+"""The connected components of a graph on unknowns that are spread over the ranks."""
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from .._support.native import compiled, helper
+from .._support.parallel import Route, anywhere
+from .._support.types import Array
+
+#: Stands for no value among integers of which the least is wanted.
+NOTHING = np.iinfo(np.int64).max
+
+
+class Graph:
+    """The unknowns of a scalar space, or the nodes of a vector one. All calls are collective."""
+
+    def __init__(self, V: fem.FunctionSpace) -> None:
+        self._comm: MPI.Comm = V.mesh.comm
+        index_map = V.dofmap.index_map
+        self._owned, self._first = index_map.size_local, index_map.local_range[0]
+        #: The global number of each of this rank's unknowns, ghosts included.
+        self.numbers = np.concatenate([self._first + np.arange(self._owned), index_map.ghosts])
+        self._route = Route(self._comm, np.asarray(index_map.owners, np.int64))
+        self._shared = self._route.send(self.numbers[self._owned :]) - self._first
+
+    def share_least(self, values: Array) -> None:
+        """Give every copy of each unknown the least of the copies' values, in place."""
+        np.minimum.at(values, self._shared, self._route.send(values[self._owned :]))
+        values[self._owned :] = self._route.reply(values[self._shared])
+
+    def components(self, groups: Array) -> tuple[int, Array]:
+        """The components into which groups of unknowns ``(n, k)`` join them.
+
+        Returns:
+            Their number, and each unknown's component. One in no group gets the number itself.
+        """
+        local = local_components(groups, len(self.numbers))
+        # Each component takes its least global number, which spreads from rank to rank.
+        labels = np.full(len(local), NOTHING)
+        used = np.zeros(len(local), bool)
+        used[groups] = True
+        labels[used] = self.numbers[used]
+        while True:
+            least = np.full(len(local), NOTHING)
+            np.minimum.at(least, local, labels)
+            labels = least[local]
+            self.share_least(labels)
+            if not anywhere(self._comm, (labels != least[local]).any()):
+                break
+        own = (labels == self.numbers)[: self._owned]
+        roots = np.concatenate(self._comm.allgather(self._first + np.flatnonzero(own)))
+        return len(roots), np.searchsorted(roots, labels)
+
+
+@helper
+def _root(parents: Array, node: int) -> int:
+    while parents[node] != node:
+        parents[node] = parents[parents[node]]
+        node = parents[node]
+    return node
+
+
+@compiled("(i4[:, ::1], i8)")
+def local_components(groups: Array, size: int) -> Array:
+    """The least node of each node's component, where the rows of ``groups`` join the nodes.
+
+    SciPy would sort the links first, which takes a twentieth of a whole solve.
+    """
+    parents = np.empty(size, np.int64)
+    for node in range(size):
+        parents[node] = node
+    for row in range(len(groups)):
+        for i in range(1, groups.shape[1]):
+            a, b = _root(parents, groups[row, 0]), _root(parents, groups[row, i])
+            parents[max(a, b)] = min(a, b)
+    for node in range(size):
+        parents[node] = parents[parents[node]]
+    return parents
