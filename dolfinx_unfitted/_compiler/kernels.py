@@ -21,6 +21,7 @@ from .._support.types import Array
 from . import integrands
 from .degrees import default_degree
 from .layout import Kind, Layout
+from .locking import compile_alone
 
 
 class Kernel(NamedTuple):
@@ -155,9 +156,8 @@ def _compile(
     flags = "cffi_extra_compile_args"
     if jit.get_options(jit_options)[flags] == jit.DOLFINX_DEFAULT_JIT_OPTIONS[flags][0]:
         jit_options = jit_options | {flags: ["-O3", "-g0"]}
-    # Ranks on separate communicators wait for each other's compiler, by default for 10 s only.
-    jit_options = {"timeout": max(60, jit.get_options()["timeout"])} | jit_options
-    compiled, module, _ = jit.ffcx_jit(comm, final, ffcx_options | ours, jit_options)
+    run = functools.partial(jit.ffcx_jit, comm, final, ffcx_options | ours)
+    compiled, module, _ = compile_alone(comm, final.signature(), jit_options, run)
     if compiled.form_integral_offsets[1] == 0:
         return None
     _MODULES.append(module)

@@ -1,21 +1,47 @@
-"""The kernels of a form that stock dolfinx compiled, for use in a larger form."""
+"""Forms that stock dolfinx compiles, and their kernels for use in a larger form."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from .._support.types import Array
 from .kernels import address_of
+from .locking import JitOptions, compile_alone
 
 
-def stock_integrals(form: fem.Form) -> Iterator[tuple[fem.IntegralType, int, Array, Array]]:
-    """Each integral's type, kernel address, entities and the positions of its coefficients."""
+def stock_form(F: ufl.Form, options: Mapping[str, Any]) -> fem.Form:
+    """``dolfinx.fem.form``, also after an interrupted compilation. Collective."""
+
+    def run(jit_options: JitOptions) -> fem.Form:
+        return fem.form(F, **{**options, "jit_options": jit_options})
+
+    # dolfinx communicates after it has compiled, so ranks that compile apart cannot take turns.
+    if not isinstance(F, ufl.Form) or options.get("jit_comm") is not None:
+        return fem.form(F, **options)
+    comm = F.integrals()[0].ufl_domain().ufl_cargo().comm
+    return compile_alone(comm, F.signature(), options.get("jit_options") or {}, run)
+
+
+def stock_integrals(
+    form: fem.Form, subdomains: Mapping[str, Sequence[tuple[int, Array]]]
+) -> Iterator[tuple[fem.IntegralType, int, Array, Array]]:
+    """Each integral's type, kernel address, entities and the positions of its coefficients.
+
+    dolfinx does not tell the entities of a subdomain of vertices or ridges, so those of every
+    subdomain are given, by the type's name and in the order of their numbers.
+    """
     ufcx = form.ufcx_form
     for kind in fem.IntegralType:
         first, last = (ufcx.form_integral_offsets[kind.value + i] for i in range(2))
         for index in range(last - first):
             integral = ufcx.form_integrals[first + index]
             used = [i for i in range(ufcx.num_coefficients) if integral.enabled_coefficients[i]]
-            entities = np.array(form._cpp_object.domains(kind, index), np.int32).ravel()
+            if (number := ufcx.form_integral_ids[first + index]) >= 0:
+                entities = subdomains[kind.name][number][1]
+            else:
+                entities = form._cpp_object.domains(kind, index)
+            entities = np.array(entities, np.int32).ravel()
             yield kind, address_of(form.module, integral), entities, np.array(used, np.int8)

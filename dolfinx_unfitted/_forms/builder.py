@@ -74,7 +74,8 @@ class Builder:
 
         if any(isinstance(field, PointField) for field in F.coefficients()):
             for derivative in extract_type(F, ufl.classes.CoefficientDerivative):
-                refuse_extended(F, extract_type(derivative.ufl_operands[1], ufl.Coefficient))
+                variables = extract_type(derivative.ufl_operands[1], ufl.Coefficient)
+                refuse_extended(F.coefficients(), variables)
 
         groups: dict[tuple[Any, ...], list[Any]] = {}
         ordinary = []
@@ -87,9 +88,9 @@ class Builder:
             groups.setdefault((region_of(integral), _degree(integral), where), []).append(integral)
 
         # Stock kernels expect their data at the start, so they come first.
-        self.stock = compile_ordinary(ordinary, self.mesh, options) if ordinary else None
-        if self.stock is not None:
-            self._add_stock(self.stock, ufl.Form(ordinary))
+        self.stock: fem.Form | None = None
+        if ordinary:
+            self._add_stock(ordinary)
         for (region, degree, _), integrals in groups.items():
             self._add_cut(region, degree, integrals)
         for merged in self._on_cells.values():
@@ -110,14 +111,16 @@ class Builder:
         same_kind = self.integrals.setdefault(kind, [])
         same_kind.append((len(same_kind), address, entities, np.unique(used).astype(np.int8)))
 
-    def _add_stock(self, stock: fem.Form, source: ufl.Form) -> None:
-        if len(source.arguments()) != len(self.arguments):
+    def _add_stock(self, integrals: list[ufl.Integral]) -> None:
+        if len(ufl.Form(integrals).arguments()) != len(self.arguments):
             raise ValueError("the form's integrals differ in their test and trial functions")
+        stock, subdomains = compile_ordinary(integrals, self.mesh, self.options)
+        self.stock = stock
         for function in stock._cpp_object.coefficients:
             self.coefficients.index(function)
         for constant in stock._cpp_object.constants:
             self.constants.index(constant)
-        for integral in stock_integrals(stock):
+        for integral in stock_integrals(stock, subdomains):
             self._add(*integral)
 
     def _add_cut(self, region: Region | None, degree: int | None, integrals: list[Any]) -> None:

@@ -10,8 +10,10 @@ import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx import default_scalar_type, fem
+from ufl.classes import Zero
 
 from .._compiler.degrees import default_degree
+from .._compiler.stock import stock_form
 from .._compiler.versions import require_float64
 from .._support.parallel import reduce
 from .._support.types import Array
@@ -63,6 +65,10 @@ def unsampled_form(F: Any, **options: Any) -> Any:
                 "the form has no integrals, as UFL drops those that are zero; "
                 "write the zero as a dolfinx.fem.Constant"
             )
+        # A term times zero has lost its test and trial functions.
+        terms = [item for item in F.integrals() if not isinstance(item.integrand(), Zero)]
+        if 0 < len(terms) < len(F.integrals()):
+            F = ufl.Form(terms)
         if len({integral.ufl_domain() for integral in F.integrals()}) > 1:
             raise ValueError("the form's measures are on different meshes; use one mesh a form")
         mesh = F.integrals()[0].ufl_domain().ufl_cargo()
@@ -70,7 +76,7 @@ def unsampled_form(F: Any, **options: Any) -> Any:
             require_ghost_cells(mesh)
         if cuts_of(F):
             return CutForm(F, options)
-    return fem.form(F, **options)
+    return stock_form(F, options)
 
 
 def integrate(F: Any) -> float:

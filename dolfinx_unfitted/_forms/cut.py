@@ -12,12 +12,13 @@ from .._compiler.versions import require_float64
 from .._cutting.cases import meets
 from .._cutting.simplices import edges, inverses
 from .._meshes import cells as meshcells
-from .._meshes.band import BandMesh
+from .._meshes.band import BandMesh, lattice_of, origin_of
 from .._meshes.coverage import require_held
 from .._meshes.curving import warn_unless_followed
 from .._meshes.formulas import as_callable
 from .._meshes.functions import as_function
-from .._meshes.search import checksum, refuse_zero_cell
+from .._meshes.search import checksum
+from .._meshes.zeros import may_be_zero, settle_on_grid, settle_on_mesh
 from .._support.inputs import CHUNK, level_values, position, refuse_nan
 from .._support.parallel import anywhere, collective, reduce
 from .._support.types import Array
@@ -48,6 +49,7 @@ class Cut:
         self.version, self.h = 0, 0.0
         self.source: Any = None
         self._same = self._unchanged = False
+        self._fingerprint = 0
         self._cells: dict[tuple[float, float], Array] = {}
         self.update(phi)
 
@@ -70,7 +72,7 @@ class Cut:
         before, array = dict(vars(self)), self.values.x.array.copy()
         try:
             self._read(phi)
-            cut = self.cells(0.0, 0.0)
+            self.cells(0.0, 0.0)
             warn_unless_followed(self.mesh, self.vertex_values)
         except Exception:
             vars(self).update(before)
@@ -78,12 +80,26 @@ class Cut:
             raise
         self.phi.x.array[:] = self.values.x.array
         self.version += 1
-        if isinstance(self.mesh, BandMesh):
+        self._measure()
+
+    def _measure(self) -> None:
+        cut = self.cells(0.0, 0.0)
+        if lattice := lattice_of(self.mesh):
             # Exactly the grid's, so that a band of width h is the one that the mesh was made for.
-            h = self.mesh._origin.lattice.grid.h if len(cut) else 0.0
+            h = lattice.grid.h if len(cut) else 0.0
         else:
             h = self.mesh.h(self.mesh.topology.dim, cut).max(initial=0.0)
         self.h = reduce(self.comm, h, MPI.MAX)
+        self._fingerprint = meshcells.fingerprint(self.mesh)
+
+    def has_moved(self) -> bool:
+        """Whether this rank's coordinates have changed since ``h`` was taken. Not collective."""
+        return meshcells.fingerprint(self.mesh) != self._fingerprint
+
+    def follow_mesh(self) -> None:
+        """Take ``h`` anew if the mesh was moved in place, which carries the surface along."""
+        if anywhere(self.comm, self.has_moved()):
+            self._measure()
 
     def _read(self, phi: Any) -> None:
         self.source = as_callable(phi)
@@ -99,11 +115,7 @@ class Cut:
                     array[i : i + CHUNK] = level_values(self.source, x[:, i : i + CHUNK])
             refuse_nan(array, x)
         self.values.x.scatter_forward()
-        with collective(self.comm):
-            if np.count_nonzero(array == 0) >= self.dofs.shape[1]:
-                nonzero = self.vertex_values(slice(None)).any(axis=0)
-                if not nonzero.all():
-                    refuse_zero_cell(x[:, self.dofs[nonzero.argmin()]].mean(axis=1))
+        self._settle_zeros(x)
         self._cells = {}
         if isinstance(self.mesh, BandMesh):
             digest = reduce(self.comm, checksum(self.vertex_values(slice(self.owned))))
@@ -111,6 +123,18 @@ class Cut:
             self._unchanged = not anywhere(self.comm, not self._same) and (
                 digest % 2**40 == self.mesh._origin.checksum
             )
+
+    def _settle_zeros(self, x: Array) -> None:
+        phi = None if isinstance(self.source, fem.Function) else self.source
+        lattice = lattice_of(self.mesh)
+        if phi is None or lattice is None:
+            settle_on_mesh(self.values, x, phi)
+            return
+        suspects = np.flatnonzero(may_be_zero(self.values.x.array))
+        index = np.rint((x[:, suspects].T - lattice.grid.points[0]) / lattice.spacing)
+        with collective(self.comm):
+            self.values.x.array[suspects] = settle_on_grid(lattice, phi, index.T.astype(np.int64))
+        self.values.x.scatter_forward()
 
     def cells(self, low: float, high: float) -> Array:
         """This rank's own cells that meet ``low < phi_h < high``, or the surface for 0 and 0."""
@@ -121,11 +145,10 @@ class Cut:
         with collective(self.comm):
             if np.isinf(self.values.x.array).any():
                 self._refuse_infinite(cells, values[:, cells], low, high)
-        if isinstance(self.mesh, BandMesh):
-            origin = self.mesh._origin
-            if not (self._unchanged and origin.low <= low and high <= origin.high):
-                phi = None if isinstance(self.source, fem.Function) else self.source
-                require_held(self.mesh, phi, self.at_nodes(), low, high, len(cells), self._same)
+        origin = origin_of(self.mesh)
+        if origin and not (self._unchanged and origin.low <= low and high <= origin.high):
+            phi = None if isinstance(self.source, fem.Function) else self.source
+            require_held(self.mesh, phi, self.at_nodes(), low, high, len(cells), self._same)
         self._cells[low, high] = cells
         return cells
 
@@ -154,6 +177,7 @@ class Cut:
                 "the values of LevelSet.phi were changed in place; "
                 "call gamma.update(gamma.phi) to cut the mesh with them"
             )
+        self.follow_mesh()
 
     def require_same_source(self) -> None:
         """Raise if a callable level set has changed since it was cut with, as a closure can."""
@@ -163,9 +187,9 @@ class Cut:
         dofs = self.dofs[cells[:: len(cells) // 16 + 1]].ravel()
         x, before = self.mesh.geometry.x[self.nodes[dofs]].T, self.values.x.array[dofs]
         with collective(self.comm):
-            if (
-                abs(level_values(self.source, x) - before) > 1e-6 * abs(before).max(initial=0)
-            ).any():
+            change = abs(level_values(self.source, x) - before)
+            settled = may_be_zero(self.values.x.array)[dofs]
+            if (change > 1e-6 * abs(before).max(initial=0))[~settled].any():
                 raise RuntimeError(
                     "phi gives other values than when the mesh was cut with it; "
                     "call gamma.update(phi) after changing what it depends on"

@@ -2,7 +2,7 @@
 
 import functools
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from mpi4py import MPI
@@ -54,9 +54,9 @@ class PointField(ufl.Coefficient):
         return lambda x: field_values(name, f, x, self.ufl_shape)
 
 
-def refuse_extended(F: ufl.Form, unknowns: Any) -> None:
-    """Raise if the form extends one of these functions, or a part of one. UFL cannot see that."""
-    extended = [f.f for f in F.coefficients() if isinstance(getattr(f, "f", None), fem.Function)]
+def refuse_extended(coefficients: Iterable[ufl.Coefficient], unknowns: Any) -> None:
+    """Raise if a coefficient extends one of the unknowns, or part of one. UFL cannot see that."""
+    extended = [f.f for f in coefficients if isinstance(getattr(f, "f", None), fem.Function)]
     for u in unknowns:
         if isinstance(u, fem.Function) and any(
             f.x._cpp_object is u.x._cpp_object for f in extended

@@ -51,6 +51,15 @@ class LevelSet:
     @property
     def h(self) -> float:
         """The largest diameter of a cut cell, over all ranks. It is zero if no cell is cut."""
+        if self._cut.has_moved():
+            if self.mesh.comm.size == 1:
+                self._cut.follow_mesh()
+            else:  # Scripts read this on one rank, so it must not communicate.
+                warnings.warn(
+                    "the mesh has moved, and h is still that of its old shape; "
+                    "call gamma.update(gamma.phi) on all ranks",
+                    stacklevel=2,
+                )
         return self._cut.h
 
     @property
@@ -161,7 +170,8 @@ def band_complaint(gamma: LevelSet, width: float) -> str:
 
 
 def require_surface(gamma: LevelSet) -> None:
-    """Raise if no cell is cut."""
+    """Raise if no cell is cut. Collective."""
+    gamma._cut.follow_mesh()
     if gamma.h == 0:
         raise ValueError(
             "there is no surface in the box: phi has one sign at all vertices; "

@@ -1,19 +1,29 @@
 """UFL measures on the parts of cells that a level set selects."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import extract_arguments, extract_coefficients
+from ufl.classes import CoefficientDerivative
 
 from .._compiler.layout import Kind
 from .._meshes.cells import add_over_ranks
 from .._support.inputs import integer
 from .._support.types import Array
 from .cut import Cut
+from .fields import PointField, refuse_extended
 
 _KEY = "level_set_region"
+
+_MISSES_MOTION = (
+    "misses the motion of the cut. Write Hadamard's formula: for f * gamma.inside(), the motion "
+    "adds -f * dphi / |grad(phi)| * gamma.surface(). To hold the cut still, differentiate by a "
+    "copy of the function"
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -75,6 +85,44 @@ class Region:
         return interior[marks.x.array[dofs[both]].sum(axis=1) >= 3].astype(np.int32)
 
 
+class CutIntegral(ufl.Integral):
+    """An integral that refuses the derivatives that UFL would get wrong.
+
+    It must do so as they are taken: ``ufl.action`` and the like expand a derivative at once, and
+    leave no trace of it.
+    """
+
+    __slots__ = ()
+
+    @classmethod
+    def of(cls, plain: ufl.Integral) -> "CutIntegral":
+        """The same integral, of this class."""
+        where = plain.integral_type(), plain.ufl_domain(), plain.subdomain_id()
+        return cls(plain.integrand(), *where, plain.metadata(), plain.subdomain_data())
+
+    def reconstruct(self, *args: object, **kwargs: object) -> "CutIntegral":
+        """As for UFL's integrals."""
+        new = super().reconstruct(*args, **kwargs)
+        integrand = new.integrand()
+        if isinstance(integrand, CoefficientDerivative) and integrand is not self.integrand():
+            inner, variables = integrand.ufl_operands[:2]
+            self._check_derivative(inner, extract_coefficients(variables))
+        return self.of(new)
+
+    def _check_derivative(self, inner: ufl.core.expr.Expr, variables: list[fem.Function]) -> None:
+        fields = [f for f in extract_coefficients(inner) if isinstance(f, PointField)]
+        refuse_extended(fields, variables)
+        region = region_of(self)
+        if region is None or region.over != "pieces":
+            return
+        for variable in variables:
+            if variable is region.cut.phi:
+                raise NotImplementedError(f"the derivative by LevelSet.phi {_MISSES_MOTION}")
+            # A residual may well be solved for the function that its surface was made from.
+            if variable is region.cut.source and not extract_arguments(inner):
+                warnings.warn(f"the derivative by {variable.name!r} {_MISSES_MOTION}", stacklevel=4)
+
+
 class CutMeasure(ufl.Measure):
     """A measure that keeps its region when it is called with a degree or a subdomain."""
 
@@ -92,12 +140,19 @@ class CutMeasure(ufl.Measure):
             new.subdomain_data(),
         )
 
+    def __rmul__(self, integrand: ufl.core.expr.Expr | float) -> ufl.Form:
+        form = super().__rmul__(integrand)
+        if not isinstance(form, ufl.Form):
+            return form
+        return ufl.Form([CutIntegral.of(integral) for integral in form.integrals()])
+
 
 def cut_measure(region: Region, degree: int | None) -> CutMeasure:
     """The measure on a region. Collective, so that a region that the mesh lacks raises now."""
     metadata: dict[str, Any] = {_KEY: region}
     if degree is not None:
         metadata["quadrature_degree"] = integer("degree", degree, 0)
+    region.cut.follow_mesh()
     region.cells()
     name = "dS" if region.over == "facets" else "dx"
     return CutMeasure(name, region.cut.mesh.ufl_domain(), metadata=metadata)

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import cpp, fem
 from dolfinx.fem.forms import get_integration_domains
 
+from .._compiler.stock import stock_form
 from .._support.parallel import anywhere, collective
 from .._support.types import Array
 from .fields import PointField
@@ -38,8 +39,21 @@ def require_ghost_cells(mesh: Any) -> None:
         )
 
 
-def compile_ordinary(integrals: list[Any], mesh: Any, options: dict[str, Any]) -> fem.Form:
-    """One stock form of these integrals. Collective.
+def _all_entities(name: str, mesh: cpp.mesh.Mesh_float64) -> Array:
+    """The integration entities of all of this rank's own vertices or ridges. Collective."""
+    topology, top = mesh.topology, mesh.topology.dim
+    dim = 0 if name == "vertex" else top - 2
+    topology.create_entities(dim)
+    topology.create_connectivity(dim, top)
+    topology.create_connectivity(top, dim)
+    owned = np.arange(topology.index_map(dim).size_local, dtype=np.int32)
+    return np.array(cpp.fem.compute_integration_domains(fem.IntegralType[name], topology, owned))
+
+
+def compile_ordinary(
+    integrals: list[Any], mesh: Any, options: dict[str, Any]
+) -> tuple[fem.Form, dict[str, list[tuple[int, Array]]]]:
+    """One stock form of these integrals, and its subdomains by type. Collective.
 
     dolfinx takes one set of tags for each type of integral. The user's tags and the facets of
     cut cells may both occur, so every subdomain is listed anew under a number of its own.
@@ -61,10 +75,12 @@ def compile_ordinary(integrals: list[Any], mesh: Any, options: dict[str, Any]) -
             with collective(mesh.comm):
                 kind, topology = fem.IntegralType.interior_facet, region.cut.mesh.topology
                 entities = fem.compute_integration_domains(kind, topology, facets)
+        if entities is None and name in ("vertex", "ridge"):
+            entities = _all_entities(name, mesh)
         tag: Any = "everywhere"
         if entities is not None:
             tag = len(subdomains)
             subdomains.append((tag, entities))
         domain, metadata = integral.ufl_domain(), plain_metadata(integral)
         plain.append(ufl.Integral(integral.integrand(), name, domain, tag, metadata, subdomains))
-    return fem.form(ufl.Form(plain), **options)
+    return stock_form(ufl.Form(plain), options), listed

@@ -6,8 +6,7 @@ import numpy as np
 from dolfinx import fem
 
 from .._cutting.pieces import count_pieces, cut_pieces, simplex_rule, spread
-from .._meshes.cells import cell_maps
-from .._meshes.search import checksum
+from .._meshes.cells import cell_maps, fingerprint
 from .._support.inputs import CHUNK
 from .._support.parallel import anywhere, collective
 from .._support.types import Array
@@ -52,7 +51,7 @@ class Sampler:
         """
         fields = [field for field, _ in self._samples]
         mesh = self._region.cut.mesh
-        if anywhere(mesh.comm, (geometry := checksum(mesh.geometry.x)) != self._geometry):
+        if anywhere(mesh.comm, (geometry := fingerprint(mesh)) != self._geometry):
             self._fills, self._kept, self._geometry = 0, [], geometry
         # A level set that the points are projected onto cannot change without a new form.
         if self._fills and all(field.f is None for field in fields):

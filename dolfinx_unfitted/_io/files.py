@@ -1,6 +1,7 @@
 """Files that all ranks write together, and that appear whole or not at all."""
 
 import contextlib
+import fcntl
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,7 +11,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._support.parallel import collective, offset, reduce
+from .._support.parallel import anywhere, collective, offset, reduce
 from .._support.types import Array
 
 
@@ -39,27 +40,31 @@ def write_together(
             part.
         durable: Wait until the data is on the disk, so that it survives a crash of the machine.
     """
-    parts: list[tuple[int, bytes | Array]] = []
+    parts: list[tuple[int, memoryview]] = []
     position = 0
     for section in sections:
         if isinstance(section, bytes):
-            parts += [(position, section)] * (comm.rank == 0)
+            parts += [(position, memoryview(section))] * (comm.rank == 0)
             position += len(section)
         else:
-            parts.append((position + offset(comm, section.nbytes), np.ascontiguousarray(section)))
+            data = np.ascontiguousarray(section).reshape(-1).view(np.uint8).data
+            parts.append((position + offset(comm, section.nbytes), data))
             position += reduce(comm, section.nbytes)
+    parts = [part for part in parts if len(part[1])]  # A lock of no length runs to the file's end.
     draft = _draft(path)
     try:
         with collective(comm):
             if comm.rank == 0:
                 _create(draft).close()
-        with collective(comm), draft.open("r+b") as file:
-            for start, data in parts:
-                file.seek(start)
-                file.write(
-                    data if isinstance(data, bytes) else data.reshape(-1).view(np.uint8).data
-                )
-            _finish(file, durable)
+        with collective(comm):
+            can_lock = comm.size > 1 and _can_lock(draft)
+        # NFS writes whole pages back, and so can undo another machine's writes to the same page,
+        # unless the ranges are locked or the file is opened by one machine at a time.
+        at_once = not anywhere(comm, not can_lock)
+        for turn in [comm.rank] if at_once else range(comm.size):
+            with collective(comm):
+                if turn == comm.rank:
+                    _write_parts(draft, parts, at_once, durable)
         with collective(comm):
             if comm.rank == 0:
                 draft.replace(path)
@@ -68,6 +73,30 @@ def write_together(
             with contextlib.suppress(OSError):
                 draft.unlink()
         raise
+
+
+def _can_lock(path: Path) -> bool:
+    with path.open("r+b") as file:
+        try:
+            fcntl.lockf(file, fcntl.LOCK_SH, 1)
+        except OSError:
+            return False
+    return True
+
+
+def _write_parts(
+    path: Path, parts: list[tuple[int, memoryview]], lock: bool, durable: bool
+) -> None:
+    with path.open("r+b") as file:
+        for start, data in parts:
+            if lock:
+                fcntl.lockf(file, fcntl.LOCK_EX, len(data), start)
+            file.seek(start)
+            file.write(data)
+            file.flush()
+            if lock:
+                fcntl.lockf(file, fcntl.LOCK_UN, len(data), start)
+        _finish(file, durable)
 
 
 def _draft(path: Path) -> Path:

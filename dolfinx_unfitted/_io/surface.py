@@ -92,10 +92,16 @@ def _by_name(gamma: LevelSet, functions: tuple[Any, ...]) -> dict[str, fem.Funct
             pending[:0] = function.split()
         else:
             require_on_mesh(gamma, function)
-            spares = (f"{function.name}_{i}" for i in itertools.count(1))
-            name = next(n for n in itertools.chain([function.name], spares) if n not in named)
+            stem = _readable(function.name)
+            spares = (f"{stem}_{i}" for i in itertools.count(1))
+            name = next(n for n in itertools.chain([stem], spares) if n not in named)
             named[name] = meshcells.standalone(function)
     return named
+
+
+def _readable(name: str) -> str:
+    """VTK reads no file in which a name is empty, or has a character that XML lacks."""
+    return "".join(letter if letter.isprintable() else "_" for letter in name) or "f"
 
 
 @functools.cache

@@ -25,7 +25,8 @@ def write(path: str | os.PathLike[str], gamma: LevelSet, *functions: fem.Functio
         path: The file. Its folder is made if need be.
         gamma: The surface.
         *functions: Lagrange or DG functions of any degree and shape, each stored under its
-            ``name``. A mixed function is stored part by part.
+            ``name``, with ``_`` for what cannot be printed. A mixed function is stored part by
+            part.
     """
     path = Path(path)
     if path.suffix.lower() != ".vtu":
@@ -86,6 +87,8 @@ class TimeSeries:
         self._path = Path(path)
         if self._path.suffix.lower() != ".pvd":
             raise ValueError(f"a time series is a .pvd file, not {self._path.name!r}")
+        if not self._path.stem.isprintable():
+            raise ValueError(f"XML cannot name the file {self._path.name!r}; use printable letters")
         self._append = append
         self._frames: list[tuple[float, str]] | None = None
 
@@ -93,14 +96,15 @@ class TimeSeries:
         """Add the frame at time ``t``, as :func:`write` would write it. Collective."""
         comm, t = gamma.mesh.comm, float(t)
         with collective(comm):
-            if self._frames is None:
+            earlier = self._frames
+            if earlier is None:
                 # A restart may reach the time of an old frame with other round-off.
-                self._frames = [f for f in self._read() if f[0] < t - 1e-12 * abs(t)]
-            if not np.isfinite(t) or (self._frames and t <= self._frames[-1][0]):
+                earlier = [f for f in self._read() if f[0] < t - 1e-12 * abs(t)]
+            if not np.isfinite(t) or (earlier and t <= earlier[-1][0]):
                 raise ValueError(f"t = {t} must be finite and later than the last frame's time")
-        name = f"{self._path.stem}_frames/{len(self._frames):06d}.vtu"
+        name = f"{self._path.stem}_frames/{len(earlier):06d}.vtu"
         write(self._path.parent / name, gamma, *functions)
-        frames = [*self._frames, (t, name)]
+        frames = [*earlier, (t, name)]
         with collective(comm):
             if comm.rank == 0:
                 rows = "".join(

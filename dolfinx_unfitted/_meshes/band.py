@@ -1,5 +1,6 @@
 """Meshes of just the cells near a surface."""
 
+import copy
 import functools
 from typing import Any, NamedTuple
 
@@ -12,8 +13,9 @@ from dolfinx import cpp, fem, graph
 from dolfinx.mesh import CellType, GhostMode, Mesh, create_geometry
 
 from .._support.inputs import real
-from .._support.parallel import Route, offset, reduce
+from .._support.parallel import Route, anywhere, offset, reduce
 from .._support.types import Array
+from .cells import fingerprint
 from .formulas import as_callable
 from .grid import Grid, Lattice
 from .partition import Bisection, index_map, lookup, number_vertices
@@ -36,7 +38,28 @@ class BandMesh(Mesh):
 
     def __init__(self, mesh: Any, domain: ufl.Mesh, origin: Origin) -> None:
         super().__init__(mesh, domain)
-        self._origin = origin
+        self._origin, self._fingerprint = origin, fingerprint(self)
+
+
+def marked_domain(element: ufl.AbstractFiniteElement, origin: Origin | None) -> ufl.Mesh:
+    """A domain whose element holds the origin, since dolfinx hands it on to a refined mesh."""
+    element = copy.copy(element)
+    element._band_origin = origin
+    return ufl.Mesh(element)
+
+
+def origin_of(mesh: Mesh) -> Origin | None:
+    """What a band mesh was made from, also for a mesh that dolfinx has refined from one."""
+    return getattr(mesh.ufl_domain().ufl_coordinate_element(), "_band_origin", None)
+
+
+def lattice_of(mesh: Mesh) -> Lattice | None:
+    """The grid whose cells these are, if it is a band mesh that has not moved. Collective."""
+    if not isinstance(mesh, BandMesh) or anywhere(
+        mesh.comm, fingerprint(mesh) != mesh._fingerprint
+    ):
+        return None
+    return mesh._origin.lattice
 
 
 def create_band_mesh(
@@ -164,7 +187,7 @@ def _assemble(
     nodes = vertex_map.local_to_global(np.arange(len(x), dtype=np.int32))
     geometry = create_geometry(vertex_map, cells, cmap, x, nodes)
     mesh = cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object)
-    return BandMesh(mesh, ufl.Mesh(element), origin)
+    return BandMesh(mesh, marked_domain(element, origin), origin)
 
 
 def _ghost_cells(

@@ -1,5 +1,6 @@
 """Queries on the cells of any simplex mesh."""
 
+import zlib
 from collections.abc import Callable
 from typing import Any
 
@@ -35,6 +36,11 @@ def owned_cells(mesh: Mesh) -> int:
 def geometry_degree(mesh: Mesh) -> int:
     """1 for flat cells, more for curved ones."""
     return mesh.geometry.cmaps[0].degree
+
+
+def fingerprint(mesh: Mesh) -> int:
+    """A hash of this rank's coordinates, which changes if they are moved in place."""
+    return zlib.crc32(mesh.geometry.x.data)
 
 
 def vertex_nodes(mesh: Mesh) -> Array:

@@ -7,7 +7,7 @@ from dolfinx.mesh import Mesh
 
 from .._support.parallel import anywhere, reduce
 from .._support.types import Array
-from .band import BandMesh
+from .band import BandMesh, origin_of
 from .cells import boundary_facets
 from .search import find_cells
 
@@ -28,17 +28,18 @@ def require_held(
         cells: How many of this rank's own cells meet the region.
         same: Whether ``phi`` is the object that the mesh was made for.
     """
-    if not isinstance(mesh, BandMesh):
+    origin, comm = origin_of(mesh), mesh.comm
+    if origin is None:
         return
-    origin, comm = mesh._origin, mesh.comm
+    refined = not isinstance(mesh, BandMesh)
     facets = boundary_facets(mesh)
     values = at_nodes[facets]
     crossed = facets[(values.min(axis=1) < high) & (values.max(axis=1) > low)]
     x = mesh.geometry.x[crossed, : origin.lattice.dim]
-    index = np.rint((x - origin.lattice.grid.points[0]) / origin.lattice.spacing)
+    index = np.round((x - origin.lattice.grid.points[0]) / origin.lattice.spacing, 6)
     on_box = ((index == 0).all(axis=1) | (index == origin.lattice.n).all(axis=1)).any(axis=1)
     held = not anywhere(comm, not on_box.all())
-    if held and phi is not None:
+    if held and phi is not None and not refined:
         # A component that lies wholly off the mesh shows only in a new search.
         bound = origin.lipschitz if same else getattr(phi, "lipschitz", None)
         masks = find_cells(comm, origin.lattice, phi, low, high, bound).masks
@@ -53,6 +54,8 @@ def require_held(
         what, remedy = f"the band of width {high:.6g}", f"pass width={high!r} to create_band_mesh"
     else:
         what, remedy = "this surface", "call create_band_mesh for this phi, or with a larger width"
-    raise ValueError(
-        f"the band mesh, made with width={origin.high:.6g}, does not hold all of {what}; {remedy}"
-    )
+    made = f"made with width={origin.high:.6g}"
+    if refined:
+        made += " and refined"
+        remedy = "do not refine a band mesh, but call create_band_mesh with a finer Grid"
+    raise ValueError(f"the band mesh, {made}, does not hold all of {what}; {remedy}")

@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import ufl
 from dolfinx import cpp, fem
 from dolfinx.mesh import Mesh, create_geometry
 
@@ -17,7 +16,7 @@ from .._support.inputs import CHUNK, integer, level_values, position
 from .._support.parallel import anywhere, collective, reduce
 from .._support.types import Array
 from . import cells as meshcells
-from .band import BandMesh, coordinate_elements
+from .band import BandMesh, coordinate_elements, marked_domain, origin_of
 from .formulas import as_callable
 from .functions import as_function, averaged
 
@@ -87,7 +86,7 @@ def curve_mesh(mesh: Mesh, phi: Any, degree: int) -> Mesh:
     numbers = index_map.local_to_global(np.arange(len(x), dtype=np.int32))
     geometry = create_geometry(index_map, dofs, cmap, x + shift, numbers)
     curved = cpp.mesh.Mesh_float64(mesh.comm, mesh.topology._cpp_object, geometry._cpp_object)
-    domain = ufl.Mesh(vector_element)
+    domain = marked_domain(vector_element, origin_of(mesh))
     result: Any = (
         BandMesh(curved, domain, mesh._origin)
         if isinstance(mesh, BandMesh)

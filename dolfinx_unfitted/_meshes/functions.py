@@ -7,6 +7,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from .._compiler.locking import compile_alone
 from .._support.types import Array
 from . import cells as meshcells
 
@@ -30,7 +31,13 @@ def as_function(mesh: Mesh, phi: Any) -> fem.Function:
     home = mesh if domains[0] == mesh.ufl_domain() else Mesh(domains[0].ufl_cargo(), domains[0])  # type: ignore[attr-defined,arg-type]
     degree = min(max(ufl.algorithms.estimate_total_polynomial_degree(phi), 1), 3)
     space = fem.functionspace(home, ("Lagrange", degree))
-    at_nodes = fem.Expression(phi, space.element.interpolation_points)
+    points = space.element.interpolation_points
+    at_nodes = compile_alone(
+        mesh.comm,
+        "expressions",
+        {},
+        lambda options: fem.Expression(phi, points, jit_options=options),
+    )
     local = fem.Function(fem.functionspace(home, ("DG", degree)))
     local.interpolate(at_nodes)
     # Where phi jumps between cells, the mean does not depend on the partition.

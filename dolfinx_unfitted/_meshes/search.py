@@ -12,10 +12,11 @@ import numpy as np
 
 from .._cutting.cases import meets
 from .._support import memory
-from .._support.inputs import CHUNK, level_values, position
+from .._support.inputs import CHUNK, level_values
 from .._support.parallel import Route, collective, offset, reduce
 from .._support.types import Array
 from .grid import Lattice
+from .zeros import may_be_zero, settle_on_grid
 
 #: Without a Lipschitz bound, a grid with up to this many vertices is checked at every one.
 SCAN_LIMIT = 2**28
@@ -45,14 +46,6 @@ def checksum(values: Array) -> int:
     """A hash of vertex values. The hashes of several parts add up, modulo ``2**40``."""
     bits = np.ascontiguousarray(values).view(np.uint64)
     return int((bits ^ bits >> np.uint64(32)).sum()) % 2**40
-
-
-def refuse_zero_cell(where: Array) -> None:
-    """Raise for a cell at ``where`` on which the level set vanishes."""
-    raise ValueError(
-        f"phi is zero on the whole cell at {position(where)}, so its zero set is no surface; "
-        "use a function that changes sign, such as 0.5 - mask for a mask"
-    )
 
 
 def find_cells(
@@ -163,6 +156,7 @@ class _Search:
             for blocks in batches:
                 values = self._sample(blocks, 1, split)
                 self._slope(values, 1)
+                values = self._settled(values, blocks)
                 if values.min() > high or values.max() < low:
                     continue
                 near = _over_corners(np.logical_or, values <= high)
@@ -175,8 +169,6 @@ class _Search:
                 mask = np.zeros(len(first), np.uint8)
                 for s, simplex in enumerate(lattice.simplices):
                     on_cell = at_corners[simplex]
-                    if not (nonzero := on_cell.any(axis=0)).all():
-                        refuse_zero_cell(lattice.coordinates(cubes[:, nonzero.argmin()]))
                     wanted = meets(on_cell, low, high)
                     mask |= wanted.view(np.uint8) << s
                     digest += checksum(on_cell.compress(wanted, axis=1))
@@ -196,6 +188,17 @@ class _Search:
             along = self.lattice.coordinate(axis, np.minimum(index, self.lattice.n[axis]))
             x[axis] = along.reshape(split + 1, *(1,) * (dim - 1 - axis), -1)
         return np.ascontiguousarray(level_values(self.phi, x.reshape(dim, -1))).reshape(x.shape[1:])
+
+    def _settled(self, values: Array, blocks: Array) -> Array:
+        """The values at every vertex of the blocks, with their zeros as they are to be cut."""
+        suspects = np.flatnonzero(may_be_zero(values))
+        if not len(suspects):
+            return values
+        *within, block = np.unravel_index(suspects, values.shape)
+        index = np.minimum(blocks[:, block] + within, self.lattice.n[:, None])
+        values = values.copy()
+        values.ravel()[suspects] = settle_on_grid(self.lattice, self.phi, index)
+        return values
 
     def _parts(self, blocks: Array, chosen: Array, step: int) -> tuple[Array, tuple[Array, ...]]:
         """The lowest vertices of the chosen parts in the box, and their places in ``chosen``."""
@@ -248,6 +251,6 @@ def _memory_of_all_machines(comm: MPI.Intracomm, lattice: Lattice) -> float:
     if 6.0 * np.prod(lattice.n, dtype=float) * BYTES_PER_CELL < least:
         return least
     machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    share = limit / machine.size
+    share = memory.machine_limit(machine.size) / machine.size
     machine.Free()
     return reduce(comm, share)

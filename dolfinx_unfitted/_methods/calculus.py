@@ -40,7 +40,8 @@ def ghost_penalty(gamma: LevelSet, u: Any, v: Any, measure: ufl.Measure | None =
     """The ghost penalty ``Σⱼ ∫ h^(2j-1)/j!² [∂ₙʲu] · [∂ₙʲv] dS`` on the facets of cut cells.
 
     The sum runs from 1 to the degree of ``v``. The term scales like the stiffness in a volume, so
-    divide it by ``gamma.h`` in a surface problem. The mesh needs ghost cells. Collective.
+    in a surface problem write ``(1 / gamma.h) * ghost_penalty(...)``. The mesh needs ghost cells.
+    Collective.
 
     Args:
         gamma: The surface.

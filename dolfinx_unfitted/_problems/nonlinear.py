@@ -76,7 +76,7 @@ class NonlinearProblem(System):
         }
         for block in as_list(F):
             if isinstance(block, ufl.Form):
-                refuse_extended(block, as_list(u))
+                refuse_extended(block.coefficients(), as_list(u))
         if J is None:
             J = derivative_block(F, u)
         super().__init__(J, F, u, P, bcs, kind, options, names="JF")

@@ -98,7 +98,7 @@ def correct_on_constants(
         raise RuntimeError(
             f"the step's balance of mass is off by {defect[wrong][0] / weight:.3g} of "
             f"{mass[wrong][0]:.3g}, and the solver's residual explains only "
-            f"{allowed[wrong][0] / weight:.3g}. This is a fault of dolfinx_unfitted; please report it"
+            f"{allowed[wrong][0] / weight:.3g}. This is a fault of the library; please report it"
         )
     shifts = np.zeros((count + 1, species))
     np.divide(defect, weight * area, out=shifts[:count], where=area > 0)

@@ -1,26 +1,56 @@
 """Refusal of requests that cannot fit in memory."""
 
 import contextlib
+import math
 import os
+import resource
+from collections.abc import Iterator
 from pathlib import Path
 
 VARIABLE = "DOLFINX_UNFITTED_MEMORY_GB"
 
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_ROOT = Path("/")
 
 
-def machine_limit() -> float:
-    """The bytes that all ranks of this machine may use together."""
+def machine_limit(ranks: int = 1) -> float:
+    """The bytes that the given number of ranks on this machine may use together."""
     if VARIABLE in os.environ:
         try:
             return float(os.environ[VARIABLE]) * 1e9
         except ValueError:
             raise ValueError(f"{VARIABLE} must be a number, not {os.environ[VARIABLE]!r}") from None
     limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for path in _CONTAINER_LIMITS:
+    for path in _group_limits():
         with contextlib.suppress(OSError, ValueError):
-            limit = min(limit, int(Path(path).read_text()))
-    return limit
+            limit = min(limit, int(path.read_text()))
+    return min(limit, ranks * _address_space_left())
+
+
+def _group_limits() -> Iterator[Path]:
+    """The files that may limit this process's control group, a container or a batch job."""
+    lines = ["0::/", "1:memory:/"]
+    with contextlib.suppress(OSError):
+        lines += (_ROOT / "proc/self/cgroup").read_text().splitlines()
+    for line in lines:
+        _, controllers, name = line.split(":", 2)
+        group = Path(name.lstrip("/"))
+        # A job's limit is often set on a group above that of its tasks.
+        for folder in (group, *group.parents):
+            if not controllers:
+                yield _ROOT / "sys/fs/cgroup" / folder / "memory.max"
+            elif "memory" in controllers.split(","):
+                yield _ROOT / "sys/fs/cgroup/memory" / folder / "memory.limit_in_bytes"
+
+
+def _address_space_left() -> float:
+    """What ``ulimit -v`` leaves. The libraries alone take a gigabyte or more of it."""
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if limit == resource.RLIM_INFINITY:
+        return math.inf
+    with contextlib.suppress(OSError):
+        pages = int((_ROOT / "proc/self/statm").read_text().split()[0])
+        limit -= pages * resource.getpagesize()
+    return max(limit, 0)
 
 
 def require(size: float, limit: float, what: str, remedy: str) -> None:

@@ -1,23 +1,34 @@
 """Numba, set up for many ranks and for read-only installs."""
 
 import functools
+import hashlib
 from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.core.registry import cpu_target
+
+
+@functools.cache
+def _processor() -> str:
+    """A short name for the CPU and the instructions that Numba compiles for."""
+    target = cpu_target.target_context.codegen().magic_tuple()
+    return hashlib.sha1(repr(target).encode()).hexdigest()[:12]
 
 
 def compiled(signature: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
     """Compile a function at its first call, for one signature, and cache it on disk.
 
-    Numba numbers a function's cache files by signature. With only one, ranks that compile at
-    the same time write the same file and cannot mix up the index. Numba notices changes to a
-    function's own file alone, so a compiled function calls only helpers from that file.
+    Numba numbers a function's cache files in the order in which signatures and kinds of CPU turn
+    up, and ranks that compile at the same time can mix up the numbers. So a function has one
+    signature, and its name in the cache includes the CPU. Numba notices changes to a function's
+    own file alone, so a compiled function calls only helpers from that file.
     """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         @functools.cache
         def build() -> Any:
+            function.__qualname__ = f"{function.__name__}_{_processor()}"
             try:
                 return numba.njit(signature, cache=True, error_model="numpy")(function)
             except (RuntimeError, OSError):  # No folder can be written to.
