@@ -50,7 +50,8 @@ def marked_domain(element: ufl.AbstractFiniteElement, origin: Origin | None) -> 
 
 def origin_of(mesh: Mesh) -> Origin | None:
     """What a band mesh was made from, also for a mesh that dolfinx has refined from one."""
-    return getattr(mesh.ufl_domain().ufl_coordinate_element(), "_band_origin", None)
+    domain = mesh.ufl_domain()
+    return getattr(domain.ufl_coordinate_element(), "_band_origin", None) if domain else None
 
 
 def lattice_of(mesh: Mesh) -> Lattice | None:
