@@ -32,6 +32,7 @@ class Cut:
         phi: The interpolant that users see.
         values: The copy of it that kernels cut with, which nothing but ``update`` changes.
         source: The level set between the vertices: a callable or a ``Function``.
+        given: The user's own ``Function``, of which ``source`` is a copy, if there is one.
         version: Counts the updates.
         h: The largest diameter of a cut cell.
     """
@@ -48,6 +49,7 @@ class Cut:
         self.nodes[self.dofs] = meshcells.vertex_nodes(mesh)
         self.version, self.h = 0, 0.0
         self.source: Any = None
+        self.given: fem.Function | None = None
         self._same = self._unchanged = False
         self._fingerprint = 0
         self._cells: dict[tuple[float, float], Array] = {}
@@ -103,6 +105,7 @@ class Cut:
 
     def _read(self, phi: Any) -> None:
         self.source = as_callable(phi)
+        self.given = phi if isinstance(phi, fem.Function) else None
         array, x = self.values.x.array, self.points()
         if self.source is None:
             self.source = as_function(self.mesh, phi)

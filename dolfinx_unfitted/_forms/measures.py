@@ -119,7 +119,7 @@ class CutIntegral(ufl.Integral):
             if variable is region.cut.phi:
                 raise NotImplementedError(f"the derivative by LevelSet.phi {_MISSES_MOTION}")
             # A residual may well be solved for the function that its surface was made from.
-            if variable is region.cut.source and not extract_arguments(inner):
+            if variable is region.cut.given and not extract_arguments(inner):
                 warnings.warn(f"the derivative by {variable.name!r} {_MISSES_MOTION}", stacklevel=4)
 
 
