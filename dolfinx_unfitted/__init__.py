@@ -17,7 +17,13 @@ from ._meshes.band import create_band_mesh
 from ._meshes.curving import curve_mesh
 from ._meshes.grid import Grid
 from ._meshes.refinement import refine_toward
-from ._methods.calculus import ghost_penalty, normal_penalty, tangential_div, tangential_grad
+from ._methods.calculus import (
+    conormal,
+    ghost_penalty,
+    normal_penalty,
+    tangential_div,
+    tangential_grad,
+)
 from ._methods.elliptic import solve_elliptic
 from ._methods.evolving import EvolvingProblem
 from ._problems.eigen import solve_eigenproblem
@@ -34,6 +40,7 @@ __all__ = [
     "NonlinearProblem",
     "TimeSeries",
     "Trace",
+    "conormal",
     "create_band_mesh",
     "curve_mesh",
     "difference",

@@ -42,6 +42,7 @@ def shapes(dim):
             6.4,
             1.92,
         ),
+        "offset": (union(part(-1.2, -0.8, 0, 0.4), part(0, 0, 1.2, 1.2)), 8.8, 2.88),
         "L": (union(part(-1.2, -1.2, 1.2, 0), part(-1.2, 0, 0, 1.2)), 9.6, 4.32),
         "notch": (difference(part(-1.2, -1.2, 1.2, 1.2), part(0, 0, 1.2, 1.2)), 9.6, 4.32),
     }
@@ -66,7 +67,8 @@ def test_boxes_are_exact(name, dim):
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_box_that_is_known_at_the_vertices_alone(dim, sign):
-    mesh, cube = box(dim, 8), brick((-1,) * dim, (1,) * dim)
+    halves = brick((-1,) * dim, (0, 1, 1)[:dim]), brick((0, -1, -1)[:dim], (1,) * dim)
+    mesh, cube = box(dim, 8), union(*halves) if sign > 0 else brick((-1,) * dim, (1,) * dim)
     area, volume = figures(LevelSet(mesh, interpolate(mesh, lambda x: sign * cube(x.round(9)))))
     assert (area, volume) == pytest.approx((dim * 2**dim, 2**dim if sign > 0 else 4**dim - 2**dim))
 

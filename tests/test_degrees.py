@@ -8,15 +8,15 @@ from ufl.algorithms.compute_form_data import preprocess_form
 
 import dolfinx_unfitted as unfitted
 from dolfinx_unfitted import integrate
-from dolfinx_unfitted._compiler.degrees import default_degree
-from dolfinx_unfitted._compiler.layout import Kind
+from dolfinx_unfitted._compiler.degrees import default_degrees
+from dolfinx_unfitted._compiler.layout import Plan
 from helpers import arguments, box, norm, on_band, sphere
 from paper_problems import torus, torus_f, torus_u
 
 
-def degree_of(integrand, mesh, kind=Kind.SURFACE):
+def degree_of(integrand, mesh):
     lowered = preprocess_form(integrand * ufl.dx(mesh), False).integrals()[0].integrand()
-    return default_degree(lowered, mesh.ufl_domain(), kind, ())
+    return default_degrees(lowered, mesh.ufl_domain(), Plan("cell", 2), ()).piece
 
 
 @pytest.mark.parametrize("k", [1, 2, 3])

@@ -21,8 +21,9 @@ def test_a_derivative_that_would_miss_the_motion_of_the_cut():
     for F in (J, -2 * J + level * ufl.dx, 1 * gamma.surface(degree=2)):
         with pytest.raises(NotImplementedError, match="misses the motion of the cut"):
             ufl.derivative(F, gamma.phi)
-    with pytest.warns(UserWarning, match="misses the motion of the cut"):
-        ufl.derivative(level * gamma.inside(), level)
+    for made in (gamma, LevelSet(mesh, level - 0.03)):
+        with pytest.warns(UserWarning, match="misses the motion of the cut"):
+            ufl.derivative(level * made.inside(), level)
     with pytest.raises(NotImplementedError, match="cannot be extended"):
         ufl.action(ufl.derivative(gamma.extend(change) * gamma.surface(), change), level)
 
@@ -100,6 +101,7 @@ def test_a_mesh_that_is_moved_in_place(band):
         assert integrate(problem.solve() * ds) == pytest.approx(np.pi, rel=0.01)
     x[:] = x[:, [1, 0, 2]]
     assert abs(integrate(problem.solve() * ds)) < 0.01
+    gamma.update(ball(1.0, (0, 0.5, 0)))
     x *= 3
     if comm.size == 1:
         assert gamma.h == pytest.approx(3 * h)

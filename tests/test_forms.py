@@ -196,7 +196,7 @@ def test_what_is_unsupported_names_itself():
         (ufl.derivative(x[0] * ds, x, direction), "CoordinateDerivative"),
         (x[0] * ds(scheme="vertex"), "'vertex'"),
         (ufl.div(grad(f)) * ds, "second derivatives"),
-        (f * ufl.ds, "exterior_facet"),
+        (f * ufl.dP, "vertex"),
         (fem.Constant(mesh, 1j) * ds, "complex128"),
     ]:
         with pytest.raises(NotImplementedError, match=name):

@@ -132,10 +132,8 @@ def test_an_exception_on_one_rank_reaches_all():
 
 
 def test_unsupported_meshes():
-    kinds = dolfinx.mesh.CellType
-    for dim, kind in ((2, kinds.quadrilateral), (3, kinds.hexahedron)):
-        with pytest.raises(ValueError, match=f"{kind.name} cells"):
-            unfitted.LevelSet(box(dim, 3, cell_type=kind), sphere)
+    with pytest.raises(ValueError, match="prism cells"):
+        unfitted.LevelSet(box(3, 3, cell_type=dolfinx.mesh.CellType.prism), sphere)
     with pytest.raises(NotImplementedError, match="float32"):
         unfitted.LevelSet(box(2, 3, dtype=np.float32), sphere)
     with pytest.raises(TypeError, match="create_band_mesh"):

@@ -191,3 +191,32 @@ def test_a_small_field_without_a_solution_raises():
     with pytest.raises(RuntimeError, match="did not converge"):
         NonlinearProblem(ufl.action(a, w) - (v[0] + 1e-12 * v[1]) * ds, w).solve()
     assert integrate(inner(w, w) * ds) == 0
+
+
+@pytest.mark.parametrize("options", [None, LU])
+@pytest.mark.parametrize(
+    ("rates", "expected"),
+    [
+        (lambda a, b: [a - 1, b - a**2], (1, 1)),
+        (lambda a, b: [a - 1, b - 1 + 2 * b**2 / (1 + b**2)], (1, 0.5436890127)),
+        (lambda a, b: [a - 1, b - 1 + 3 * a**2 / (1 + a**2)], (1, -0.5)),
+        (lambda a, b: [a - 1, b - 1 + ufl.min_value(ufl.max_value(3 * b - 0.6, 0), 2)], (1, 0.4)),
+    ],
+    ids=["fed by a square", "saturating", "fed by a Hill term", "a clipped ramp"],
+)
+def test_a_field_is_not_taken_for_converged_by_its_first_step(rates, expected, options):
+    gamma = on_band(sphere, 2, 16)
+    u = fem.Function(fem.functionspace(gamma.mesh, ("P", 1, (2,))))
+    v, ds = ufl.TestFunction(u.function_space), gamma.surface()
+    F = (inner(grad(u), grad(v)) + inner(ufl.as_vector(rates(*u)), v)) * ds
+    NonlinearProblem(F, u, petsc_options=options).solve()
+    assert norm(u - ufl.as_vector(expected), ds) < 1e-8
+
+
+def test_a_switch_that_leaves_no_solution_raises():
+    gamma = on_band(sphere, 2, 16)
+    u = fem.Function(fem.functionspace(gamma.mesh, ("P", 1, (2,))))
+    v, ds = ufl.TestFunction(u.function_space), gamma.surface()
+    rates = ufl.as_vector([u[0] - 1, u[1] - 1 + ufl.conditional(u[1] > 0, 3, 0)])
+    with pytest.raises(RuntimeError, match="did not converge"):
+        NonlinearProblem((inner(grad(u), grad(v)) + inner(rates, v)) * ds, u).solve()

@@ -1,4 +1,4 @@
-"""C code that walks through a cell's pieces and their quadrature points.
+"""C code that cuts a simplex by one level set, and walks through the pieces' points.
 
 It reads the same case table as :mod:`dolfinx_unfitted._cutting.pieces`. Cutting inside the
 kernel costs less than fetching a stored rule, and no memory.
@@ -11,7 +11,7 @@ import numpy as np
 from .._cutting.cases import case_table
 from .._cutting.pieces import simplex_rule
 from .._support.types import Array
-from .layout import Kind
+from .layout import Plan
 
 
 def static_array(c_type: str, name: str, values: Array) -> str:
@@ -21,9 +21,9 @@ def static_array(c_type: str, name: str, values: Array) -> str:
     return f"static const {c_type} {name}{sizes} = {body};"
 
 
-def prologue(dim: int, kind: Kind, phi: int, levels: int) -> str:
+def prologue(dim: int, plan: Plan, phi: int, levels: int) -> str:
     """Code that finds the cell's case and, unless in a volume, its unit reference ``normal``."""
-    high = "INFINITY" if kind is Kind.SURFACE else f"c[{levels + 1}]"
+    high = "INFINITY" if plan.dim < dim else f"c[{levels + 1}]"
     code = f"""
 if (c[{levels + 2}] != 0.0)
   ((ufcx_tabulate_tensor_float64*)(uintptr_t)c[{levels + 2}])(A, w, c, coordinate_dofs, 0, 0, 0);
@@ -33,11 +33,11 @@ int cut_case = 0;
 for (int v = 0; v <= {dim}; ++v)
   cut_case = 3 * cut_case + (phi[v] >= levels[0]) + (phi[v] > levels[1]);
 """
-    if kind is Kind.VOLUME:
+    if plan.dim == dim and not plan.smeared:
         return code + "const double density = 1.0;\n"
     # By the coarea formula both densities are the slope of phi over a difference of levels.
     # Dividing by the largest value first keeps tiny and huge level sets in range.
-    density = "slope" if kind is Kind.SURFACE else "slope * (largest / (levels[1] - levels[0]))"
+    density = "slope * (largest / (levels[1] - levels[0]))" if plan.smeared else "slope"
     return f"""{code}
 int apex = 0;
 for (int v = 1; v <= {dim}; ++v)
@@ -58,13 +58,13 @@ const double density = {density};
 """
 
 
-def point_loop(dim: int, kind: Kind, degree: int, stride: int, body: str) -> str:
+def point_loop(dim: int, plan: Plan, degree: int, stride: int, body: str) -> str:
     """Code that runs ``body`` at each point, with ``weight`` and the offsets ``X0``... set.
 
     The offsets are from the reference cell's centroid. If ``stride`` is not zero, the pointer
     ``sample`` advances by it at each point, in pieces of measure zero too.
     """
-    surface = kind is Kind.SURFACE
+    surface = plan.dim < dim
     start, nodes = case_table(dim, surface)
     points, weights = simplex_rule(dim - surface, degree)
     count = nodes.shape[1]
@@ -111,9 +111,11 @@ const double weight = size * rule_weights[q];
 """
 
 
-def polynomial_table(name: str, powers: Array, coefficients: Array) -> str:
-    """Code that fills a table, shaped as FFCx indexes it, with polynomials of ``X0``..."""
-    monomials = ["".join(f" * X{axis}" * p for axis, p in enumerate(power)) for power in powers]
+def polynomial_table(name: str, powers: Array, coefficients: Array, letter: str) -> str:
+    """Code that fills a table, shaped as FFCx indexes it, with polynomials of the offsets."""
+    monomials = [
+        "".join(f" * {letter}{axis}" * p for axis, p in enumerate(power)) for power in powers
+    ]
     entries = [
         " + ".join(f"{float(column[i])!r} * (1.0{monomials[i]})" for i in np.flatnonzero(column))
         or "0.0"

@@ -6,12 +6,11 @@ import ufl
 from ufl import classes
 from ufl.algorithms import estimate_total_polynomial_degree, extract_coefficients
 from ufl.algorithms.analysis import extract_arguments
-from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
 from .integrands import substitute
-from .layout import Kind
+from .layout import Degrees, Plan
 
 #: Below this degree the rule's own error shows in the third digit of the paper's coarse tables.
 _LEAST_FOR_SAMPLES = 4
@@ -21,9 +20,9 @@ _PIECEWISE = (classes.Abs, classes.MinValue, classes.MaxValue, classes.Condition
 _FIELDS = (classes.FormArgument, classes.GeometricQuantity, classes.Grad)
 
 
-def default_degree(
-    integrand: Expr, domain: ufl.Mesh, kind: Kind, sampled: Collection[ufl.Coefficient]
-) -> int:
+def default_degrees(
+    integrand: Expr, domain: ufl.Mesh, plan: Plan, sampled: Collection[ufl.Coefficient]
+) -> Degrees:
     """The degree that is exact for the polynomial terms, and keeps the order for the others.
 
     UFL's own estimate adds 2 for each function such as ``sin``, so it grows without bound with the
@@ -34,7 +33,7 @@ def default_degree(
     Args:
         integrand: With its derivatives applied.
         domain: The mesh.
-        kind: What is integrated over.
+        plan: What is integrated over.
         sampled: The coefficients that are evaluated in Python.
     """
     varying = _varying_nodes(integrand)
@@ -43,12 +42,11 @@ def default_degree(
     geometry = domain.ufl_coordinate_element().embedded_superdegree
 
     polynomial = _polynomial_terms(integrand, smooth)
-    degree = estimate_total_polynomial_degree(polynomial)
-    if kind is Kind.VOLUME and not isinstance(polynomial, classes.Zero):
-        scaling = apply_geometry_lowering(ufl.JacobianDeterminant(domain))
-        degree += estimate_total_polynomial_degree(scaling)
-    if not smooth and not kinked and geometry == 1:
-        return int(degree)
+    exact = Degrees(0, 0)
+    if not isinstance(polynomial, classes.Zero):
+        exact = _exact_degrees(polynomial, domain, plan)
+    if not smooth and not kinked and geometry == 1 and plan.affine:
+        return exact
 
     arguments = extract_arguments(integrand)
     coefficients = extract_coefficients(integrand)
@@ -60,7 +58,21 @@ def default_degree(
         wanted = 2 * k + 2
     else:
         wanted = min(2 * k + 2, estimate_total_polynomial_degree(integrand))
-    return int(max(degree, 2 * k, wanted))
+    return Degrees(*(int(max(degree, 2 * k, wanted)) for degree in exact))
+
+
+def _exact_degrees(polynomial: Expr, domain: ufl.Mesh, plan: Plan) -> Degrees:
+    degree, dim = estimate_total_polynomial_degree(polynomial), domain.topological_dimension
+    geometry = domain.ufl_coordinate_element().embedded_superdegree
+    # Only in a volume is the scaling by the cell's map a polynomial.
+    scaled = plan.dim == dim and not plan.smeared and not plan.affine
+    if domain.ufl_cell().is_simplex:
+        degree += scaled * dim * (geometry - 1)
+        return Degrees(degree, degree)
+    # On a box, UFL's degree counts for each axis.
+    axes = dim - (plan.entity != "cell")
+    scaling = 3 * dim - 5 if geometry == 1 else dim * (dim * geometry - 1)
+    return Degrees(axes * degree + scaled * scaling, degree + scaled * (dim * geometry - 1))
 
 
 def _varying_nodes(integrand: Expr) -> set[Expr]:

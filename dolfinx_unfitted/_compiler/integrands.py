@@ -9,9 +9,14 @@ from ufl.algorithms import extract_elements
 from ufl.algorithms.analysis import extract_type
 from ufl.corealg.traversal import unique_post_traversal
 
-_UNSUPPORTED = {
+from .layout import Entity
+
+_FACETS_ONLY = {
     ufl.classes.GeometricFacetQuantity: "; the surface's normal is LevelSet.normal",
-    ufl.classes.Restricted: "; a cut measure lies within cells, so it has no '+' and '-' sides",
+    ufl.classes.Restricted: "; this one lies within cells, so it has no '+' and '-' sides",
+}
+_UNSUPPORTED = {
+    ufl.classes.FacetCoordinate: "; use SpatialCoordinate",
     ufl.classes.CoordinateDerivative: "; it would miss the motion of the cut",
     ufl.classes.CellCoordinate: "; use SpatialCoordinate",
     ufl.classes.CellAvg: "; interpolate the average into a DG0 function",
@@ -20,10 +25,11 @@ _UNSUPPORTED = {
 }
 
 
-def refuse_unsupported(integrand: Any) -> None:
+def refuse_unsupported(integrand: Any, entity: Entity) -> None:
     """Raise, naming it, on whatever has no meaning at points that are found at run time."""
+    unsupported = _UNSUPPORTED | (_FACETS_ONLY if entity == "cell" else {})
     for node in unique_post_traversal(integrand):
-        for kind, remedy in _UNSUPPORTED.items():
+        for kind, remedy in unsupported.items():
             if isinstance(node, kind):
                 name = type(node).__name__
                 raise NotImplementedError(f"{name} is not supported on a cut measure{remedy}")

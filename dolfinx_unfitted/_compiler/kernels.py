@@ -19,8 +19,9 @@ from .._cutting.polynomials import exponents
 from .._support.parallel import anywhere
 from .._support.types import Array
 from . import integrands
-from .degrees import default_degree
-from .layout import Kind, Layout
+from .along_normal import turn_to_normal
+from .degrees import default_degrees
+from .layout import Degrees, Layout, Plan
 from .locking import compile_alone
 
 
@@ -29,13 +30,13 @@ class Kernel(NamedTuple):
 
     Attributes:
         address: Of the C function. Its module stays loaded for the life of the process.
-        degree: Of the rule on each piece.
+        degrees: Of its rules.
         samples: What the kernel reads at each point, in order: the position of a field among the
             integrand's coefficients, and 0 for its value or 1 for its gradient.
     """
 
     address: int
-    degree: int
+    degrees: Degrees
     samples: tuple[tuple[int, int], ...]
 
 
@@ -53,26 +54,26 @@ def cut_kernel(
     comm: MPI.Comm,
     form: ufl.Form,
     arguments: tuple[Any, ...],
-    kind: Kind,
+    plan: Plan,
     degree: int | None,
     layout: Layout,
     options: tuple[dict[str, Any], dict[str, Any]],
 ) -> Kernel | None:
-    """The kernel of a form's one ``dx`` integral on a cut cell, or None if it is zero. Collective.
+    """The kernel of a form's one integral on a cut entity, or None if it is zero. Collective.
 
     Args:
         comm: The ranks that share the compilation.
         form: The integral.
         arguments: Those of the whole form, which the integral must be linear in.
-        kind: What to integrate over.
+        plan: What to integrate over.
         degree: Of the rule; or None for the default.
         layout: Where the kernel's data will be.
         options: The user's options for FFCx and for the C compiler.
     """
-    key = (form.signature(), len(arguments), kind, degree, layout, repr(options))
+    key = (form.signature(), len(arguments), plan, degree, layout, repr(options))
     # Ranks may have compiled on other communicators, so their caches can differ.
     if anywhere(comm, key not in _KERNELS):
-        _KERNELS[key] = _compile(comm, form, arguments, kind, degree, layout, *options)
+        _KERNELS[key] = _compile(comm, form, arguments, plan, degree, layout, *options)
     return _KERNELS[key]
 
 
@@ -80,7 +81,7 @@ def _compile(
     comm: MPI.Comm,
     form: ufl.Form,
     arguments: tuple[Any, ...],
-    kind: Kind,
+    plan: Plan,
     degree: int | None,
     layout: Layout,
     ffcx_options: dict[str, Any],
@@ -91,7 +92,7 @@ def _compile(
             "the options 'part' and 'sum_factorization' are not supported on a cut measure"
         )
     domain = form.ufl_domain()
-    integrands.refuse_unsupported(form.integrals()[0].integrand())
+    integrands.refuse_unsupported(form.integrals()[0].integrand(), plan.entity)
     lowered = preprocess_form(form, False)
     if lowered.empty():
         return None
@@ -100,9 +101,11 @@ def _compile(
     places = dict(
         zip((*form.coefficients(), *form.constants()), layout.coefficients + layout.constants)
     )
+    sampled = {field for field, place in places.items() if place is None}
     if degree is None:
-        sampled = {field for field, place in places.items() if place is None}
-        degree = default_degree(integrand, domain, kind, sampled)
+        degrees = default_degrees(integrand, domain, plan, sampled)
+    else:
+        degrees = Degrees(degree, degree)
 
     # UFL orders constants by their counts as text, so "9" and "10" would give another signature
     # than "8" and "9". Stand-ins with fixed counts make equal forms equal to FFCx's cache.
@@ -127,8 +130,14 @@ def _compile(
             stride += int(np.prod(node.ufl_shape))
     integrand = integrands.substitute(integrand, stand_ins.get)
 
+    if plan.along_normal:
+        integrand = turn_to_normal(integrand, domain)
     dim = domain.topological_dimension
-    if kind is not Kind.VOLUME:
+    if plan.stored:
+        tangents = ufl.Constant(domain, (dim, max(plan.dim, 1)), next(counts))
+        supplied[tangents.count()] = ("tangents", 0)
+        integrand *= _piece_scaling(domain, plan, tangents)
+    elif plan.dim < dim or plan.smeared:
         # Nanson's formula: how the map stretches a reference surface with this unit normal.
         normal = ufl.Constant(domain, (dim,), next(counts))
         supplied[normal.count()] = ("normal", 0)
@@ -136,15 +145,19 @@ def _compile(
         integrand *= ufl.sqrt(ufl.dot(stretched, stretched))
 
     elements = (*ufl.algorithms.extract_elements(integrand), domain.ufl_coordinate_element())
-    points = _probe_points(dim, max(element.embedded_superdegree for element in elements))
+    highest = max(element.embedded_superdegree for element in elements)
+    axes = dim - (plan.entity != "cell")
+    points = _probe_points(axes, highest if domain.ufl_cell().is_simplex else axes * highest)
     rule = {"quadrature_points": points, "quadrature_weights": np.ones(len(points))}
-    final = integrand * ufl.dx(domain, metadata={"quadrature_rule": "custom", **rule})
+    metadata = {"quadrature_rule": "custom", **rule}
+    final = integrand * ufl.Measure(plan.entity, domain, metadata=metadata)
     cut = {
-        "kind": kind.value,
-        "degree": degree,
+        "cell": domain.ufl_cell().cellname,
+        "plan": plan,
+        "degrees": degrees,
         "phi": layout.phi,
         "levels": layout.levels,
-        "samples": layout.samples,
+        "slots": layout.slots,
         "stride": stride,
         "offsets": offsets,
         "supplied": supplied,
@@ -158,10 +171,27 @@ def _compile(
         jit_options = jit_options | {flags: ["-O3", "-g0"]}
     run = functools.partial(jit.ffcx_jit, comm, final, ffcx_options | ours)
     compiled, module, _ = compile_alone(comm, final.signature(), jit_options, run)
-    if compiled.form_integral_offsets[1] == 0:
+    if compiled.form_integral_offsets[3] == 0:
         return None
     _MODULES.append(module)
-    return Kernel(address_of(module, compiled.form_integrals[0]), degree, tuple(samples))
+    return Kernel(address_of(module, compiled.form_integrals[0]), degrees, tuple(samples))
+
+
+def _piece_scaling(domain: ufl.Mesh, plan: Plan, tangents: ufl.Constant) -> ufl.core.expr.Expr:
+    """The size of a piece with these reference edges, over the factor that FFCx scales by."""
+    dim = domain.topological_dimension
+    if plan.dim == dim:
+        return abs(ufl.det(tangents))
+    edges = ufl.dot(ufl.Jacobian(domain), tangents)
+    size = ufl.as_ufl(1.0)
+    if plan.dim:
+        # The cross product keeps the digits of a sliver that Gram's determinant would lose.
+        spanned = edges[:, 0] if plan.dim == 1 else ufl.cross(edges[:, 0], edges[:, 1])
+        size = ufl.sqrt(ufl.dot(spanned, spanned))
+    if plan.entity == "cell":
+        return size / abs(ufl.JacobianDeterminant(domain))
+    ratio = size / ufl.classes.FacetJacobianDeterminant(domain)
+    return ratio("+") if plan.sides == 2 else ratio
 
 
 def _probe_points(dim: int, degree: int) -> Array:

@@ -7,21 +7,48 @@ are written here.
 
 import collections
 import types
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import ffcx.codegeneration.lnodes as L
 import numpy as np
+import ufl
 from ffcx.codegeneration import C
 from ffcx.codegeneration.backend import FFCXBackend
 from ffcx.codegeneration.C import integral_template
 from ffcx.codegeneration.integral_generator import IntegralGenerator
-from ffcx.ir.elementtables import get_modified_terminal_element
+from ffcx.ir.analysis.modified_terminals import ModifiedTerminal
+from ffcx.ir.elementtables import UniqueTableReferenceT, get_modified_terminal_element
+from ffcx.ir.integral import ModifiedArgumentDataT
 
 from .._cutting.polynomials import expansion
-from . import c_cutter
-from .layout import Kind
+from .._cutting.shapes import shape_of
+from .._support.types import Array
+from . import c_cutter, c_records
+from .c_normal import NormalTables
+from .layout import Degrees, Plan
 
 expression, file, form = C.expression, C.file, C.form
+
+
+#: An argument's table, and the side of the facet that it is on.
+_Basis = tuple[UniqueTableReferenceT, int]
+
+
+class _Table(NamedTuple):
+    """A table that is filled anew at each point.
+
+    Attributes:
+        element: The scalar element.
+        derivative: How often it is differentiated along each reference axis.
+        side: The cell of an interior facet that it is for.
+        along_normal: Whether the first axis stands for the normal.
+    """
+
+    element: ufl.AbstractFiniteElement
+    derivative: tuple[int, ...]
+    side: int
+    along_normal: bool
 
 
 class _Generator(IntegralGenerator):
@@ -30,35 +57,57 @@ class _Generator(IntegralGenerator):
     def __init__(self, ir: Any, options: dict[str, Any]) -> None:
         super().__init__(ir, FFCXBackend(ir, options))
         self.cut = options["cut"]
+        self.plan, self.shape = Plan(*self.cut["plan"]), shape_of(self.cut["cell"])
         self.format = C.Formatter(np.float64)
         (((self.cell, self.rule), self.integrand),) = ir.expression.integrand.items()
         self.nodes = self.integrand["factorization"].nodes
-        self.point_tables: list[str] = []
+        self.point_tables: dict[str, _Table] = {}
 
     def body(self) -> str:
         """The C code."""
-        cut, dim = self.cut, self.rule.points.shape[1]
         self._relocate_data()
-        before = self.generate_element_tables(self.cell) + self.generate_geometry_tables()
-        before += self.generate_piecewise_partition(self.rule, self.cell)
-        at_point = self.generate_varying_partition(self.rule, self.cell)
-        declare, accumulate, finish = self._tensor()
-        kind = Kind(cut["kind"])
-        point = [*self.point_tables, self.format(L.StatementList(list(at_point))), *accumulate]
-        return "\n".join(
-            [
-                # Which tables and coordinates an integrand needs is left to the C compiler.
-                '#pragma GCC diagnostic ignored "-Wunused-variable"',
-                '#pragma GCC diagnostic ignored "-Wunused-but-set-variable"',
-                c_cutter.prologue(dim, kind, cut["phi"], cut["levels"]),
-                f"const double* sample = c + (size_t)w[{cut['samples']}];" * bool(cut["stride"]),
-                "const int iq = 0;",
-                self.format(L.StatementList(before)),
-                *declare,
-                c_cutter.point_loop(dim, kind, cut["degree"], cut["stride"], "\n".join(point)),
-                *finish,
-            ]
+        for node in self.nodes.values():
+            if node.get("tr") is not None and node["status"] != "inactive":
+                node["tr"] = self._at_run_time(node["mt"], node["tr"])
+        static = self._code(
+            self.generate_element_tables(self.cell), self.generate_geometry_tables()
         )
+        before = self._code(self.generate_piecewise_partition(self.rule, self.cell))
+        at_point = self._code(self.generate_varying_partition(self.rule, self.cell))
+        declare, accumulate, after = map("\n".join, self._tensor())
+        before, at_point = f"{before}\n{declare}", f"{at_point}\n{accumulate}"
+        set_up, tables = self._tables()
+        if self.plan.along_normal:
+            # What FFCx takes for constant on a cell need not be so along a curved facet's normal.
+            before, at_point, after = "", f"{before}\n{at_point}\n{after}", ""
+        lines = [
+            # Which tables and coordinates an integrand needs is left to the C compiler.
+            '#pragma GCC diagnostic ignored "-Wunused-variable"',
+            '#pragma GCC diagnostic ignored "-Wunused-but-set-variable"',
+            "const int iq = 0;",
+            static,
+            set_up,
+            self._loop(before, f"{tables}\n{at_point}", after),
+        ]
+        return "\n".join(lines)
+
+    def _code(self, *parts: Iterable[L.LNode]) -> str:
+        return self.format(L.StatementList([node for part in parts for node in part]))
+
+    def _loop(self, before: str, at_point: str, after: str) -> str:
+        cut, plan, dim = self.cut, self.plan, self.shape.dim
+        degrees, stride = Degrees(*cut["degrees"]), cut["stride"]
+        if plan.stored:
+            parts = (before, at_point, after)
+            return c_records.piece_loop(self.shape, plan, degrees, cut["slots"], stride, parts)
+        lines = [
+            c_cutter.prologue(dim, plan, cut["phi"], cut["levels"]),
+            f"const double* sample = c + (size_t)w[{cut['slots']}];" * bool(stride),
+            before,
+            c_cutter.point_loop(dim, plan, degrees.piece, stride, at_point),
+            after,
+        ]
+        return "\n".join(lines)
 
     def _relocate_data(self) -> None:
         """Point each terminal, known by its count, at the place that the layout gives it."""
@@ -73,19 +122,60 @@ class _Generator(IntegralGenerator):
                 self.set_var(None, None, node["expression"], value)
 
     def declare_table(self, name: str, table: Any) -> list[Any]:
-        """Leave a constant table to FFCx, and refill any other at each point."""
-        if table.shape[2] == 1:
-            return super().declare_table(name, table)
+        """Leave a constant table to FFCx. The others are filled at each point."""
+        return super().declare_table(name, table) if table.shape[2] == 1 else []
+
+    def _at_run_time(
+        self, terminal: ModifiedTerminal, table: UniqueTableReferenceT
+    ) -> UniqueTableReferenceT:
+        """FFCx's table if it is constant, and otherwise one of ours for this terminal's side."""
+        element, _, derivative, component = get_modified_terminal_element(terminal)  # type: ignore[misc]
+        is_function = isinstance(terminal.terminal, ufl.classes.FormArgument)
+        along_normal = self.plan.along_normal and is_function and any(derivative)
+        if table.values.shape[2] == 1 and not along_normal:
+            return table
+        if along_normal and any(derivative[1:]):
+            raise NotImplementedError(
+                "a derivative was put in the place of a ghost penalty's function; pass that "
+                "expression to ghost_penalty itself"
+            )
+        scalar = element.get_component_element(component)[0]
+        wanted = _Table(scalar, derivative, int(terminal.restriction == "-"), along_normal)
+        if self.plan.entity == "cell":
+            self._require_polynomial(wanted, table.values[0, 0])
+        name = f"{table.name}_{wanted.side}" + f"_normal{derivative[0]}" * along_normal
+        self.point_tables[name] = wanted
         self.backend.symbols.element_tables[name] = L.Symbol(name, dtype=L.DataType.REAL)
-        user = next(n["mt"] for n in self.nodes.values() if "tr" in n and n["tr"].name == name)
-        element, _, derivative, component = get_modified_terminal_element(user)  # type: ignore[misc]
-        powers, rows = expansion(element.get_component_element(component)[0], derivative)
-        offsets = self.rule.points - 1 / (len(derivative) + 1)
+        return table._replace(name=name, ttype="uniform", is_permuted=False)
+
+    def _require_polynomial(self, table: _Table, tabulated: Array) -> None:
+        powers, rows = expansion(table.element, table.derivative)
+        offsets = self.rule.points - 1 / (self.shape.dim + 1)
         values = np.prod(offsets[:, None] ** powers, axis=2) @ rows
-        if not np.allclose(values, table[0, 0], atol=1e-5 * abs(table).max()):
-            raise NotImplementedError(f"the element {element} is not one polynomial on each cell")
-        self.point_tables.append(c_cutter.polynomial_table(name, powers, rows))
-        return []
+        if not np.allclose(values, tabulated, atol=1e-5 * abs(tabulated).max()):
+            raise NotImplementedError(
+                f"the element {table.element} is not one polynomial on each cell"
+            )
+
+    def _tables(self) -> tuple[str, str]:
+        """The code for the tables: before the loop, and at each point."""
+        set_up, code = "", []
+        along = {name: table for name, table in self.point_tables.items() if table.along_normal}
+        if along:
+            terminals = (node["mt"].terminal for node in self.nodes.values() if "mt" in node)
+            function = next(t for t in terminals if isinstance(t, ufl.classes.FormArgument))
+            geometry = ufl.domain.extract_unique_domain(function).ufl_coordinate_element()
+            elements = [table.element for table in along.values()]
+            order = max(table.derivative[0] for table in along.values())
+            normal = NormalTables(self.shape, geometry.sub_elements[0], elements, order)
+            set_up, code = normal.set_up(), [normal.at_point()]
+            code += [normal.table(n, t.element, t.derivative[0], t.side) for n, t in along.items()]
+        for name, table in self.point_tables.items():
+            if not table.along_normal:
+                powers, rows = expansion(table.element, table.derivative)
+                letter = c_records.LETTERS[table.side]
+                code.append(c_cutter.polynomial_table(name, powers, rows, letter))
+        return set_up, "\n".join(code)
 
     def _tensor(self) -> tuple[list[str], list[str], list[str]]:
         """The code for the element tensor: before the loop, at each point and after it.
@@ -101,8 +191,8 @@ class _Generator(IntegralGenerator):
                 ((index, _),) = block.factor_indices_comp_indices
                 value = self.get_var(self.rule, self.cell, self.nodes[index]["expression"])
                 factor = f"weight * ({self.format(value)})"
-                tables = [argument.tabledata for argument in block.ma_data]
-                if all(table.is_piecewise for table in tables):
+                tables = [self._argument_table(argument) for argument in block.ma_data]
+                if all(table.is_piecewise for table, _ in tables):
                     name = f"total{len(declare)}"
                     declare.append(f"double {name} = 0.0;")
                     accumulate.append(f"{name} += {factor};")
@@ -111,11 +201,15 @@ class _Generator(IntegralGenerator):
                     varying.append((factor, tables))
         return declare, accumulate + self._update(varying), self._update(constant)
 
-    def _update(self, terms: list[tuple[str, list[Any]]]) -> list[str]:
+    def _argument_table(self, argument: ModifiedArgumentDataT) -> _Basis:
+        terminal = self.integrand["modified_arguments"][argument.ma_index]
+        return self._at_run_time(terminal, argument.tabledata), int(terminal.restriction == "-")
+
+    def _update(self, terms: list[tuple[str, list[_Basis]]]) -> list[str]:
         """Add factors times basis functions to ``A``, with one double loop per test table."""
         groups = collections.defaultdict(list)
         for factor, tables in terms:
-            places = tuple((t.offset, t.block_size, t.values.shape[3]) for t in tables)
+            places = tuple((t.offset, t.block_size, t.values.shape[3]) for t, _ in tables)
             outer = _entry(tables[0], "i") if len(tables) == 2 else None
             groups[places, outer].append(f"{factor} * {_entry(tables[-1], 'j') if tables else 1}")
         code = []
@@ -138,8 +232,10 @@ class _Generator(IntegralGenerator):
         return code
 
 
-def _entry(table: Any, index: str) -> str:
-    return "1.0" if table.ttype == "ones" else f"{table.name}[0][0][0][{index}]"
+def _entry(basis: _Basis, index: str) -> str:
+    table, side = basis
+    facet = "0" if table.is_uniform else f"entity_local_index[{side}]"
+    return "1.0" if table.ttype == "ones" else f"{table.name}[0][{facet}][0][{index}]"
 
 
 def _integral(ir: Any, domain: Any, options: dict[str, Any]) -> tuple[str, str]:

@@ -1,34 +1,64 @@
 """The contract between a kernel and the form that calls it."""
 
-import enum
-from typing import NamedTuple
+from typing import Literal, NamedTuple
+
+Entity = Literal["cell", "exterior_facet", "interior_facet"]
 
 
-class Kind(enum.StrEnum):
-    """What a kernel integrates over."""
+class Plan(NamedTuple):
+    """What a kernel integrates over.
 
-    SURFACE = "surface"  #: ``phi = 0``
-    VOLUME = "volume"  #: ``low < phi < high``
-    SHELL = "shell"  #: The same, with the weight ``|grad(phi)| / (high - low)``
+    Attributes:
+        entity: What it is called on.
+        dim: The dimension of its pieces.
+        stored: Whether it reads its pieces from a record. Otherwise it cuts a simplex itself, by
+            one level set, which is faster and takes no memory.
+        smeared: Whether it cuts a band itself, with the weight ``|grad(phi)| / (high - low)``.
+        affine: Whether all cells are simplices or parallelepipeds with straight edges.
+        along_normal: Whether each derivative in the integrand is along the facet's normal.
+    """
+
+    entity: Entity
+    dim: int
+    stored: bool = False
+    smeared: bool = False
+    affine: bool = True
+    along_normal: bool = False
+
+    @property
+    def sides(self) -> int:
+        """The number of cells that an entity has."""
+        return 2 if self.entity == "interior_facet" else 1
+
+
+class Degrees(NamedTuple):
+    """Of the rule on a simplex, and of that on a whole quadrilateral or hexahedron, per axis."""
+
+    piece: int
+    box: int
 
 
 class Layout(NamedTuple):
     """Where a kernel finds its data among the packed coefficients ``w`` and constants ``c``.
 
+    A record in ``c`` has the number of an entity's pieces, then 1 if the one piece is a corner of
+    a whole box and else 0, and then the pieces' reference coordinates, ``(pieces, sides, nodes,
+    dim)``. An entity's samples in ``c`` follow piece by piece and point by point.
+
     Attributes:
         coefficients: The offset in ``w`` of each coefficient of the integrand, in UFL's order.
             ``None`` marks a field that is sampled at the quadrature points.
         constants: The offset in ``c`` of each constant of the integrand.
-        phi: The offset in ``w`` of the level set's vertex values.
-        levels: The offset in ``c`` of ``low`` and ``high``, and then of the address of another
+        slots: The offset in ``w`` of the places in ``c`` of the samples and, if the pieces are
+            stored, of the record. On facets there are two places for each facet of the cell.
+        phi: The offset in ``w`` of the vertex values, if the kernel cuts.
+        levels: Then also the offset in ``c`` of ``low`` and ``high``, and of the address of another
             kernel to call on the same cell, or zero. Adding a cell's tensor to a matrix costs more
             than computing it, so integrals on the same cells share one.
-        samples: The offset in ``w`` of a number that says where in ``c`` the cell's samples
-            start, if there are any. They follow piece by piece and point by point.
     """
 
     coefficients: tuple[int | None, ...]
     constants: tuple[int, ...]
-    phi: int
-    levels: int
-    samples: int | None
+    slots: int | None
+    phi: int | None = None
+    levels: int | None = None

@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 
 from .._support.types import Array
+from .internals import form_entities, mesh_of
 from .kernels import address_of
 from .locking import JitOptions, compile_alone
 
@@ -21,7 +22,7 @@ def stock_form(F: ufl.Form, options: Mapping[str, Any]) -> fem.Form:
     # dolfinx communicates after it has compiled, so ranks that compile apart cannot take turns.
     if not isinstance(F, ufl.Form) or options.get("jit_comm") is not None:
         return fem.form(F, **options)
-    comm = F.integrals()[0].ufl_domain().ufl_cargo().comm
+    comm = mesh_of(F.integrals()[0].ufl_domain()).comm
     return compile_alone(comm, F.signature(), options.get("jit_options") or {}, run)
 
 
@@ -42,6 +43,6 @@ def stock_integrals(
             if (number := ufcx.form_integral_ids[first + index]) >= 0:
                 entities = subdomains[kind.name][number][1]
             else:
-                entities = form._cpp_object.domains(kind, index)
+                entities = form_entities(form, kind, index)
             entities = np.array(entities, np.int32).ravel()
             yield kind, address_of(form.module, integral), entities, np.array(used, np.int8)

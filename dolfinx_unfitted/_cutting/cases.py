@@ -63,18 +63,19 @@ def _triangulate(walls: dict[_Node, set[int]]) -> list[list[_Node]]:
     ]
 
 
-def meets(values: Array, low: float, high: float) -> Array:
-    """Which simplices meet ``low < value < high`` with positive measure.
+def meets(values: Array, low: float, high: float, on_facet: int | None = None) -> Array:
+    """Which cells meet ``low < value < high`` with positive measure.
 
     Args:
-        values: Vertex values, ``(dim + 1, n)``.
+        values: Vertex values, ``(vertices, n)``.
         low: The lower level. If it equals ``high``, the set is the surface on that level.
         high: The upper level.
+        on_facet: The number of a facet's vertices; by default as on a simplex.
     """
     least, most = values.min(axis=0), values.max(axis=0)
     if low < high:
         return (least < high) & (most > low)
     result = (least < low) & (most >= low)
     touching = np.flatnonzero(result & (most == low))
-    result[touching] = (values[:, touching] == low).sum(axis=0) == len(values) - 1
+    result[touching] = (values[:, touching] == low).sum(axis=0) >= (on_facet or len(values) - 1)
     return result

@@ -10,12 +10,23 @@ from .._support.types import Array
 from .cases import case_table
 
 SIMPLICES = {1: basix.CellType.interval, 2: basix.CellType.triangle, 3: basix.CellType.tetrahedron}
+BOXES = {2: basix.CellType.quadrilateral, 3: basix.CellType.hexahedron}
 
 
 @functools.cache
 def simplex_rule(dim: int, degree: int) -> tuple[Array, Array]:
     """Basix's default rule: barycentric points ``(n, dim + 1)`` and weights ``(n,)``."""
-    points, weights = map(np.asarray, basix.make_quadrature(SIMPLICES[dim], degree))
+    return _rule(SIMPLICES[dim], degree) if dim else (np.ones((1, 1)), np.ones(1))
+
+
+@functools.cache
+def box_rule(dim: int, degree: int) -> tuple[Array, Array]:
+    """Gauss's rule on a square or a cube, in the barycentric coordinates of its first corner."""
+    return _rule(BOXES[dim], degree)
+
+
+def _rule(cell_type: basix.CellType, degree: int) -> tuple[Array, Array]:
+    points, weights = map(np.asarray, basix.make_quadrature(cell_type, degree))
     return np.column_stack([1 - points.sum(axis=1), points]), weights
 
 

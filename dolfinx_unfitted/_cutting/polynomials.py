@@ -1,4 +1,4 @@
-"""Polynomials on the reference simplex, in powers of the distance from its centroid."""
+"""Polynomials on a reference cell, in powers of the distance from the simplex's centroid."""
 
 import functools
 import itertools
@@ -20,6 +20,17 @@ def exponents(dim: int, degree: int) -> Array:
 
 
 @functools.cache
+def monomials(cell_type: basix.CellType, degree: int) -> Array:
+    """The exponents of a cell's Lagrange space, whose degree on a box counts for each axis."""
+    vertices = basix.geometry(cell_type)
+    dim = vertices.shape[1]
+    if len(vertices) == dim + 1:
+        return exponents(dim, degree)
+    powers = exponents(dim, dim * degree)
+    return powers[powers.max(axis=1) <= degree]
+
+
+@functools.cache
 def expansion(element: Any, derivative: tuple[int, ...]) -> tuple[Array, Array]:
     """A derivative of a scalar element's basis, as Taylor polynomials at the centroid.
 
@@ -31,8 +42,13 @@ def expansion(element: Any, derivative: tuple[int, ...]) -> tuple[Array, Array]:
         The exponents ``(monomials, dim)`` and the coefficients ``(monomials, dofs)``.
     """
     dim, order = len(derivative), sum(derivative)
-    powers = exponents(dim, max(element.embedded_superdegree - order, 0))
-    table = element.tabulate(order + int(powers.max()), np.full((1, dim), 1 / (dim + 1)))
+    powers = monomials(element.cell_type, element.embedded_superdegree) - derivative
+    powers = powers[(powers >= 0).all(axis=1)]
+    if not len(powers):
+        powers = np.zeros((1, dim), np.int64)
+    table = element.tabulate(
+        order + int(powers.sum(axis=1).max()), np.full((1, dim), 1 / (dim + 1))
+    )
     rows = np.array([table[basix.index(*(p + derivative).tolist())][0] for p in powers])
     rows /= np.array([math.prod(map(math.factorial, p)) for p in powers])[:, None]
     # Basix's round-off would turn every zero into a term.

@@ -1,183 +1,283 @@
-"""The kernels, cell lists and packed data of a form with cut integrals."""
+"""The kernels, entities and packed data of a form with cut integrals."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
-from dolfinx import cpp, fem
+from dolfinx import fem
 from ufl.algorithms.analysis import extract_type
 
-from .._compiler.kernels import cut_kernel
-from .._compiler.layout import Kind, Layout
+from .._compiler.internals import FormParts, mesh_of, same_mesh
+from .._compiler.kernels import Kernel, cut_kernel
+from .._compiler.layout import Layout, Plan
 from .._compiler.stock import stock_integrals
 from .._compiler.versions import require_float64
+from .._meshes import cells as meshcells
 from .._support.types import Array
 from .cut import Cut
+from .cutouts import cells_of, cutout
 from .fields import PointField, refuse_extended
-from .measures import Region, plain_metadata, region_of
+from .holding import require_usable
+from .integrals import ALONG_NORMAL, plain_metadata, region_of
 from .ordinary import compile_ordinary, tagged_entities
+from .points import CutPoints, Points, StoredPoints, records
+from .regions import Constraint, Region
 from .sampling import Sampler
 
 
 def cuts_of(F: ufl.Form) -> list[Cut]:
     """The level sets that a form depends on, in an order that all ranks share."""
-    regions = (region_of(integral) for integral in F.integrals())
-    fields = (f for f in F.coefficients() if isinstance(f, PointField))
-    return list(dict.fromkeys(item.cut for item in (*regions, *fields) if item is not None))
+    regions = filter(None, map(region_of, F.integrals()))
+    cuts = [cut for region in regions for cut in region.cuts]
+    cuts += [field.cut for field in F.coefficients() if isinstance(field, PointField)]
+    return list(dict.fromkeys(cuts))
+
+
+def plan_for(region: Region, along_normal: bool = False) -> Plan:
+    """How a kernel integrates over a region. Collective."""
+    uncut_cells = region.entity == "cell" and region.is_whole
+    by_itself = meshcells.cell_shape(region.mesh).is_simplex and (region.single or uncut_cells)
+    smeared, affine = bool(by_itself and region.smeared), meshcells.is_affine(region.mesh)
+    return Plan(region.entity, region.dim, not by_itself, smeared, affine, along_normal)
+
+
+class _Group(NamedTuple):
+    """What the integrals that share a kernel have in common."""
+
+    region: Region
+    degree: int | None
+    subdomain: tuple[object, int]
+    along_normal: bool
 
 
 @dataclasses.dataclass
-class _Packed:
-    """The coefficients or the constants of a form, in the order in which dolfinx packs them."""
+class _Chain:
+    """Kernels on the same cells. The last calls the one before it, and so on."""
 
-    objects: list[Any] = dataclasses.field(default_factory=list)
-    offsets: list[int] = dataclasses.field(default_factory=lambda: [0])
+    cells: Array
+    last: int = 0
+    used: list[int] = dataclasses.field(default_factory=list)
 
-    def index(self, item: Any) -> int:
-        """The position of a C++ function or constant, which is appended if it is new."""
-        for position, known in enumerate(self.objects):
-            if known is item:
-                return position
-        space = getattr(item, "function_space", None)
-        self.objects.append(item)
-        self.offsets.append(
-            self.offsets[-1] + (space.element.space_dimension if space else item.value.size)
-        )
-        return len(self.objects) - 1
 
-    def offset(self, item: Any) -> int:
-        """Where its values start."""
-        return self.offsets[self.index(item)]
+class _Table(NamedTuple):
+    """Data for each entity of an integral, which goes among the form's constants.
+
+    Attributes:
+        source: The records, or what fills in the samples.
+        slots: The function that tells the kernel where an entity's data starts.
+        entries: Each entity's entry in that function.
+        starts: Where its data starts in the table.
+        size: Of the table.
+    """
+
+    source: Array | Sampler
+    slots: fem.Function
+    entries: Array
+    starts: Array
+    size: int
 
 
 class Builder:
-    """Gathers the kernels, cells and data of a form. Collective."""
+    """Gathers the kernels, entities and data of a form. Collective.
+
+    Attributes:
+        stock: The form of the integrals that stock dolfinx compiled, if there are any.
+        data: The constant that holds all records and samples.
+        samplers: Each with the place of its first sample in that constant.
+    """
 
     def __init__(self, F: ufl.Form, options: dict[str, Any]) -> None:
-        self.arguments, self.options = F.arguments(), options
-        self.domain = F.integrals()[0].ufl_domain()
-        self.mesh = self.domain.ufl_cargo()
-        self.coefficients, self.constants = _Packed(), _Packed()
-        self.integrals: dict[Any, list[tuple[int, int, Array, Array]]] = {}
-        self._on_cells: dict[int, tuple[Any, int, Array, list[int]]] = {}
-        self._sampled: list[tuple[Sampler, fem.Function, Array]] = []
+        self._arguments, self._options = F.arguments(), options
+        self._domain = F.integrals()[0].ufl_domain()
+        self._mesh, self._parts = mesh_of(self._domain), FormParts()
+        self._chains: dict[int, _Chain] = {}
+        self._tables: list[_Table] = []
+        self._check_terminals(F)
+
+        groups: dict[_Group, list[ufl.Integral]] = {}
+        ordinary = []
+        for integral in F.integrals():
+            if group := self._group_of(integral):
+                groups.setdefault(group, []).append(integral)
+            else:
+                ordinary.append(integral)
+        # Stock kernels expect their data at the start, so they come first.
+        self.stock = self._add_stock(ordinary) if ordinary else None
+        for group, integrals in groups.items():
+            self._add_cut(group, integrals)
+        for chain in self._chains.values():
+            self._parts.add(fem.IntegralType.cell, chain.last, chain.cells, np.array(chain.used))
+
+        self._add_tables()
+
+    def _add_tables(self) -> None:
+        """Their sizes vary, so they come last: the other constants' offsets are part of kernels."""
+        totals = np.cumsum([0, *(table.size for table in self._tables)])
+        self.data = fem.Constant(self._domain, np.zeros(totals[-1] + 1))
+        self.samplers: list[tuple[Sampler, int]] = []
+        first = self._parts.constant(self.data)
+        for table, total in zip(self._tables, totals):
+            table.slots.x.array[table.entries] = first + total + table.starts
+            if isinstance(table.source, Sampler):
+                self.samplers.append((table.source, total))
+            else:
+                self.data.value[total : total + table.size] = table.source
+
+    def _check_terminals(self, F: ufl.Form) -> None:
         for terminal in (*F.coefficients(), *F.constants()):
             if not isinstance(terminal, PointField):
                 require_float64(f"the coefficient {terminal}", terminal.dtype)
-        for terminal in () if options.get("entity_maps") else (*self.arguments, *F.coefficients()):
-            if terminal.ufl_function_space().ufl_domain() != self.domain:
+        functions = () if self._options.get("entity_maps") else (*F.arguments(), *F.coefficients())
+        for terminal in functions:
+            if terminal.ufl_function_space().ufl_domain() != self._domain:
                 raise ValueError(
                     f"the function {terminal} is on another mesh than the measure; after a step of "
                     "an EvolvingProblem or after curve_mesh, take both from the new gamma"
                 )
-
         if any(isinstance(field, PointField) for field in F.coefficients()):
             for derivative in extract_type(F, ufl.classes.CoefficientDerivative):
                 variables = extract_type(derivative.ufl_operands[1], ufl.Coefficient)
                 refuse_extended(F.coefficients(), variables)
 
-        groups: dict[tuple[Any, ...], list[Any]] = {}
-        ordinary = []
-        for integral in F.integrals():
-            uncut = region_of(integral) is None and not cuts_of(ufl.Form([integral]))
-            if uncut or integral.integral_type() != "cell":
-                ordinary.append(integral)
-                continue
-            where = (integral.subdomain_id(), id(integral.subdomain_data()))
-            groups.setdefault((region_of(integral), _degree(integral), where), []).append(integral)
+    def _group_of(self, integral: ufl.Integral) -> _Group | None:
+        """None for an integral that stock dolfinx can compile."""
+        region, entity = region_of(integral), integral.integral_type()
+        if region is not None:
+            require_usable(region)
+        fields = ufl.algorithms.extract_coefficients(integral)
+        sampled = any(isinstance(field, PointField) for field in fields)
+        turned = ALONG_NORMAL in integral.metadata() and not self._options.get("entity_maps")
+        if not (sampled or turned) and (region is None or (region.is_whole and entity != "cell")):
+            return None
+        if entity not in ("cell", "exterior_facet", "interior_facet"):
+            raise NotImplementedError(
+                f"extend() and sample() are not supported in {entity} integrals; "
+                "interpolate the function into a finite element space"
+            )
+        subdomain = integral.subdomain_id(), id(integral.subdomain_data())
+        return _Group(region or Region(self._mesh, entity), _degree(integral), subdomain, turned)
 
-        # Stock kernels expect their data at the start, so they come first.
-        self.stock: fem.Form | None = None
-        if ordinary:
-            self._add_stock(ordinary)
-        for (region, degree, _), integrals in groups.items():
-            self._add_cut(region, degree, integrals)
-        for merged in self._on_cells.values():
-            self._add(*merged)
-
-        self.samplers, total = [], 0
-        for sampler, starts, cells in self._sampled:
-            dofs = starts.function_space.dofmap.list[cells, 0]
-            starts.x.array[dofs] = self.constants.offsets[-1] + total + sampler.starts[:-1]
-            self.samplers.append((sampler, total))
-            total += sampler.starts[-1]
-        self.samples = cpp.fem.Constant_float64(np.zeros(total + 1))
-        self.constants.index(self.samples)
-
-    def _add(self, kind: Any, address: int, entities: Array, used: Any) -> None:
-        if len(self.coefficients.objects) > 127:
-            raise NotImplementedError("a form with cut measures can have at most 127 coefficients")
-        same_kind = self.integrals.setdefault(kind, [])
-        same_kind.append((len(same_kind), address, entities, np.unique(used).astype(np.int8)))
-
-    def _add_stock(self, integrals: list[ufl.Integral]) -> None:
-        if len(ufl.Form(integrals).arguments()) != len(self.arguments):
+    def _add_stock(self, integrals: list[ufl.Integral]) -> fem.Form:
+        if len(ufl.Form(integrals).arguments()) != len(self._arguments):
             raise ValueError("the form's integrals differ in their test and trial functions")
-        stock, subdomains = compile_ordinary(integrals, self.mesh, self.options)
-        self.stock = stock
-        for function in stock._cpp_object.coefficients:
-            self.coefficients.index(function)
-        for constant in stock._cpp_object.constants:
-            self.constants.index(constant)
+        stock, subdomains = compile_ordinary(integrals, self._mesh, self._options)
+        self._parts.start_with(stock)
         for integral in stock_integrals(stock, subdomains):
-            self._add(*integral)
+            self._parts.add(*integral)
+        return stock
 
-    def _add_cut(self, region: Region | None, degree: int | None, integrals: list[Any]) -> None:
+    def _add_cut(self, group: _Group, integrals: list[ufl.Integral]) -> None:
+        region = group.region
         summed = sum((item.integrand() for item in integrals[1:]), integrals[0].integrand())
-        single = ufl.Form([ufl.Integral(summed, "cell", self.domain, "everywhere", {}, None)])
-        if region is None:  # A sampled field on an ordinary dx.
-            region = Region(cuts_of(single)[0], Kind.VOLUME, -np.inf, np.inf, "cells")
-            cells = np.arange(region.cut.owned, dtype=np.int32)
-        else:
-            cells = region.cells()
-        if any(cut.mesh._cpp_object is not self.mesh for cut in (region.cut, *cuts_of(single))):
+        plan = plan_for(region, group.along_normal)
+        if plan.stored:
+            for cut, low, high, _ in region.smeared:
+                slope = ufl.sqrt(ufl.dot(ufl.grad(cut.values), ufl.grad(cut.values)))
+                summed *= slope / fem.Constant(self._domain, high - low)
+        single = ufl.Form([ufl.Integral(summed, plan.entity, self._domain, "everywhere", {}, None)])
+        cuts = region.cuts + cuts_of(single)
+        if not all(same_mesh(cut.mesh, self._mesh) for cut in cuts):
             raise ValueError("a measure and an extension in one integral are on different meshes")
-        if (tagged := tagged_entities(integrals[0])) is not None:
+        tagged = tagged_entities(integrals[0])
+        if plan.stored:
+            self._add_stored(single, group, plan, tagged)
+            return
+        cells = cells_of(region)
+        if tagged is not None:
             cells = np.intersect1d(cells, tagged).astype(np.int32)
+        constraint = region.single or Constraint(cuts[0], -np.inf, np.inf)
+        self._add_cutting(single, group, plan, constraint, cells)
 
-        fields = single.coefficients()
-        functions = [f for f in fields if not isinstance(f, PointField)] + [region.cut.values]
-        starts = None
-        if len(functions) <= len(fields):
-            starts = fem.Function(fem.functionspace(region.cut.mesh, ("DG", 0)))
-            functions.append(starts)
-        used = [self.coefficients.index(f._cpp_object) for f in functions]
-        offsets = {f: self.coefficients.offsets[i] for f, i in zip(functions, used)}
-        levels = cpp.fem.Constant_float64(np.array([*region.levels(), 0.0]))
-        layout = Layout(
-            tuple(offsets.get(f) for f in fields),
-            tuple(self.constants.offset(c._cpp_object) for c in single.constants()),
-            offsets[region.cut.values],
-            self.constants.offset(levels),
-            offsets.get(starts),
-        )
-        options = self.options["form_compiler_options"], self.options.get("jit_options") or {}
-        comm = self.options.get("jit_comm") or self.mesh.comm
-        kernel = cut_kernel(comm, single, self.arguments, region.kind, degree, layout, options)
-        if kernel is None:
+    def _add_cutting(
+        self, single: ufl.Form, group: _Group, plan: Plan, constraint: Constraint, cells: Array
+    ) -> None:
+        """Add a kernel that cuts each cell itself."""
+        slots = None
+        if any(isinstance(field, PointField) for field in single.coefficients()):
+            slots = fem.Function(fem.functionspace(self._mesh, ("DG", 0)))
+        layout, used = self._place(single, plan, slots)
+        index, phi = self._parts.coefficient(constraint.cut.values)
+        levels = fem.Constant(self._domain, np.array([constraint.low, constraint.high, 0.0]))
+        layout = layout._replace(phi=phi, levels=self._parts.constant(levels))
+        if (kernel := self._compile(single, group, plan, layout)) is None:
             return
         # A level set gives the same array for the same cells. A double holds any address exactly.
-        _, levels.value[2], _, others = self._on_cells.get(id(cells), (None, 0, None, []))
-        self._on_cells[id(cells)] = (fem.IntegralType.cell, kernel.address, cells, used + others)
-        if starts is not None and kernel.samples:
-            samples = [(fields[position], order) for position, order in kernel.samples]
-            self._sampled.append((Sampler(region, cells, kernel.degree, samples), starts, cells))
+        chain = self._chains.setdefault(id(cells), _Chain(cells))
+        levels.value[2], chain.last = chain.last, kernel.address
+        chain.used += [*used, index]
+        if slots is not None and kernel.samples:
+            entries = slots.function_space.dofmap.list[cells, 0]
+            points = CutPoints(constraint, cells, kernel.degrees)
+            self._sample(single, kernel, points, slots, entries)
 
-    def finish(self) -> Any:
-        """The C++ form."""
-        return cpp.fem.Form_float64(
-            [argument.ufl_function_space()._cpp_object for argument in self.arguments],
-            self.integrals,
-            self.coefficients.objects,
-            self.constants.objects,
-            self.stock is not None and self.stock._cpp_object.needs_facet_permutations,
-            [entity_map._cpp_object for entity_map in self.options.get("entity_maps") or ()],
-            self.mesh,
+    def _add_stored(
+        self, single: ufl.Form, group: _Group, plan: Plan, tagged: Array | None
+    ) -> None:
+        """Add a kernel that reads each entity's pieces from a record."""
+        functions = (*single.arguments(), *single.coefficients())
+        domains = {function.ufl_function_space().ufl_domain() for function in functions}
+        if plan.entity != "cell" and domains - {self._domain}:
+            raise NotImplementedError(
+                "functions on another mesh are not supported on cut facets; interpolate them"
+            )
+        cell = meshcells.cell_shape(self._mesh)
+        width = 2 if plan.entity == "cell" else 2 * len(cell.facets)
+        slots = fem.Function(fem.functionspace(self._mesh, ("DG", 0, (width,))))
+        layout, used = self._place(single, plan, slots)
+        if (kernel := self._compile(single, group, plan, layout)) is None:
+            return
+        found = cutout(group.region, tagged)
+        entries = width * slots.function_space.dofmap.list[found.entities[:, 0], 0].astype(np.int64)
+        if plan.entity != "cell":
+            entries += 2 * found.entities[:, 1]
+        values, starts = records(cell, found)
+        self._tables.append(_Table(values, slots, entries + 1, starts, len(values)))
+        self._parts.add(
+            fem.IntegralType[plan.entity], kernel.address, found.entities, np.array(used)
+        )
+        if kernel.samples:
+            self._sample(single, kernel, StoredPoints(cell, found, kernel.degrees), slots, entries)
+
+    def _place(
+        self, single: ufl.Form, plan: Plan, slots: fem.Function | None
+    ) -> tuple[Layout, list[int]]:
+        """Where an integrand's data will be, and the positions of its functions."""
+        functions = [f for f in single.coefficients() if not isinstance(f, PointField)]
+        places = {f: self._parts.coefficient(f) for f in (*functions, slots) if f is not None}
+        # On an interior facet, each function has its values for one cell and then the other.
+        offsets = {function: plan.sides * offset for function, (_, offset) in places.items()}
+        layout = Layout(
+            tuple(offsets.get(function) for function in single.coefficients()),
+            tuple(self._parts.constant(constant) for constant in single.constants()),
+            offsets.get(slots),
+        )
+        return layout, [index for index, _ in places.values()]
+
+    def _compile(
+        self, single: ufl.Form, group: _Group, plan: Plan, layout: Layout
+    ) -> Kernel | None:
+        options = self._options["form_compiler_options"], self._options.get("jit_options") or {}
+        comm = self._options.get("jit_comm") or self._mesh.comm
+        return cut_kernel(comm, single, self._arguments, plan, group.degree, layout, options)
+
+    def _sample(
+        self, single: ufl.Form, kernel: Kernel, points: Points, slots: fem.Function, entries: Array
+    ) -> None:
+        fields = single.coefficients()
+        samples = [(fields[position], order) for position, order in kernel.samples]
+        sampler = Sampler(points, samples)
+        self._tables.append(
+            _Table(sampler, slots, entries, sampler.starts[:-1], sampler.starts[-1])
         )
 
+    def finish(self) -> object:
+        """What ``fem.Form`` takes first."""
+        spaces = [argument.ufl_function_space() for argument in self._arguments]
+        return self._parts.finish(self._mesh, spaces, self._options.get("entity_maps") or ())
 
-def _degree(integral: Any) -> int | None:
+
+def _degree(integral: ufl.Integral) -> int | None:
     """The degree that a cut integral asks for. It may ask for nothing else."""
     metadata = plain_metadata(integral)
     if metadata.get("quadrature_rule", "default") != "default":
@@ -185,5 +285,5 @@ def _degree(integral: Any) -> int | None:
             f"the quadrature rule {metadata['quadrature_rule']!r} is not supported on a cut "
             "measure; give a degree instead"
         )
-    degree = int(metadata.get("quadrature_degree", -1))
+    degree = int(metadata.get("quadrature_degree", -1))  # type: ignore[call-overload]
     return degree if degree >= 0 else None

@@ -12,15 +12,16 @@ import ufl
 from dolfinx import default_scalar_type, fem
 from ufl.classes import Zero
 
-from .._compiler.degrees import default_degree
+from .._compiler.degrees import default_degrees
+from .._compiler.internals import WatchedForm, mesh_of
 from .._compiler.stock import stock_form
 from .._compiler.versions import require_float64
+from .._meshes.cells import require_ghost_cells
 from .._support.parallel import reduce
 from .._support.types import Array
-from .builder import Builder, cuts_of
+from .builder import Builder, cuts_of, plan_for
 from .fields import PointField
-from .measures import region_of
-from .ordinary import require_ghost_cells
+from .integrals import region_of
 
 
 def form(
@@ -71,10 +72,10 @@ def unsampled_form(F: Any, **options: Any) -> Any:
             F = ufl.Form(terms)
         if len({integral.ufl_domain() for integral in F.integrals()}) > 1:
             raise ValueError("the form's measures are on different meshes; use one mesh a form")
-        mesh = F.integrals()[0].ufl_domain().ufl_cargo()
+        mesh = mesh_of(F.integrals()[0].ufl_domain())
         if mesh.comm.size > 1 and F.integrals_by_type("interior_facet"):
             require_ghost_cells(mesh)
-        if cuts_of(F):
+        if cuts_of(F) or any(map(region_of, F.integrals())):
             return CutForm(F, options)
     return stock_form(F, options)
 
@@ -96,10 +97,10 @@ def default_degree_of(F: ufl.Form) -> int:
     assert region is not None
     integrand = ufl.algorithms.expand_derivatives(integral.integrand())
     sampled = {field for field in F.coefficients() if isinstance(field, PointField)}
-    return default_degree(integrand, integral.ufl_domain(), region.kind, sampled)
+    return default_degrees(integrand, integral.ufl_domain(), plan_for(region), sampled).piece
 
 
-class CutForm(fem.Form):
+class CutForm(WatchedForm):
     """A ``dolfinx.fem.Form`` that refuses to be used once one of its level sets has moved.
 
     Its cell lists are fixed, and so is the sparsity of any matrix made from it. Following the
@@ -112,11 +113,11 @@ class CutForm(fem.Form):
         self._versions = {cut: cut.version for cut in cuts_of(F)}
         self._read: list[tuple[fem.Function, Array]] = []
         builder = Builder(F, options)
-        self._samplers, self._samples = builder.samplers, builder.samples
+        self._samplers, self._samples = builder.samplers, builder.data
         super().__init__(builder.finish(), module=builder.stock.module if builder.stock else None)
 
-    @property
-    def _cpp_object(self) -> Any:
+    def before_use(self) -> None:
+        """Raise if a level set has moved, and warn if an extended function has changed."""
         if self._stale():
             raise RuntimeError(
                 "this form is stale: its level set was updated after it was compiled; "
@@ -128,13 +129,8 @@ class CutForm(fem.Form):
             warnings.warn(
                 f"this form holds the extension of earlier values of {changed[0]!r}; "
                 "call dolfinx_unfitted.form again, which reuses the kernels",
-                stacklevel=3,
+                stacklevel=4,
             )
-        return self._form
-
-    @_cpp_object.setter
-    def _cpp_object(self, value: Any) -> None:
-        self._form = value
 
     @property
     def source(self) -> ufl.Form:

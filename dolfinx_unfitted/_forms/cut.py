@@ -1,5 +1,7 @@
 """The state of a level set on a mesh: its vertex values, and which cells meet what."""
 
+import itertools
+from collections.abc import Callable, Hashable
 from typing import Any
 
 from mpi4py import MPI
@@ -12,16 +14,15 @@ from .._compiler.versions import require_float64
 from .._cutting.cases import meets
 from .._cutting.simplices import edges, inverses
 from .._meshes import cells as meshcells
-from .._meshes.band import BandMesh, lattice_of, origin_of
-from .._meshes.coverage import require_held
-from .._meshes.curving import warn_unless_followed
+from .._meshes.band import lattice_of
 from .._meshes.formulas import as_callable
 from .._meshes.functions import as_function
-from .._meshes.search import checksum
 from .._meshes.zeros import may_be_zero, settle_on_grid, settle_on_mesh
 from .._support.inputs import CHUNK, level_values, position, refuse_nan
 from .._support.parallel import anywhere, collective, reduce
 from .._support.types import Array
+
+_SERIALS = itertools.count()
 
 
 class Cut:
@@ -32,14 +33,17 @@ class Cut:
         phi: The interpolant that users see.
         values: The copy of it that kernels cut with, which nothing but ``update`` changes.
         source: The level set between the vertices: a callable or a ``Function``.
-        given: The user's own ``Function``, of which ``source`` is a copy, if there is one.
+        given: What the user gave for it.
+        serial: Orders the level sets by when they were made.
+        memo: What has been found out about it since its last update.
         version: Counts the updates.
         h: The largest diameter of a cut cell.
     """
 
     def __init__(self, mesh: Mesh, phi: Any) -> None:
-        meshcells.require_simplices(mesh)
-        self.mesh, self.comm = mesh, mesh.comm
+        meshcells.require_cuttable(mesh)
+        self.mesh, self.comm, self.shape = mesh, mesh.comm, meshcells.cell_shape(mesh)
+        self.serial = next(_SERIALS)
         space = fem.functionspace(mesh, ("Lagrange", 1))
         self.phi, self.values = fem.Function(space, name="phi"), fem.Function(space)
         self.dofs = space.dofmap.list
@@ -49,10 +53,9 @@ class Cut:
         self.nodes[self.dofs] = meshcells.vertex_nodes(mesh)
         self.version, self.h = 0, 0.0
         self.source: Any = None
-        self.given: fem.Function | None = None
-        self._same = self._unchanged = False
+        self.given: Any = None
         self._fingerprint = 0
-        self._cells: dict[tuple[float, float], Array] = {}
+        self.memo: dict[Hashable, Any] = {}
         self.update(phi)
 
     def points(self) -> Array:
@@ -66,16 +69,16 @@ class Cut:
         return values
 
     def vertex_values(self, cells: Any) -> Array:
-        """The level set at the cells' vertices, ``(dim + 1, cells)``. Not collective."""
+        """The level set at the cells' vertices, ``(vertices, cells)``. Not collective."""
         return self.values.x.array.take(self.dofs[cells].T)
 
-    def update(self, phi: Any) -> None:
-        """Cut with another level set. If that raises, nothing has changed."""
+    def update(self, phi: Any, check: Callable[[], None] = lambda: None) -> None:
+        """Cut with another level set. If that raises, or then ``check``, nothing has changed."""
         before, array = dict(vars(self)), self.values.x.array.copy()
         try:
             self._read(phi)
             self.cells(0.0, 0.0)
-            warn_unless_followed(self.mesh, self.vertex_values)
+            check()
         except Exception:
             vars(self).update(before)
             self.values.x.array[:] = array
@@ -105,7 +108,7 @@ class Cut:
 
     def _read(self, phi: Any) -> None:
         self.source = as_callable(phi)
-        self.given = phi if isinstance(phi, fem.Function) else None
+        self.given = phi
         array, x = self.values.x.array, self.points()
         if self.source is None:
             self.source = as_function(self.mesh, phi)
@@ -119,13 +122,7 @@ class Cut:
             refuse_nan(array, x)
         self.values.x.scatter_forward()
         self._settle_zeros(x)
-        self._cells = {}
-        if isinstance(self.mesh, BandMesh):
-            digest = reduce(self.comm, checksum(self.vertex_values(slice(self.owned))))
-            self._same = phi is self.mesh._origin.phi
-            self._unchanged = not anywhere(self.comm, not self._same) and (
-                digest % 2**40 == self.mesh._origin.checksum
-            )
+        self.memo = {}
 
     def _settle_zeros(self, x: Array) -> None:
         phi = None if isinstance(self.source, fem.Function) else self.source
@@ -141,18 +138,16 @@ class Cut:
 
     def cells(self, low: float, high: float) -> Array:
         """This rank's own cells that meet ``low < phi_h < high``, or the surface for 0 and 0."""
-        if (low, high) in self._cells:
-            return self._cells[low, high]
+        if ("cells", low, high) in self.memo:
+            return self.memo["cells", low, high]
         values = self.vertex_values(slice(self.owned))
-        cells = np.flatnonzero(meets(values, low, high)).astype(np.int32)
+        cells = np.flatnonzero(meets(values, low, high, self.shape.facets.shape[1])).astype(
+            np.int32
+        )
         with collective(self.comm):
             if np.isinf(self.values.x.array).any():
                 self._refuse_infinite(cells, values[:, cells], low, high)
-        origin = origin_of(self.mesh)
-        if origin and not (self._unchanged and origin.low <= low and high <= origin.high):
-            phi = None if isinstance(self.source, fem.Function) else self.source
-            require_held(self.mesh, phi, self.at_nodes(), low, high, len(cells), self._same)
-        self._cells[low, high] = cells
+        self.memo["cells", low, high] = cells
         return cells
 
     def active(self, low: float, high: float) -> Array:
@@ -202,11 +197,13 @@ class Cut:
         """The geometric mean of ``abs(grad(phi_h))`` on a sample of the cut cells; 1 if none."""
         cells = self.cells(0.0, 0.0)
         cells = cells[:: len(cells) // 2000 + 1]
-        sides, values = edges(meshcells.cell_vertices(self.mesh, cells)), self.vertex_values(cells)
-        scales = abs(values).max(axis=0, initial=0.0)
+        corner, values = self.shape.corner, self.vertex_values(cells)
+        sides = edges(meshcells.cell_vertices(self.mesh, cells)[:, corner])
+        scales, values = abs(values).max(axis=0, initial=0.0), values[corner]
         rises = values[1:] / scales - values[0] / scales
         metric = inverses(np.einsum("nik,njk->nij", sides, sides))
         squares = np.einsum("in,nij,jn->n", rises, metric, rises)
-        logs = np.log(scales) + np.log(squares) / 2
-        total, count = reduce(self.comm, [logs.sum(), len(cells)])
+        sloped = squares > 0  # A box may be cut, and yet be level at its first corner.
+        logs = np.log(scales[sloped]) + np.log(squares[sloped]) / 2
+        total, count = reduce(self.comm, [logs.sum(), len(logs)])
         return float(np.exp(total / max(count, 1)))

@@ -14,6 +14,7 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
 from .._compiler.integrands import substitute
+from .._compiler.internals import ForeignCoefficient, same_values
 from .._cutting.flow import project
 from .._cutting.tree import bounding_boxes
 from .._meshes import cells as meshcells
@@ -24,7 +25,7 @@ from .._support.types import Array
 from .cut import Cut
 
 
-class PointField(ufl.Coefficient):
+class PointField(ForeignCoefficient):
     """Stands in UFL for ``f(p(x))`` if ``projected``, and otherwise for ``f(x)``.
 
     Attributes:
@@ -33,17 +34,14 @@ class PointField(ufl.Coefficient):
         projected: As given.
     """
 
+    refusal = (
+        "extend() and sample() work only in forms that dolfinx_unfitted compiles; to "
+        "interpolate an extension, pass lambda x: f(gamma.project(x))"
+    )
+
     def __init__(self, space: ufl.FunctionSpace, cut: Cut, f: Any, projected: bool) -> None:
         super().__init__(space)
         self.cut, self.f, self.projected = cut, f, projected
-
-    @property
-    def _cpp_object(self) -> Any:
-        """Stock dolfinx asks for this when it builds a form or an expression."""
-        raise TypeError(
-            "extend() and sample() work only in forms that dolfinx_unfitted compiles; to "
-            "interpolate an extension, pass lambda x: f(gamma.project(x))"
-        )
 
     def evaluator(self, box: Array) -> Callable[[Array], Array]:
         """``f`` as a checked callable within a box. Collective; calling the result is not."""
@@ -58,9 +56,7 @@ def refuse_extended(coefficients: Iterable[ufl.Coefficient], unknowns: Any) -> N
     """Raise if a coefficient extends one of the unknowns, or part of one. UFL cannot see that."""
     extended = [f.f for f in coefficients if isinstance(getattr(f, "f", None), fem.Function)]
     for u in unknowns:
-        if isinstance(u, fem.Function) and any(
-            f.x._cpp_object is u.x._cpp_object for f in extended
-        ):
+        if isinstance(u, fem.Function) and any(same_values(f, u) for f in extended):
             raise NotImplementedError(
                 f"the function {u.name!r} cannot be extended in a form that is differentiated "
                 "with respect to it, as a nonlinear problem is; use it without extend()"

@@ -1,6 +1,5 @@
 """A surface as the zero set of a function, and the measures on and around it."""
 
-import dataclasses
 import warnings
 from typing import Any
 
@@ -9,13 +8,16 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from .._compiler.layout import Kind
+from .._compiler.internals import same_mesh
+from .._compiler.layout import Entity
 from .._support.inputs import CHUNK, pad, real
 from .._support.parallel import alone, collective, hull
 from .._support.types import Array
 from .cut import Cut
 from .fields import as_coefficient, projector, surroundings
-from .measures import Region, cut_measure, require_region
+from .holding import ANOTHER_SURFACE, follows, is_origin, require_held
+from .measures import around, cut_measure
+from .regions import Region
 
 #: The mean slopes of phi for which the band ``abs(phi) < h`` is about as thick as a cell.
 _SLOPES = (0.25, 10.0)
@@ -29,14 +31,21 @@ class LevelSet:
     measure, ``degree`` is the polynomial degree that the rule integrates exactly; by default it is
     exact for polynomial terms, and what the order of the elements needs for others.
 
+    The measures of any level sets on one mesh are intersected by ``&`` and united by ``|``.
+    With ``& ufl.ds`` and ``& ufl.dS`` they cut exterior and interior facets.
+
     Args:
-        mesh: Any mesh of triangles or tetrahedra.
+        mesh: Any mesh of triangles, tetrahedra, quadrilaterals or hexahedra.
         phi: A callable of points ``(3, n)``, a UFL expression, or a Lagrange ``Function`` of any
             degree. Later changes to it take effect with :meth:`update`.
     """
 
     def __init__(self, mesh: Mesh, phi: Any) -> None:
         self._cut = Cut(mesh, phi)
+        # A mesh that was made for this level set must hold it. For another, such as a plane that
+        # clips the first, only the regions that forms use are checked.
+        self._is_origin, self._is_followed = is_origin(self._cut), follows(self._cut)
+        self._region(0.0, 0.0)
 
     @property
     def mesh(self) -> Mesh:
@@ -65,9 +74,7 @@ class LevelSet:
     @property
     def normal(self) -> Any:
         """The outward unit normal ``∇φ_h/|∇φ_h|``, as UFL. It is zero where φ_h is constant."""
-        gradient = ufl.grad(self.phi)
-        length = ufl.sqrt(ufl.dot(gradient, gradient))
-        return gradient / ufl.conditional(ufl.gt(length, 0), length, 1)
+        return unit(ufl.grad(self.phi))
 
     def update(self, phi: Any) -> None:
         """Move the surface. If that raises, it stays where it was.
@@ -75,14 +82,27 @@ class LevelSet:
         Measures, UFL forms and problems follow. A form that :func:`form` compiled before raises
         when it is used; calling :func:`form` again compiles nothing.
         """
-        self._cut.update(phi)
+
+        def check() -> None:
+            self._region(0.0, 0.0)
+            if not follows(self._cut) and self._is_followed:
+                warnings.warn(ANOTHER_SURFACE, stacklevel=4)
+
+        self._cut.update(phi, check)
+
+    def _region(self, low: float, high: float, smeared: bool = False) -> Region:
+        region = Region.of(self._cut, low, high, smeared)
+        self._cut.cells(low, high)
+        if self._is_origin:
+            require_held(region)
+        return region
 
     def surface(self, *, width: float = 0.0, degree: int | None = None) -> ufl.Measure:
         """The measure on Γ_h or, with a width, ``|∇φ_h| / (2 width) dx`` on ``|φ_h| < width``."""
         width = real("width", width, zero=True)
         if width == 0:
-            return cut_measure(Region(self._cut, Kind.SURFACE, 0.0, 0.0), degree)
-        result = cut_measure(Region(self._cut, Kind.SHELL, -width, width), degree)
+            return cut_measure(self._region(0.0, 0.0), degree)
+        result = cut_measure(self._region(-width, width, smeared=True), degree)
         if complaint := band_complaint(self, width):
             warnings.warn(complaint, stacklevel=2)
         return result
@@ -90,31 +110,35 @@ class LevelSet:
     def band(self, width: float, *, degree: int | None = None) -> ufl.Measure:
         """The volume measure on ``|φ_h| < width``."""
         width = real("width", width)
-        return cut_measure(Region(self._cut, Kind.VOLUME, -width, width), degree)
+        return cut_measure(self._region(-width, width), degree)
 
     def inside(self, *, degree: int | None = None) -> ufl.Measure:
         """The volume measure on ``φ_h < 0``."""
-        return cut_measure(Region(self._cut, Kind.VOLUME, -np.inf, 0.0), degree)
+        return cut_measure(self._region(-np.inf, 0.0), degree)
 
     def outside(self, *, degree: int | None = None) -> ufl.Measure:
         """The volume measure on ``φ_h > 0``."""
-        return cut_measure(Region(self._cut, Kind.VOLUME, 0.0, np.inf), degree)
+        return cut_measure(self._region(0.0, np.inf), degree)
 
     def cells(
         self, measure: ufl.Measure | None = None, *, degree: int | None = None
     ) -> ufl.Measure:
         """The volume measure on the whole cells that a measure meets; by default Γ_h."""
-        return self._around(measure, "cells", degree)
+        return self._around(measure, "cell", degree)
 
     def facets(
         self, measure: ufl.Measure | None = None, *, degree: int | None = None
     ) -> ufl.Measure:
-        """``dS`` on the facets between two of the :meth:`cells`, of which at least one is cut."""
-        return self._around(measure, "facets", degree)
+        """``dS`` on the facets between two of the :meth:`cells`, but not deep within a bulk."""
+        return self._around(measure, "interior_facet", degree)
 
-    def _around(self, measure: ufl.Measure | None, over: str, degree: int | None) -> ufl.Measure:
-        region = require_region(self.surface() if measure is None else measure, self._cut)
-        return cut_measure(dataclasses.replace(region, kind=Kind.VOLUME, over=over), degree)
+    def _around(
+        self, measure: ufl.Measure | None, entity: Entity, degree: int | None
+    ) -> ufl.Measure:
+        region = around(self.surface() if measure is None else measure, entity)
+        if not same_mesh(region.mesh, self.mesh):
+            raise ValueError("this measure is on another mesh than the level set")
+        return cut_measure(region, degree)
 
     def extend(self, f: Any) -> Any:
         """The extension f∘p, as UFL, with p the projection along the gradient flow of ``phi``.
@@ -156,6 +180,19 @@ class LevelSet:
         return result
 
 
+def unit(vector: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+    """A UFL vector over its length, or zero if it has none."""
+    length = ufl.sqrt(ufl.dot(vector, vector))
+    return vector / ufl.conditional(ufl.gt(length, 0), length, 1)
+
+
+def cut_of(gamma: LevelSet) -> Cut:
+    """The state behind a level set, for the package's own use."""
+    if not isinstance(gamma, LevelSet):
+        raise TypeError(f"expected a LevelSet, not {type(gamma).__name__}")
+    return gamma._cut
+
+
 def band_complaint(gamma: LevelSet, width: float) -> str:
     """What is wrong with ``|phi_h| < width`` as a narrow band, if ``phi`` is why. Collective."""
     slope, (least, most) = gamma._cut.slope(), _SLOPES
@@ -172,6 +209,7 @@ def band_complaint(gamma: LevelSet, width: float) -> str:
 def require_surface(gamma: LevelSet) -> None:
     """Raise if no cell is cut. Collective."""
     gamma._cut.follow_mesh()
+    require_held(Region.of(gamma._cut, 0.0, 0.0))
     if gamma.h == 0:
         raise ValueError(
             "there is no surface in the box: phi has one sign at all vertices; "
@@ -181,5 +219,5 @@ def require_surface(gamma: LevelSet) -> None:
 
 def require_on_mesh(gamma: LevelSet, function: fem.Function) -> None:
     """Raise unless the function is on the level set's mesh."""
-    if function.function_space.mesh._cpp_object is not gamma.mesh._cpp_object:
+    if not same_mesh(function.function_space.mesh, gamma.mesh):
         raise ValueError(f"the function {function.name!r} is not on the level set's mesh")

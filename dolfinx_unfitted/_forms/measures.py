@@ -1,126 +1,18 @@
-"""UFL measures on the parts of cells that a level set selects."""
+"""UFL measures on regions, which ``&`` and ``|`` combine."""
 
 import dataclasses
-import warnings
 from typing import Any
 
-import numpy as np
 import ufl
-from dolfinx import fem
-from ufl.algorithms import extract_arguments, extract_coefficients
-from ufl.classes import CoefficientDerivative
+from dolfinx.mesh import Mesh
 
-from .._compiler.layout import Kind
-from .._meshes.cells import add_over_ranks
+from .._compiler.internals import mesh_of
+from .._compiler.layout import Entity
 from .._support.inputs import integer
-from .._support.types import Array
-from .cut import Cut
-from .fields import PointField, refuse_extended
+from .integrals import ALONG_NORMAL, REGION, CutIntegral, region_of
+from .regions import Region
 
-_KEY = "level_set_region"
-
-_MISSES_MOTION = (
-    "misses the motion of the cut. Write Hadamard's formula: for f * gamma.inside(), the motion "
-    "adds -f * dphi / |grad(phi)| * gamma.surface(). To hold the cut still, differentiate by a "
-    "copy of the function"
-)
-
-
-@dataclasses.dataclass(frozen=True)
-class Region:
-    """The set ``low < phi_h < high``, or the surface if both are zero, as of the latest update.
-
-    Attributes:
-        cut: The level set.
-        kind: How a kernel integrates over the set.
-        low: The lower level.
-        high: The upper level.
-        over: ``"pieces"`` for the set itself, ``"cells"`` for the whole cells that meet it, and
-            ``"facets"`` for the facets between two such cells of which one is cut.
-        version: If given, the only version of the level set for which the integrand is valid.
-    """
-
-    cut: Cut
-    kind: Kind
-    low: float
-    high: float
-    over: str = "pieces"
-    version: int | None = None
-
-    @property
-    def ufl_signature(self) -> str:
-        """UFL asks for this when a form is compiled. ``form`` has removed the region by then."""
-        raise TypeError(
-            "this form has a cut measure, which stock dolfinx cannot compile; use "
-            "dolfinx_unfitted.form, integrate, LinearProblem or NonlinearProblem"
-        )
-
-    def cells(self) -> Array:
-        """This rank's own cells that meet the set. Collective."""
-        if self.version not in (None, self.cut.version):
-            raise RuntimeError(
-                "this shifted term is stale: its level set was updated after it was made; "
-                "call Trace.shifted again"
-            )
-        return self.cut.cells(self.low, self.high)
-
-    def levels(self) -> tuple[float, float]:
-        """The levels between which a kernel integrates."""
-        return (self.low, self.high) if self.over == "pieces" else (-np.inf, np.inf)
-
-    def facets(self) -> Array:
-        """This rank's own facets between two of the cells, one of them cut. Collective."""
-        mesh, cells = self.cut.mesh, self.cells()
-        dim, values = mesh.topology.dim, self.cut.vertex_values(cells)
-        # 1 marks a whole cell and 2 a cut one, so the facets wanted are those that sum to 3 or 4.
-        marks = fem.Function(fem.functionspace(mesh, ("DG", 0)))
-        dofs = marks.function_space.dofmap.list[:, 0]
-        marks.x.array[dofs[cells]] = 1 + ((values < self.low) | (values > self.high)).any(axis=0)
-        add_over_ranks(marks)
-        mesh.topology.create_connectivity(dim - 1, dim)
-        sides = mesh.topology.connectivity(dim - 1, dim)
-        owned = mesh.topology.index_map(dim - 1).size_local
-        interior = np.flatnonzero(np.diff(sides.offsets[: owned + 1]) == 2)
-        both = sides.array[sides.offsets[interior, None] + np.arange(2)]
-        return interior[marks.x.array[dofs[both]].sum(axis=1) >= 3].astype(np.int32)
-
-
-class CutIntegral(ufl.Integral):
-    """An integral that refuses the derivatives that UFL would get wrong.
-
-    It must do so as they are taken: ``ufl.action`` and the like expand a derivative at once, and
-    leave no trace of it.
-    """
-
-    __slots__ = ()
-
-    @classmethod
-    def of(cls, plain: ufl.Integral) -> "CutIntegral":
-        """The same integral, of this class."""
-        where = plain.integral_type(), plain.ufl_domain(), plain.subdomain_id()
-        return cls(plain.integrand(), *where, plain.metadata(), plain.subdomain_data())
-
-    def reconstruct(self, *args: object, **kwargs: object) -> "CutIntegral":
-        """As for UFL's integrals."""
-        new = super().reconstruct(*args, **kwargs)
-        integrand = new.integrand()
-        if isinstance(integrand, CoefficientDerivative) and integrand is not self.integrand():
-            inner, variables = integrand.ufl_operands[:2]
-            self._check_derivative(inner, extract_coefficients(variables))
-        return self.of(new)
-
-    def _check_derivative(self, inner: ufl.core.expr.Expr, variables: list[fem.Function]) -> None:
-        fields = [f for f in extract_coefficients(inner) if isinstance(f, PointField)]
-        refuse_extended(fields, variables)
-        region = region_of(self)
-        if region is None or region.over != "pieces":
-            return
-        for variable in variables:
-            if variable is region.cut.phi:
-                raise NotImplementedError(f"the derivative by LevelSet.phi {_MISSES_MOTION}")
-            # A residual may well be solved for the function that its surface was made from.
-            if variable is region.cut.given and not extract_arguments(inner):
-                warnings.warn(f"the derivative by {variable.name!r} {_MISSES_MOTION}", stacklevel=4)
+_DEGREE = "quadrature_degree"
 
 
 class CutMeasure(ufl.Measure):
@@ -146,33 +38,82 @@ class CutMeasure(ufl.Measure):
             return form
         return ufl.Form([CutIntegral.of(integral) for integral in form.integrals()])
 
+    def __and__(self, other: ufl.Measure) -> "CutMeasure":
+        if not isinstance(other, ufl.Measure):
+            return NotImplemented
+        tagged = [m for m in (self, other) if m.subdomain_id() != "everywhere"]
+        if len(tagged) == 2 and _subdomain(self) != _subdomain(other):
+            raise ValueError("only one side of & may have a subdomain; tag the intersection")
+        region = require_region(self) & _as_region(other, require_region(self).mesh)
+        if any(measure.integral_type() != region.entity for measure in tagged):
+            raise ValueError("tags of cells cannot select facets; give ufl.ds or ufl.dS the tags")
+        fitting = [m for m in (self, other) if m.integral_type() == region.entity]
+        with_data = [m for m in fitting if m.subdomain_data() is not None]
+        return _combined(region, self, other, (tagged or with_data or fitting)[0])
+
+    def __or__(self, other: ufl.Measure) -> "CutMeasure":
+        if not isinstance(other, ufl.Measure):
+            return NotImplemented
+        if _subdomain(self) != _subdomain(other):
+            raise ValueError("both sides of | must have the same subdomain; tag the union")
+        region = require_region(self) | _as_region(other, require_region(self).mesh)
+        return _combined(region, self, other, self)
+
+    __rand__, __ror__ = __and__, __or__
+
+
+def _subdomain(measure: ufl.Measure) -> tuple[object, int]:
+    everywhere = measure.subdomain_id() == "everywhere"
+    return measure.subdomain_id(), 0 if everywhere else id(measure.subdomain_data())
+
+
+def _as_region(measure: ufl.Measure, mesh: Mesh) -> Region:
+    """The region of any measure on cells or facets. One without a domain is on this mesh."""
+    if region := region_of(measure):
+        return region
+    entity, domain = measure.integral_type(), measure.ufl_domain()
+    if entity not in ("cell", "exterior_facet", "interior_facet"):
+        raise ValueError(f"a {entity} measure cannot be cut; use ufl.dx, ufl.ds or ufl.dS")
+    return Region(mesh if domain in (None, mesh.ufl_domain()) else mesh_of(domain), entity)
+
+
+def _combined(
+    region: Region, one: ufl.Measure, other: ufl.Measure, tags: ufl.Measure
+) -> CutMeasure:
+    """The measure on a region, with the higher degree of two and the subdomain of one."""
+    metadata = {**one.metadata(), **other.metadata(), REGION: region}
+    if _DEGREE in metadata:
+        metadata[_DEGREE] = max(measure.metadata().get(_DEGREE, -1) for measure in (one, other))
+    domain = region.mesh.ufl_domain()
+    return CutMeasure(region.entity, domain, tags.subdomain_id(), metadata, tags.subdomain_data())
+
 
 def cut_measure(region: Region, degree: int | None) -> CutMeasure:
-    """The measure on a region. Collective, so that a region that the mesh lacks raises now."""
-    metadata: dict[str, Any] = {_KEY: region}
+    """The measure on a region. Collective."""
+    metadata: dict[str, Any] = {REGION: region}
     if degree is not None:
-        metadata["quadrature_degree"] = integer("degree", degree, 0)
-    region.cut.follow_mesh()
-    region.cells()
-    name = "dS" if region.over == "facets" else "dx"
-    return CutMeasure(name, region.cut.mesh.ufl_domain(), metadata=metadata)
+        metadata[_DEGREE] = integer("degree", degree, 0)
+    for cut in region.cuts:
+        cut.follow_mesh()
+    return CutMeasure(region.entity, region.mesh.ufl_domain(), metadata=metadata)
 
 
-def region_of(item: Any) -> Region | None:
-    """The region of a measure or of an integral, if it has one."""
-    return item.metadata().get(_KEY)
+def around(measure: ufl.Measure, entity: Entity) -> Region:
+    """The whole cells around a measure's region, or the facets of its ghost penalty."""
+    core = dataclasses.replace(require_region(measure).core(), version=None)
+    return Region(core.mesh, entity, around=(core,))
 
 
-def require_region(item: Any, cut: Cut | None = None) -> Region:
-    """The region of a measure that must come from a level set, or from the given one."""
+def along_normal(measure: ufl.Measure) -> ufl.Measure:
+    """A facet measure, with the promise that all derivatives will be along ``n("+")``."""
+    return measure(metadata={ALONG_NORMAL: True})
+
+
+def require_region(item: object) -> Region:
+    """The region of a measure that must come from level sets."""
     region = region_of(item) if isinstance(item, ufl.Measure) else None
-    if region is None or (cut is not None and region.cut is not cut):
+    if region is None:
         raise TypeError(
             "expected a measure of the level set, such as gamma.surface() or gamma.inside()"
         )
     return region
-
-
-def plain_metadata(integral: Any) -> dict[str, Any]:
-    """An integral's metadata without its region."""
-    return {key: value for key, value in integral.metadata().items() if key != _KEY}

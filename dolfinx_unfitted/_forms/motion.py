@@ -15,7 +15,7 @@ from .._meshes.grid import Grid
 from .._support.inputs import level_values, position
 from .._support.parallel import collective, reduce
 from .._support.types import Array
-from .level_set import LevelSet
+from .level_set import LevelSet, cut_of
 
 
 def at_time(f: Any, t: float) -> Any:
@@ -51,7 +51,7 @@ class Motion:
             if isinstance(phi, ufl.core.expr.Expr):
                 raise TypeError("this phi lives on a mesh; pass that mesh as the background")
         else:
-            meshcells.require_simplices(background)
+            meshcells.require_simplices(background, "a moving surface")
             self.comm, self._boundary = background.comm, meshcells.boundary_facets(background)
 
     def width(self, gamma: LevelSet) -> float:
@@ -80,7 +80,7 @@ class Motion:
                 f"there is no surface in the box at t = {t:.6g}: it has vanished, left the box, or "
                 "become smaller than a cell; stop earlier, or use a finer or a larger grid"
             )
-        x, values = gamma.mesh.geometry.x, gamma._cut.at_nodes()
+        x, values = gamma.mesh.geometry.x, cut_of(gamma).at_nodes()
         if isinstance(self._background, Grid):
             lower, upper = self._background.points
             margin, within = 0.1 * (upper - lower) / self._background.n, x[:, : len(lower)]

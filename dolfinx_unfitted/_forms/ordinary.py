@@ -4,17 +4,17 @@ from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import cpp, fem
-from dolfinx.fem.forms import get_integration_domains
+from dolfinx import fem
+from dolfinx.mesh import Mesh
 
+from .._compiler.internals import get_integration_domains
 from .._compiler.stock import stock_form
-from .._support.parallel import anywhere, collective
 from .._support.types import Array
-from .fields import PointField
-from .measures import plain_metadata, region_of
+from .cutouts import cutout
+from .integrals import plain_metadata, region_of
 
 
-def tagged_entities(integral: Any) -> Array | None:
+def tagged_entities(integral: ufl.Integral | ufl.Measure) -> Array | None:
     """The integration entities of an integral's subdomain, or None if it is everywhere."""
     tag, data = integral.subdomain_id(), integral.subdomain_data()
     if tag == "everywhere":
@@ -26,20 +26,7 @@ def tagged_entities(integral: Any) -> Array | None:
     return np.asarray(found.get(tag, ()), np.int32).ravel()
 
 
-def require_ghost_cells(mesh: Any) -> None:
-    """Raise unless each facet between two ranks has both its cells on each. Collective."""
-    dim = mesh.topology.dim
-    mesh.topology.create_entities(dim - 1)
-    mesh.topology.create_connectivity(dim - 1, dim)
-    sides = np.diff(mesh.topology.connectivity(dim - 1, dim).offsets)
-    if anywhere(mesh.comm, (sides[mesh.topology.interprocess_facets()] < 2).any()):
-        raise ValueError(
-            "an integral over interior facets needs ghost cells on more than one rank; "
-            "make the mesh with ghost_mode=dolfinx.mesh.GhostMode.shared_facet"
-        )
-
-
-def _all_entities(name: str, mesh: cpp.mesh.Mesh_float64) -> Array:
+def _all_entities(name: str, mesh: Mesh) -> Array:
     """The integration entities of all of this rank's own vertices or ridges. Collective."""
     topology, top = mesh.topology, mesh.topology.dim
     dim = 0 if name == "vertex" else top - 2
@@ -47,11 +34,11 @@ def _all_entities(name: str, mesh: cpp.mesh.Mesh_float64) -> Array:
     topology.create_connectivity(dim, top)
     topology.create_connectivity(top, dim)
     owned = np.arange(topology.index_map(dim).size_local, dtype=np.int32)
-    return np.array(cpp.fem.compute_integration_domains(fem.IntegralType[name], topology, owned))
+    return np.array(fem.compute_integration_domains(fem.IntegralType[name], topology, owned))
 
 
 def compile_ordinary(
-    integrals: list[Any], mesh: Any, options: dict[str, Any]
+    integrals: list[Any], mesh: Mesh, options: dict[str, Any]
 ) -> tuple[fem.Form, dict[str, list[tuple[int, Array]]]]:
     """One stock form of these integrals, and its subdomains by type. Collective.
 
@@ -62,19 +49,9 @@ def compile_ordinary(
     plain = []
     for integral in integrals:
         name, region = integral.integral_type(), region_of(integral)
-        if any(isinstance(f, PointField) for f in ufl.algorithms.extract_coefficients(integral)):
-            raise NotImplementedError(
-                f"extend() and sample() are not supported in {name} integrals; "
-                "interpolate the function into a finite element space"
-            )
         entities, subdomains = tagged_entities(integral), listed.setdefault(name, [])
         if region is not None:
-            if entities is not None:
-                raise NotImplementedError("LevelSet.facets() does not support subdomains")
-            facets = region.facets()
-            with collective(mesh.comm):
-                kind, topology = fem.IntegralType.interior_facet, region.cut.mesh.topology
-                entities = fem.compute_integration_domains(kind, topology, facets)
+            entities = cutout(region, entities).entities.astype(np.int32).ravel()
         if entities is None and name in ("vertex", "ridge"):
             entities = _all_entities(name, mesh)
         tag: Any = "everywhere"

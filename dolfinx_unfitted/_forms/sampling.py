@@ -5,13 +5,12 @@ from collections.abc import Iterator
 import numpy as np
 from dolfinx import fem
 
-from .._cutting.pieces import count_pieces, cut_pieces, simplex_rule, spread
 from .._meshes.cells import cell_maps, fingerprint
 from .._support.inputs import CHUNK
 from .._support.parallel import anywhere, collective
 from .._support.types import Array
 from .fields import PointField, projector, surroundings
-from .measures import Region
+from .points import Points
 
 #: The step of the central differences that give a field's gradient, as a fraction of h.
 _STEP = 1e-3
@@ -21,25 +20,19 @@ class Sampler:
     """Fills the part of a form's constants that one kernel reads its samples from.
 
     Args:
-        region: What the kernel integrates over.
-        cells: The cells that it is called on.
-        degree: Of its rule.
+        points: The kernel's.
         samples: Each field that it reads, with 0 for the value or 1 for the gradient.
 
     Attributes:
-        starts: Where each cell's samples start, and last their total number.
+        starts: Where each entity's samples start, and last their total number.
     """
 
-    def __init__(
-        self, region: Region, cells: Array, degree: int, samples: list[tuple[PointField, int]]
-    ) -> None:
-        self._region, self._cells, self._samples = region, cells, samples
-        mesh, (low, high) = region.cut.mesh, region.levels()
-        self._rule = simplex_rule(mesh.topology.dim - (low == high), degree)[0]
-        self._gdim = mesh.geometry.dim
+    def __init__(self, points: Points, samples: list[tuple[PointField, int]]) -> None:
+        self._where, self._cells, self._samples = points, points.cells, samples
+        self._level_set = samples[0][0].cut
+        self._gdim = self._level_set.mesh.geometry.dim
         self._stride = sum(int(np.prod(f.ufl_shape)) * self._gdim**order for f, order in samples)
-        pieces = count_pieces(region.cut.vertex_values(cells), low, high)
-        self.starts = np.pad(np.cumsum(pieces), (1, 0)) * len(self._rule) * self._stride
+        self.starts = np.pad(np.cumsum(points.counts), (1, 0)) * self._stride
         self._fills, self._geometry = 0, -1
         self._kept: list[dict[object, Array]] = []
 
@@ -50,7 +43,7 @@ class Sampler:
         time loop, so it keeps the projected points for those that follow.
         """
         fields = [field for field, _ in self._samples]
-        mesh = self._region.cut.mesh
+        mesh = self._level_set.mesh
         if anywhere(mesh.comm, (geometry := fingerprint(mesh)) != self._geometry):
             self._fills, self._kept, self._geometry = 0, [], geometry
         # A level set that the points are projected onto cannot change without a new form.
@@ -65,7 +58,7 @@ class Sampler:
         projections = {cut: projector(cut, boxes[cut]) for cut in cuts if self._fills < 2}
         evaluators = [field.evaluator(boxes.get(field.cut, np.empty(0))) for field in fields]
         rows, first, kept = out.reshape(-1, self._stride), 0, []
-        with collective(self._region.cut.comm):
+        with collective(mesh.comm):
             for points in self._kept or self._points(projections):
                 columns = []
                 for (field, order), f in zip(self._samples, evaluators):
@@ -84,21 +77,18 @@ class Sampler:
         self._fills += 1
 
     def _step(self) -> float:
-        cut = self._region.cut
+        cut = self._level_set
         return _STEP * (cut.h or float(cut.mesh.h(cut.mesh.topology.dim, self._cells[:1])[0]))
 
     def _points(self, projections: dict) -> Iterator[dict[object, Array]]:
         """A batch at a time, the points for each projection and order of derivative."""
-        cut, (low, high) = self._region.cut, self._region.levels()
         wanted = {(f.cut if f.projected else None, order) for f, order in self._samples}
-        batch = CHUNK * self._stride // (2 * self._gdim) ** max(order for _, order in wanted)
-        ends = np.unique(np.searchsorted(self.starts, np.arange(0, self.starts[-1], batch)))
-        maps = cell_maps(cut.mesh)
-        for cells in np.split(self._cells, ends[1:]):
-            if not len(cells):
+        size = CHUNK // (2 * self._gdim) ** max(order for _, order in wanted)
+        maps = cell_maps(self._level_set.mesh)
+        for cells, owners, reference in self._where.batches(size):
+            if not len(owners):
                 continue
-            owners, nodes = cut_pieces(cut.vertex_values(cells), low, high)
-            x = maps(cells)(owners, spread(nodes, self._rule))
+            x = maps(cells)(owners, reference)
             x = x.reshape(self._gdim, -1)
             points: dict[object, Array] = {}
             for source, order in wanted:

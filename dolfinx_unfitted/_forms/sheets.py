@@ -35,10 +35,11 @@ class _Support(NamedTuple):
     counted: Array
 
 
-def leak_complaint(cut: Cut, low: float, high: float) -> str:
+def leak_complaint(cut: Cut, low: float, high: float, among: Array | None = None) -> str:
     """Say where separate sheets share unknowns of a field on ``low < phi_h < high``. Collective.
 
     An infinite level stands for a field in the bulk on that side, and two zeros for one on Γ_h.
+    A field on a part of that set is given by the cells that it is ``among``.
     """
     values = cut.values.x.array
     counted = np.ones(len(values), bool)
@@ -47,7 +48,10 @@ def leak_complaint(cut: Cut, low: float, high: float) -> str:
     elif np.isinf(high):
         high, counted = 0.0, values < 0
     band = cut.cells(low, high) if low < high else np.empty(0, np.int32)
-    support = _Support(cut.dofs[cut.cells(0.0, 0.0)], cut.dofs[band], counted)
+    cells = cut.cells(0.0, 0.0)
+    if among is not None:
+        cells, band = np.intersect1d(cells, among), np.intersect1d(band, among)
+    support = _Support(cut.dofs[cells], cut.dofs[band], counted)
     graph = Graph(cut.phi.function_space)
     place = _between_components(cut, graph, support)
     if place is None:
@@ -99,7 +103,7 @@ def _between_components(cut: Cut, graph: Graph, support: _Support) -> Array | No
 def _within_a_fold(cut: Cut, graph: Graph, support: _Support, width: float) -> Array | None:
     """A vertex shared by two parts that face each other, and are joined only far from it."""
     x, values = cut.mesh.geometry.x[cut.nodes], cut.values.x.array
-    normals = unit_normals(x, values, support.cut)
+    normals = unit_normals(x, values, support.cut.take(cut.shape.corner, axis=1))
     pairs = facing_pairs(support.cut, normals, support.band, support.counted)
     vertices = _sample(np.flatnonzero(pairs[:, 1] >= 0))
     mine = [(x[vertex], graph.numbers[support.cut[pairs[vertex]]]) for vertex in vertices]

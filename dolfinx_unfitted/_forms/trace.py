@@ -8,7 +8,6 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .._compiler.layout import Kind
 from .._cutting.clipping import deposit
 from .._cutting.pieces import cut_pieces
 from .._cutting.simplices import edges, products
@@ -17,8 +16,11 @@ from .._meshes import cells as meshcells
 from .._support.inputs import field_values, pad
 from .._support.parallel import collective, hull, reduce, send_to_boxes
 from .._support.types import Array
-from .level_set import LevelSet, require_on_mesh
-from .measures import cut_measure, require_region
+from .cutouts import cells_of
+from .holding import require_held
+from .level_set import LevelSet, cut_of, require_on_mesh
+from .measures import around, cut_measure, require_region
+from .regions import Region
 
 #: Clipping accounts for a surface to about 1e-16 of its area. Anything above this was lost.
 _ROUND_OFF = 1e-13
@@ -31,8 +33,10 @@ class LostMass(ValueError):
 def surface_pieces(gamma: LevelSet) -> tuple[Array, Array, Array]:
     """This rank's flat pieces of Γ_h: their cells, barycentric corners and corners. Collective."""
     _require_flat(gamma.mesh)
-    cells = gamma._cut.cells(0.0, 0.0)
-    owners, nodes = cut_pieces(gamma._cut.vertex_values(cells), 0.0, 0.0)
+    cut = cut_of(gamma)
+    require_held(Region.of(cut, 0.0, 0.0))
+    cells = cut.cells(0.0, 0.0)
+    owners, nodes = cut_pieces(cut.vertex_values(cells), 0.0, 0.0)
     return cells[owners], nodes, products(nodes, meshcells.cell_vertices(gamma.mesh, cells[owners]))
 
 
@@ -43,6 +47,7 @@ def piece_masses(gamma: LevelSet, u: fem.Function) -> tuple[Array, Array, Array]
 
 
 def _require_flat(mesh: Any) -> None:
+    meshcells.require_simplices(mesh, "Trace or redistance")
     if meshcells.geometry_degree(mesh) > 1 or mesh.geometry.dim != mesh.topology.dim:
         raise NotImplementedError(
             "curved and manifold meshes are not supported here; use a flat mesh"
@@ -65,7 +70,7 @@ class Trace:
         if meshcells.scalar_element(u).degree != 1 or len(u.ufl_shape) > 1:
             raise NotImplementedError("a Trace holds a scalar or vector function of degree 1")
         require_on_mesh(gamma, u)
-        gamma._cut.require_current()
+        cut_of(gamma).require_current()
         self._mesh, self._shape = gamma.mesh, u.ufl_shape
         cells, nodes, self._corners = surface_pieces(gamma)
         self._cells = cells
@@ -91,19 +96,6 @@ class Trace:
         total = reduce(self._mesh.comm, masses.sum(axis=1)) / self._corners.shape[1]
         return total if self._shape else float(total[0])
 
-    def _rows(self) -> Array:
-        """One row for each piece: its area, its corners and their values."""
-        parts = (self._areas[:, None, None], self._corners, self._values)
-        return np.hstack([part.reshape(-1, math.prod(part.shape[1:])) for part in parts])
-
-    def _with_rows(self, rows: Array) -> "Trace":
-        """Take other pieces, as :meth:`_rows` gives them, and return self."""
-        areas, corners, values = np.split(rows, [1, 1 + self._corners.shape[1] ** 2], axis=1)
-        self._areas = areas[:, 0]
-        self._corners = corners.reshape(-1, *self._corners.shape[1:])
-        self._values = values.reshape(-1, *self._values.shape[1:])
-        return self
-
     def shifted(self, displacement: Any, v: Any, onto: ufl.Measure) -> ufl.Form:
         """The linear form ``∫ u(x) · v(x + displacement(x)) dσ`` over the copied surface.
 
@@ -121,7 +113,7 @@ class Trace:
             ValueError: If part of the surface lands outside those cells.
         """
         region = require_region(onto)
-        mesh, cells, dim = region.cut.mesh, region.cells(), self._corners.shape[2]
+        mesh, cells, dim = region.mesh, cells_of(region), self._corners.shape[2]
         _require_flat(mesh)
         if ufl.algorithms.estimate_total_polynomial_degree(v) != 1 or v.ufl_shape != self._shape:
             raise ValueError(f"v must be a test function of degree 1 and of shape {self._shape}")
@@ -150,8 +142,22 @@ class Trace:
         density.x.array.reshape(-1, loads.shape[2])[density.function_space.dofmap.list[cells]] = (
             loads
         )
-        whole = dataclasses.replace(
-            region, kind=Kind.VOLUME, over="cells", version=region.cut.version
-        )
+        whole = dataclasses.replace(around(onto, "cell"), version=region.updates)
         dx = cut_measure(whole, 2)
         return ufl.inner(density, v) / abs(ufl.JacobianDeterminant(mesh)) * dx
+
+
+def trace_rows(trace: Trace) -> Array:
+    """One row for each piece: its area, its corners and their values."""
+    parts = (trace._areas[:, None, None], trace._corners, trace._values)
+    return np.hstack([part.reshape(-1, math.prod(part.shape[1:])) for part in parts])
+
+
+def trace_from_rows(gamma: LevelSet, u: fem.Function, rows: Array) -> Trace:
+    """A trace like that of ``u``, with the pieces that :func:`trace_rows` gave. Collective."""
+    trace = Trace(gamma, u)
+    areas, corners, values = np.split(rows, [1, 1 + trace._corners.shape[1] ** 2], axis=1)
+    trace._areas = areas[:, 0]
+    trace._corners = corners.reshape(-1, *trace._corners.shape[1:])
+    trace._values = values.reshape(-1, *trace._values.shape[1:])
+    return trace

@@ -5,7 +5,7 @@ from dolfinx import fem
 
 from .._cutting.distance import distances
 from .._cutting.tree import bounding_boxes
-from .._forms.level_set import LevelSet, require_surface
+from .._forms.level_set import LevelSet, cut_of, require_surface
 from .._forms.trace import surface_pieces
 from .._support.inputs import pad, real
 from .._support.parallel import hull, send_to_boxes
@@ -25,14 +25,14 @@ def redistance(gamma: LevelSet | fem.Function, *, cutoff: float | None = None) -
         gamma = LevelSet(gamma.function_space.mesh, gamma)
     if not isinstance(gamma, LevelSet):
         raise TypeError("redistance takes a Function or a LevelSet, such as LevelSet(mesh, phi)")
-    gamma._cut.require_current()
+    cut_of(gamma).require_current()
     require_surface(gamma)
     cutoff = 4 * gamma.h if cutoff is None else real("cutoff", cutoff)
     if cutoff < gamma.h:
         raise ValueError(
             f"cutoff = {cutoff} would move the surface; it must be h = {gamma.h} or more"
         )
-    points, pieces = pad(gamma._cut.points()).T, surface_pieces(gamma)[2]
+    points, pieces = pad(cut_of(gamma).points()).T, surface_pieces(gamma)[2]
     pieces = np.pad(pieces, ((0, 0), (0, 0), (0, 3 - pieces.shape[2])))
     wanted = hull(np.stack([points, points], axis=1), cutoff)
     (pieces,) = send_to_boxes(gamma.mesh.comm, wanted, bounding_boxes(pieces), pieces)

@@ -11,9 +11,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._forms.trace import Trace
+from .._forms.level_set import cut_of
+from .._forms.trace import trace_from_rows, trace_rows
 from .._meshes.partition import lookup
-from .._methods.evolving import EvolvingProblem, State
+from .._methods.evolving import EvolvingProblem, State, resume, run_of, species_function
 from .._support.parallel import Route, anywhere, collective, reduce
 from .._support.types import Array
 from .files import write_together
@@ -26,14 +27,14 @@ _PREFIX = struct.Struct(f"<{len(_MAGIC)}sIII")  # Magic, version, header length,
 
 def save_checkpoint(path: str | os.PathLike[str], problem: EvolvingProblem) -> None:
     """Save a problem's state in one file, which appears whole or not at all. Collective."""
-    state, comm = problem._state, problem._motion.comm
-    cut, width = state.gamma._cut, problem._motion.width(state.gamma)
+    state, motion, _ = run_of(problem)
+    comm, cut, width = motion.comm, cut_of(state.gamma), motion.width(state.gamma)
     owned = state.u.function_space.dofmap.index_map.size_local
     keep = np.flatnonzero(cut.active(-width, width)[:owned])
     values = state.u.x.array.reshape(-1, state.u.function_space.dofmap.bs)
     tables = [np.column_stack([cut.points().T[keep], cut.values.x.array[keep], values[keep]])]
     if (previous := state.history()) is not None:
-        tables.append(previous._rows())
+        tables.append(trace_rows(previous))
     header = _settings(problem) | {
         "t": state.t,
         "dt": state.dt,
@@ -57,7 +58,8 @@ def load_checkpoint(path: str | os.PathLike[str], problem: EvolvingProblem) -> N
         problem: Made with the same arguments as the one that was saved. A level set given as a
             ``Function`` must have the values of the checkpoint's time.
     """
-    path, comm = Path(path), problem._motion.comm
+    path, motion = Path(path), run_of(problem).motion
+    comm = motion.comm
     with collective(comm):
         header, tables = _read(path, comm)
     if _checksum(comm, tables) != header["checksum"]:
@@ -69,8 +71,8 @@ def load_checkpoint(path: str | os.PathLike[str], problem: EvolvingProblem) -> N
                 "make the problem with the arguments of the saved one"
             )
 
-    gamma = problem._motion.surface(header["t"])
-    cut, width, dim = gamma._cut, problem._motion.width(gamma), header["dim"]
+    gamma = motion.surface(header["t"])
+    cut, width, dim = cut_of(gamma), motion.width(gamma), header["dim"]
     active = np.flatnonzero(cut.active(-width, width))
     rows, found = _fetch(comm, tables[0], cut.points().T[active])
     # Another machine's round-off may move a vertex into the band; it has no bearing on Γ_h.
@@ -82,15 +84,15 @@ def load_checkpoint(path: str | os.PathLike[str], problem: EvolvingProblem) -> N
             f"the checkpoint {path} is of another surface or mesh than this problem has at "
             f"t = {header['t']:.6g}; make the problem with the saved one's background and phi"
         )
-    u = problem._function(gamma)
+    u = species_function(gamma, problem.u.ufl_shape)
     u.x.array.reshape(-1, rows.shape[1] - dim - 1)[active[found]] = rows[found, dim + 1 :]
-    previous = Trace(gamma, u)._with_rows(tables[1]) if tables[1:] else None
-    problem._state = State(header["t"], gamma, u, previous, header["dt"], u.x.array.copy())
+    previous = trace_from_rows(gamma, u, tables[1]) if tables[1:] else None
+    resume(problem, State(header["t"], gamma, u, previous, header["dt"], u.x.array.copy()))
 
 
 def _settings(problem: EvolvingProblem) -> dict[str, Any]:
     dim = problem.gamma.mesh.geometry.dim
-    return {"dim": dim, "shape": list(problem.u.ufl_shape), "order": problem._order}
+    return {"dim": dim, "shape": list(problem.u.ufl_shape), "order": run_of(problem).order}
 
 
 def _checksum(comm: MPI.Comm, tables: list[Array]) -> int:

@@ -15,19 +15,26 @@ from .._support.parallel import collective, hull, reduce
 from .._support.types import Array
 from .files import replacing
 from .raster import rasterise
-from .surface import extract_surface
+from .surface import Shown, extract_surface, region_shown
+from .vtk import CELL_TYPES
 
 _PIXELS = 1000
 
 
-def to_pyvista(gamma: LevelSet, *functions: fem.Function) -> Any:
-    """This rank's part of Γ_h as ``pyvista.PolyData``, with functions as point data. Collective."""
+def to_pyvista(gamma: Shown, *functions: fem.Function) -> Any:
+    """This rank's part of Γ_h as ``pyvista.PolyData``, with functions as point data. Collective.
+
+    A measure gives its region instead, and a volume in 3D is a ``pyvista.UnstructuredGrid``.
+    """
     points, cells, fields = extract_surface(gamma, functions)
-    with collective(gamma.mesh.comm):
+    with collective(region_shown(gamma).mesh.comm):
         pyvista = optional("pyvista", "to_pyvista")
     listed = np.pad(cells, ((0, 0), (1, 0)), constant_values=cells.shape[1]).ravel()
-    kind = "faces" if cells.shape[1] == 3 else "lines"
-    result = pyvista.PolyData(points, **{kind: listed}) if len(cells) else pyvista.PolyData()
+    if cells.shape[1] == 4:
+        result = pyvista.UnstructuredGrid(listed, np.full(len(cells), CELL_TYPES[4]), points)
+    else:
+        kind = ("verts", "lines", "faces")[cells.shape[1] - 1]
+        result = pyvista.PolyData(points, **{kind: listed}) if len(cells) else pyvista.PolyData()
     for name, values in fields.items():
         result.point_data[name] = values[:, 0] if values.shape[1] == 1 else values
     return result
@@ -35,7 +42,7 @@ def to_pyvista(gamma: LevelSet, *functions: fem.Function) -> Any:
 
 def plot(
     path: str | os.PathLike[str],
-    gamma: LevelSet,
+    gamma: Shown,
     function: fem.Function | None = None,
     *,
     title: str = "",
@@ -50,7 +57,7 @@ def plot(
 
     Args:
         path: The file. Its folder is made if need be.
-        gamma: The surface.
+        gamma: The surface, or a measure such as ``gamma.inside()`` for its region.
         function: What to colour by. Of a vector, the length is shown.
         title: Shown above the picture.
         view: The azimuth and the elevation of the camera in 3D, in degrees.
@@ -65,12 +72,16 @@ def plot(
     points, cells, fields = extract_surface(gamma, () if function is None else (function,))
     if len(fields) > 1:
         raise ValueError("plot shows one function; pass one part of a mixed one, as u.sub(0)")
-    comm = gamma.mesh.comm
-    require_surface(gamma)
+    mesh = region_shown(gamma).mesh
+    comm = mesh.comm
+    if isinstance(gamma, LevelSet):
+        require_surface(gamma)
+    if not reduce(comm, len(cells)):
+        raise ValueError("the region is empty, so there is nothing to plot; check its level sets")
     name, values = next(iter(fields.items()), ("", np.zeros((len(points), 1))))
     values = values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)
 
-    camera = _camera(*np.radians(view)) if gamma.mesh.geometry.dim == 3 else np.eye(3)
+    camera = _camera(*np.radians(view)) if mesh.geometry.dim == 3 else np.eye(3)
     seen = points @ camera.T
     if bounds is None:
         frame = _over_ranks(comm, seen[:, :2])
@@ -78,7 +89,7 @@ def plot(
         box = np.pad(np.array(bounds, float), ((0, 0), (0, 3 - len(bounds[0]))))
         corners = np.stack(np.meshgrid(*box.T), axis=-1).reshape(-1, 3)
         frame = _over_ranks(comm, (corners @ camera.T)[:, :2])
-    scale = _PIXELS / (1.04 * (frame[1] - frame[0]).max())
+    scale = _PIXELS / (1.04 * ((frame[1] - frame[0]).max() or 1.0))
     size = np.ceil((frame[1] - frame[0]) * scale + 0.04 * _PIXELS).astype(int)
     seen[:, :2] -= frame.mean(axis=0)
     pixels = _nearest(comm, rasterise(seen * scale + [*size / 2, 0], cells, values, size))

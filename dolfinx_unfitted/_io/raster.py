@@ -1,19 +1,22 @@
 """A depth-buffer renderer, since compute nodes and containers often have no OpenGL."""
 
+import itertools
+
 import numpy as np
 
 from .._support.native import compiled
+from .._support.rows import distinct_rows
 from .._support.types import Array
 
 _HALF_LINE_WIDTH = 6.0
 
 
 def rasterise(points: Array, cells: Array, values: Array, size: Array) -> Array:
-    """Draw segments or triangles.
+    """Draw points, segments, triangles or tetrahedra.
 
     Args:
         points: In pixels to the right, up and toward the viewer, ``(n, 3)``.
-        cells: Their points, ``(m, 2)`` or ``(m, 3)``.
+        cells: Their points, ``(m, dim + 1)``.
         values: One at each point.
         size: The width and the height.
 
@@ -21,8 +24,14 @@ def rasterise(points: Array, cells: Array, values: Array, size: Array) -> Array:
         The depth, the value and the light at each pixel, ``(3, height, width)``. Where nothing is
         drawn, the depth is ``-inf`` and the light is zero.
     """
+    if cells.shape[1] == 4:
+        faces = np.sort(cells[:, list(itertools.combinations(range(4), 3))].reshape(-1, 3), axis=1)
+        first, numbers = distinct_rows(faces)
+        cells = faces[first[np.bincount(numbers) == 1]]
     corners = np.column_stack([points, values])[cells]
-    if cells.shape[1] == 2:
+    if cells.shape[1] == 1:
+        corners = corners + _HALF_LINE_WIDTH * np.array([[-1, 0, 0, 0], [1, 0, 0, 0]])
+    if cells.shape[1] <= 2:
         corners = _thicken(corners)
         light = np.ones(len(corners))
     else:

@@ -1,27 +1,41 @@
-"""Γ_h as segments or triangles, with the values of functions at their points."""
+"""Γ_h or any region as simplices, with the values of functions at their points."""
 
 import functools
 import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
+import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
-from .._cutting.pieces import cut_pieces, spread
+from .._compiler.internals import same_mesh
+from .._cutting.pieces import spread
 from .._cutting.polynomials import CellPolynomials
-from .._cutting.simplices import determinants, edges
-from .._forms.level_set import LevelSet, require_on_mesh
+from .._cutting.simplices import determinants, edges, products
+from .._forms.cutouts import Cutout, cutout
+from .._forms.holding import require_held
+from .._forms.integrals import region_of
+from .._forms.level_set import LevelSet, cut_of
+from .._forms.ordinary import tagged_entities
+from .._forms.regions import Region
 from .._meshes import cells as meshcells
 from .._support.rows import distinct_rows
 from .._support.types import Array
 
+#: A surface, or a measure that level sets make.
+Shown = LevelSet | ufl.Measure
+
+#: Points are merged if they agree to this fraction of a cell.
+_SAME_POINT = 1e-7
+
 
 class Surface(NamedTuple):
-    """One rank's part of a surface.
+    """One rank's part of a surface or of another region.
 
     Attributes:
         points: ``(n, 3)``.
-        cells: Segments ``(m, 2)`` or triangles ``(m, 3)``, turned so that normals point outward.
+        cells: Simplices ``(m, dim + 1)``. Those of a surface have their normals pointing outward.
         fields: The values ``(n, components)`` of each function, by name.
     """
 
@@ -30,53 +44,95 @@ class Surface(NamedTuple):
     fields: dict[str, Array]
 
 
-def extract_surface(gamma: LevelSet, functions: tuple[Any, ...]) -> Surface:
-    """This rank's part of Γ_h. Pieces are subdivided to show degrees above one. Collective."""
-    if not isinstance(gamma, LevelSet):
-        raise TypeError(f"expected a LevelSet, and then functions, not {type(gamma).__name__}")
-    cut, mesh = gamma._cut, gamma.mesh
-    cut.require_current()
-    named = _by_name(gamma, functions)
+def region_shown(shown: Shown) -> Region:
+    """The region that stands for a level set or a measure."""
+    if isinstance(shown, LevelSet):
+        return Region.of(cut_of(shown), 0.0, 0.0)
+    if isinstance(shown, ufl.Measure) and (region := region_of(shown)):
+        return region
+    raise TypeError(
+        f"expected a LevelSet or its measure, and then functions, not {type(shown).__name__}"
+    )
+
+
+def extract_surface(shown: Shown, functions: tuple[Any, ...]) -> Surface:
+    """This rank's part of a region. Pieces are subdivided to show degrees above one. Collective."""
+    region = region_shown(shown)
+    mesh, cell = region.mesh, meshcells.cell_shape(region.mesh)
+    for cut in region.cuts:
+        cut.require_current()
+    require_held(region)
+    named = _by_name(mesh, functions)
     elements = [meshcells.scalar_element(function) for function in named.values()]
     degree = max([meshcells.geometry_degree(mesh), *(element.degree for element in elements)])
-    lattice, parts = _subdivision(mesh.topology.dim - 1, 2 * degree - 1)
+    lattice, parts = _subdivision(region.dim, 2 * degree - 1)
 
-    cells = cut.cells(0.0, 0.0)
-    values = cut.vertex_values(cells)
-    owners, nodes = cut_pieces(values, 0.0, 0.0)
-    # With the innermost vertex as an apex, the determinant gives a piece's size and its turn.
-    apex = np.eye(len(values))[values.argmin(axis=0)[owners], None]
-    turn = determinants(np.concatenate([apex, nodes], axis=1))
-    if mesh.geometry.dim == mesh.topology.dim:
-        corners = meshcells.cell_vertices(mesh, cells)
-        turn *= np.sign(determinants(edges(corners)))[owners]
-    nodes[turn < 0] = nodes[turn < 0, ::-1]
-    # A node is known by the ends of its edge, or twice by its vertex.
-    dofs = cut.dofs[cells][owners, None].astype(np.int64)
-    names = np.where(nodes > 0, dofs, 2**31).min(axis=2) << 32 | (dofs * (nodes > 0)).max(axis=2)
-    ordered = np.sort(names, axis=1)
-    proper = (ordered[:, 1:] != ordered[:, :-1]).all(axis=1)
-    owners, nodes, names = owners[proper], nodes[proper], names[proper]
+    found = cutout(region, None if isinstance(shown, LevelSet) else tagged_entities(shown))
+    cells, (owners, weights) = found.entities[:, 0], found.all_pieces()
+    nodes = products(weights, cell.vertices[found.corners[owners, 0]])
+    if region.dim >= max(cell.dim - 1, 1):
+        backward = _turns(region, found, nodes) < 0
+        nodes[backward, :2] = nodes[backward, 1::-1]
 
-    reference = spread(nodes, lattice / lattice[0].sum())
+    reference = spread(np.pad(nodes, ((0, 0), (0, 0), (1, 0))), lattice)
     polynomials = [meshcells.cell_maps(mesh)(cells)] + [
         CellPolynomials(element, meshcells.nodal_values(function, cells))
         for element, function in zip(elements, named.values())
     ]
-    kept = numbers = np.arange(len(owners) * len(lattice))
-    if len(kept) and not any(element.discontinuous for element in elements):
-        kept, numbers = _merge(names, lattice)
     points, *fields = (
-        (values := p(owners, reference)).reshape(len(values), -1)[:, kept].T for p in polynomials
+        (values := p(owners, reference)).reshape(len(values), -1).T for p in polynomials
     )
+    size = mesh.h(cell.dim, cells.astype(np.int32)).min(initial=np.inf)
+    merge = not any(element.discontinuous for element in elements)
+    kept, simplices = _join(points / (_SAME_POINT * size), len(lattice), parts, merge)
     return Surface(
-        _widen(points, points.shape[1:]),
-        numbers.reshape(-1, len(lattice))[:, parts].reshape(-1, parts.shape[1]),
-        {name: _widen(field, u.ufl_shape) for (name, u), field in zip(named.items(), fields)},
+        _widen(points[kept], points.shape[1:]),
+        simplices,
+        {name: _widen(f[kept], u.ufl_shape) for (name, u), f in zip(named.items(), fields)},
     )
 
 
-def _by_name(gamma: LevelSet, functions: tuple[Any, ...]) -> dict[str, fem.Function]:
+def _turns(region: Region, found: Cutout, nodes: Array) -> Array:
+    """Positive for the pieces that fill their space the right way round, or face outward."""
+    mesh, cell = region.mesh, meshcells.cell_shape(region.mesh)
+    owners, weights = found.all_pieces()
+    cells, frames = found.entities[owners, 0], edges(nodes)
+    centred = cell.vertices - cell.vertices.mean(axis=0)
+    if region.entity != "cell":
+        outward = centred[found.corners[owners, 0]].mean(axis=1)
+        frames = np.concatenate([outward[:, None], frames], axis=1)
+    elif region.dim < cell.dim:
+        # Each piece lies on the one of the surfaces whose level set is nearest zero there.
+        levels = np.array(
+            [c.cut.vertex_values(cells).T for c in region.constraints if c.is_surface]
+        )
+        levels /= np.maximum(abs(levels).max(axis=2, keepdims=True), np.finfo(float).tiny)
+        nearest = abs(np.einsum("spv,pkv->spk", levels, weights)).max(axis=2).argmin(axis=0)
+        outward = np.einsum("pv,va->pa", levels[nearest, np.arange(len(cells))], centred)
+        frames = np.concatenate([outward[:, None], frames], axis=1)
+    turns = determinants(frames)
+    if mesh.geometry.dim == cell.dim:
+        turns = turns * determinants(edges(meshcells.cell_vertices(mesh, cells)[:, cell.corner]))
+    return turns
+
+
+def _join(points: Array, count: int, parts: Array, merge: bool) -> tuple[Array, Array]:
+    """Which points to keep, and the simplices in their numbers, without those of no size.
+
+    Args:
+        points: ``count`` for each piece, in units in which equal ones round alike.
+        count: See ``points``.
+        parts: The simplices of one piece.
+        merge: Whether pieces share their points.
+    """
+    first, numbers = distinct_rows(np.rint(points))
+    simplices = np.arange(len(points)).reshape(-1, count)[:, parts].reshape(-1, parts.shape[1])
+    simplices = simplices[np.diff(np.sort(numbers[simplices], axis=1), axis=1).all(axis=1)]
+    kept, simplices = np.unique(first[numbers[simplices]] if merge else simplices, False, True)
+    return kept, simplices.reshape(-1, parts.shape[1])
+
+
+def _by_name(mesh: Mesh, functions: tuple[Any, ...]) -> dict[str, fem.Function]:
     """The functions and the parts of mixed ones, under names that differ."""
     named: dict[str, fem.Function] = {}
     pending = list(functions)
@@ -91,7 +147,8 @@ def _by_name(gamma: LevelSet, functions: tuple[Any, ...]) -> dict[str, fem.Funct
         elif function.ufl_element().is_mixed:
             pending[:0] = function.split()
         else:
-            require_on_mesh(gamma, function)
+            if not same_mesh(function.function_space.mesh, mesh):
+                raise ValueError(f"the function {function.name!r} is not on the level set's mesh")
             stem = _readable(function.name)
             spares = (f"{stem}_{i}" for i in itertools.count(1))
             name = next(n for n in itertools.chain([stem], spares) if n not in named)
@@ -106,23 +163,16 @@ def _readable(name: str) -> str:
 
 @functools.cache
 def _subdivision(dim: int, n: int) -> tuple[Array, Array]:
-    """A segment or triangle cut ``n`` times along each edge: integer barycentric points, cells."""
+    """A simplex cut ``n`` times along each edge: barycentric points, and cells turned as it is."""
     points = [p for p in itertools.product(range(n, -1, -1), repeat=dim + 1) if sum(p) == n]
-    unit = np.eye(dim + 1, dtype=int)
-    cells = []
-    for base in itertools.product(range(n + 1), repeat=dim + 1):
-        if sum(base) == n - 1:
-            cells.append(base + unit)
-        elif sum(base) == n + 1 and dim == 2 and min(base) > 0:
-            cells.append(base - unit)
-    return np.array(points), np.array([[points.index(tuple(p)) for p in cell] for cell in cells])
-
-
-def _merge(names: Array, lattice: Array) -> tuple[Array, Array]:
-    """Which lattice points of all pieces to keep, and the kept point that each one equals."""
-    repeats = [np.repeat(np.arange(len(point)), point) for point in lattice]
-    keys = np.sort(names[:, repeats], axis=2).reshape(-1, len(repeats[0]))
-    return distinct_rows(keys)
+    # Each cell is a walk that moves one unit from each coordinate to the next, in some order.
+    moves, cells = np.diff(np.eye(dim + 1, dtype=int), axis=0), []
+    for start, order in itertools.product(points, itertools.permutations(range(dim))):
+        walk = np.cumsum([start, *moves[list(order)]], axis=0)
+        if (walk >= 0).all():
+            walk[:2] = walk[1::-1].copy() if np.linalg.det(walk) < 0 else walk[:2]
+            cells.append([points.index(tuple(point)) for point in walk])
+    return np.array(points) / n, np.array(cells)
 
 
 def _widen(values: Array, shape: tuple[int, ...]) -> Array:

@@ -8,22 +8,22 @@ from xml.sax.saxutils import quoteattr
 import numpy as np
 from dolfinx import fem
 
-from .._forms.level_set import LevelSet
 from .._support.parallel import collective, offset, reduce
 from .._support.types import Array
 from .files import replacing, write_together
-from .surface import extract_surface
+from .surface import Shown, extract_surface, region_shown
 
-_CELL_TYPES = {2: 3, 3: 5}  # VTK_LINE and VTK_TRIANGLE, by their number of points.
+#: VTK's vertex, line, triangle and tetrahedron, by their number of points.
+CELL_TYPES = {1: 1, 2: 3, 3: 5, 4: 10}
 _TYPE_NAMES = {"f": "Float64", "i": "Int64", "u": "UInt8"}
 
 
-def write(path: str | os.PathLike[str], gamma: LevelSet, *functions: fem.Function) -> None:
+def write(path: str | os.PathLike[str], gamma: Shown, *functions: fem.Function) -> None:
     """Write Γ_h and functions on it to one ``.vtu`` file, from any number of ranks. Collective.
 
     Args:
         path: The file. Its folder is made if need be.
-        gamma: The surface.
+        gamma: The surface, or a measure such as ``gamma.inside()`` for its region.
         *functions: Lagrange or DG functions of any degree and shape, each stored under its
             ``name``, with ``_`` for what cannot be printed. A mixed function is stored part by
             part.
@@ -32,14 +32,14 @@ def write(path: str | os.PathLike[str], gamma: LevelSet, *functions: fem.Functio
     if path.suffix.lower() != ".vtu":
         raise ValueError(f"write makes .vtu files, not {path.name!r}; use TimeSeries for .pvd")
     points, cells, fields = extract_surface(gamma, functions)
-    comm, corners = gamma.mesh.comm, cells.shape[1]
+    comm, corners = region_shown(gamma).mesh.comm, cells.shape[1]
     first_cell = offset(comm, len(cells))
     groups: dict[str, dict[str, Array]] = {
         "Points": {"Points": points},
         "Cells": {
             "connectivity": cells.ravel() + offset(comm, len(points)),
             "offsets": corners * (first_cell + 1 + np.arange(len(cells))),
-            "types": np.full(len(cells), _CELL_TYPES[corners], np.uint8),
+            "types": np.full(len(cells), CELL_TYPES[corners], np.uint8),
         },
         "PointData": fields,
     }
@@ -92,9 +92,9 @@ class TimeSeries:
         self._append = append
         self._frames: list[tuple[float, str]] | None = None
 
-    def write(self, t: float, gamma: LevelSet, *functions: fem.Function) -> None:
+    def write(self, t: float, gamma: Shown, *functions: fem.Function) -> None:
         """Add the frame at time ``t``, as :func:`write` would write it. Collective."""
-        comm, t = gamma.mesh.comm, float(t)
+        comm, t = region_shown(gamma).mesh.comm, float(t)
         with collective(comm):
             earlier = self._frames
             if earlier is None:

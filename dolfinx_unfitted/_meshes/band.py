@@ -9,9 +9,10 @@ from mpi4py import MPI
 import basix.ufl
 import numpy as np
 import ufl
-from dolfinx import cpp, fem, graph
+from dolfinx import fem
 from dolfinx.mesh import CellType, GhostMode, Mesh, create_geometry
 
+from .._compiler.internals import create_topology, join_mesh
 from .._support.inputs import real
 from .._support.parallel import Route, anywhere, offset, reduce
 from .._support.types import Array
@@ -177,17 +178,13 @@ def _assemble(
     cells = local[corner_vertex].take(cell_corners)
 
     element, cmap = coordinate_elements(dim, 1)
-    topology = cpp.mesh.Topology(
-        (CellType.triangle, CellType.tetrahedron)[dim - 2],
-        vertex_map,
-        cell_map,
-        graph.adjacencylist(cells)._cpp_object,
-        np.concatenate([first + np.arange(owned), numbers]),
-    )
+    cell_type = (CellType.triangle, CellType.tetrahedron)[dim - 2]
+    cell_numbers = np.concatenate([first + np.arange(owned), numbers])
+    topology = create_topology(cell_type, vertex_map, cell_map, cells, cell_numbers)
     x = np.ascontiguousarray(lattice.coordinates(index[:, order]).T)
     nodes = vertex_map.local_to_global(np.arange(len(x), dtype=np.int32))
     geometry = create_geometry(vertex_map, cells, cmap, x, nodes)
-    mesh = cpp.mesh.Mesh_float64(comm, topology, geometry._cpp_object)
+    mesh = join_mesh(comm, topology, geometry)
     return BandMesh(mesh, marked_domain(element, origin), origin)
 
 

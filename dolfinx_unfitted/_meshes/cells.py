@@ -1,31 +1,88 @@
-"""Queries on the cells of any simplex mesh."""
+"""Queries on the cells of any mesh."""
 
 import zlib
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from dolfinx import fem, la
-from dolfinx.mesh import CellType, Mesh, entities_to_geometry, exterior_facet_indices
+from dolfinx.mesh import Mesh, entities_to_geometry, exterior_facet_indices
 
 from .._compiler.versions import require_float64
 from .._cutting.polynomials import CellPolynomials
+from .._cutting.shapes import Shape, shape_of
+from .._support.parallel import anywhere
 from .._support.types import Array
 
 
-def require_simplices(mesh: Any) -> None:
-    """Raise unless ``mesh`` is a double-precision mesh of triangles or tetrahedra."""
+def require_cuttable(mesh: Any) -> None:
+    """Raise unless ``mesh`` is a double-precision mesh of one kind of simplices or boxes."""
     if not isinstance(mesh, Mesh):
         raise TypeError(
             f"expected a dolfinx Mesh, not {type(mesh).__name__}; create_band_mesh makes one "
             "from a Grid"
         )
-    for cell in mesh.topology.entity_types[-1]:
-        if cell not in (CellType.triangle, CellType.tetrahedron):
-            raise ValueError(
-                f"the mesh has {cell.name} cells, but only simplices can be cut; make it with "
-                "triangle or tetrahedron cells"
-            )
+    names = [cell.name for cell in mesh.topology.entity_types[-1]]
+    if len(names) > 1 or names[0] not in ("triangle", "tetrahedron", "quadrilateral", "hexahedron"):
+        raise ValueError(
+            f"the mesh has {' and '.join(names)} cells, which cannot be cut; make it with "
+            "triangle, tetrahedron, quadrilateral or hexahedron cells"
+        )
     require_float64("the mesh", mesh.geometry.x.dtype)
+
+
+def require_simplices(mesh: Any, what: str) -> None:
+    """Raise unless ``mesh`` is of triangles or tetrahedra, which ``what`` needs."""
+    require_cuttable(mesh)
+    if not cell_shape(mesh).is_simplex:
+        raise NotImplementedError(
+            f"{what} is not supported on {mesh.topology.cell_name()} cells; make the mesh with "
+            "triangle or tetrahedron cells"
+        )
+
+
+def require_ghost_cells(mesh: Mesh) -> None:
+    """Raise unless each facet between two ranks has both its cells on each. Collective."""
+    dim = mesh.topology.dim
+    mesh.topology.create_entities(dim - 1)
+    mesh.topology.create_connectivity(dim - 1, dim)
+    sides = np.diff(mesh.topology.connectivity(dim - 1, dim).offsets)
+    if anywhere(mesh.comm, (sides[mesh.topology.interprocess_facets()] < 2).any()):
+        raise ValueError(
+            "an integral over interior facets needs ghost cells on more than one rank; "
+            "make the mesh with ghost_mode=dolfinx.mesh.GhostMode.shared_facet"
+        )
+
+
+def cell_shape(mesh: Mesh) -> Shape:
+    """The reference cell."""
+    return shape_of(mesh.topology.cell_name())
+
+
+def cell_corners(mesh: Mesh) -> Array:
+    """The topology's vertices of each cell, ``(cells, vertices)``."""
+    vertices = mesh.topology.connectivity(mesh.topology.dim, 0).array
+    return vertices.reshape(-1, len(cell_shape(mesh).vertices))
+
+
+def cell_facets(mesh: Mesh) -> Array:
+    """The facets of each cell, ``(cells, facets)``. The way back is made too. Collective."""
+    topology, dim = mesh.topology, mesh.topology.dim
+    topology.create_entities(dim - 1)
+    topology.create_connectivity(dim - 1, dim)
+    topology.create_connectivity(dim, dim - 1)
+    return topology.connectivity(dim, dim - 1).array.reshape(-1, len(cell_shape(mesh).facets))
+
+
+def is_affine(mesh: Mesh) -> bool:
+    """Whether all cells are flat simplices or parallelepipeds. Collective."""
+    shape = cell_shape(mesh)
+    if shape.is_simplex or geometry_degree(mesh) > 1:
+        return geometry_degree(mesh) == 1
+    x = cell_vertices(mesh, slice(None))
+    sides = x[:, shape.corner[1:]] - x[:, :1]
+    errors = np.einsum("va,cai->cvi", shape.vertices, sides) - (x - x[:, :1])
+    return not anywhere(mesh.comm, (abs(errors) > 1e-12 * abs(sides).max(initial=0.0)).any())
 
 
 def owned_cells(mesh: Mesh) -> int:
@@ -44,12 +101,12 @@ def fingerprint(mesh: Mesh) -> int:
 
 
 def vertex_nodes(mesh: Mesh) -> Array:
-    """The geometry nodes at the vertices of each cell, ``(cells, dim + 1)``."""
-    return mesh.geometry.dofmaps[0][:, : mesh.topology.dim + 1]
+    """The geometry nodes at the vertices of each cell, ``(cells, vertices)``."""
+    return mesh.geometry.dofmaps[0][:, : len(cell_shape(mesh).vertices)]
 
 
 def cell_vertices(mesh: Mesh, cells: Any) -> Array:
-    """The coordinates of the cells' vertices, ``(cells, dim + 1, gdim)``."""
+    """The coordinates of the cells' vertices, ``(cells, vertices, gdim)``."""
     return mesh.geometry.x.take(vertex_nodes(mesh)[cells], axis=0)[..., : mesh.geometry.dim]
 
 

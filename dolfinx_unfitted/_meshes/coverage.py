@@ -7,15 +7,25 @@ from dolfinx.mesh import Mesh
 
 from .._support.parallel import anywhere, reduce
 from .._support.types import Array
-from .band import BandMesh, origin_of
+from .band import BandMesh, lattice_of, origin_of
 from .cells import boundary_facets
 from .search import find_cells
 
 
-def require_held(
+def on_the_box(mesh: Mesh, facets: Array) -> Array:
+    """Which facets of a band mesh, given by their nodes, lie on the boundary of its grid."""
+    origin = origin_of(mesh)
+    assert origin is not None
+    lattice = origin.lattice
+    x = mesh.geometry.x[facets, : lattice.dim]
+    index = np.round((x - lattice.grid.points[0]) / lattice.spacing, 6)
+    return ((index == 0).all(axis=1) | (index == lattice.n).all(axis=1)).any(axis=1)
+
+
+def coverage_complaint(
     mesh: Mesh, phi: Any, at_nodes: Array, low: float, high: float, cells: int, same: bool
-) -> None:
-    """Raise if the region ``low < phi_h < high`` has grid cells that the mesh lacks. Collective.
+) -> str:
+    """Say so if the region ``low < phi_h < high`` has grid cells that the mesh lacks. Collective.
 
     A mesh that the user brings is the whole domain, so it holds everything.
 
@@ -30,22 +40,19 @@ def require_held(
     """
     origin, comm = origin_of(mesh), mesh.comm
     if origin is None:
-        return
+        return ""
     refined = not isinstance(mesh, BandMesh)
     facets = boundary_facets(mesh)
     values = at_nodes[facets]
     crossed = facets[(values.min(axis=1) < high) & (values.max(axis=1) > low)]
-    x = mesh.geometry.x[crossed, : origin.lattice.dim]
-    index = np.round((x - origin.lattice.grid.points[0]) / origin.lattice.spacing, 6)
-    on_box = ((index == 0).all(axis=1) | (index == origin.lattice.n).all(axis=1)).any(axis=1)
-    held = not anywhere(comm, not on_box.all())
-    if held and phi is not None and not refined:
+    held = not anywhere(comm, not on_the_box(mesh, crossed).all())
+    if held and phi is not None and lattice_of(mesh):
         # A component that lies wholly off the mesh shows only in a new search.
         bound = origin.lipschitz if same else getattr(phi, "lipschitz", None)
         masks = find_cells(comm, origin.lattice, phi, low, high, bound).masks
         held = reduce(comm, int(np.unpackbits(masks).sum()) - cells) <= 0
     if held:
-        return
+        return ""
     if high == np.inf:
         what, remedy = "the outside of the surface", "use a mesh of the whole box"
     elif low == -np.inf:
@@ -58,4 +65,4 @@ def require_held(
     if refined:
         made += " and refined"
         remedy = "do not refine a band mesh, but call create_band_mesh with a finer Grid"
-    raise ValueError(f"the band mesh, {made}, does not hold all of {what}; {remedy}")
+    return f"the band mesh, {made}, does not hold all of {what}; {remedy}"

@@ -1,13 +1,15 @@
 """Meshes whose geometry is curved to follow a level set."""
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from dolfinx import cpp, fem
+from dolfinx import fem
 from dolfinx.mesh import Mesh, create_geometry
 
+from .._compiler.internals import join_mesh
 from .._cutting.cases import meets
 from .._cutting.deformation import displacements, face_rule, least_volume_ratio
 from .._cutting.polynomials import CellPolynomials
@@ -26,6 +28,16 @@ _LEAST_VOLUME = 0.1
 _BATCH = CHUNK // 16
 
 
+@dataclasses.dataclass
+class _CurvedFor:
+    """The cut cells of the surface that a mesh follows, and the directions of their values."""
+
+    cells: Array
+    directions: Array
+    #: Whether a LevelSet has been made for that surface.
+    used: bool = False
+
+
 def curve_mesh(mesh: Mesh, phi: Any, degree: int) -> Mesh:
     """The isoparametric mesh on which Γ_h is of the given degree. Collective.
 
@@ -39,7 +51,7 @@ def curve_mesh(mesh: Mesh, phi: Any, degree: int) -> Mesh:
         phi: A callable, a UFL expression, or a ``Function`` of that degree on ``mesh``.
         degree: 1, which returns ``mesh``, 2 or 3.
     """
-    meshcells.require_simplices(mesh)
+    meshcells.require_simplices(mesh, "curve_mesh")
     if integer("degree", degree, 1) > 3:
         raise NotImplementedError(f"curve_mesh supports the degrees 1, 2 and 3, not {degree}")
     dim = mesh.topology.dim
@@ -85,29 +97,30 @@ def curve_mesh(mesh: Mesh, phi: Any, degree: int) -> Mesh:
 
     numbers = index_map.local_to_global(np.arange(len(x), dtype=np.int32))
     geometry = create_geometry(index_map, dofs, cmap, x + shift, numbers)
-    curved = cpp.mesh.Mesh_float64(mesh.comm, mesh.topology._cpp_object, geometry._cpp_object)
+    curved = join_mesh(mesh.comm, mesh, geometry)
     domain = marked_domain(vector_element, origin_of(mesh))
     result: Any = (
         BandMesh(curved, domain, mesh._origin)
         if isinstance(mesh, BandMesh)
         else Mesh(curved, domain)
     )
-    result._curved_for = cells, _directions(values[:, : dim + 1].T)
+    result._curved_for = _CurvedFor(cells, _directions(values[:, : dim + 1].T))
     return result
 
 
-def warn_unless_followed(mesh: Mesh, vertex_values: Callable[[Array], Array]) -> None:
-    """Warn if :func:`curve_mesh` made the mesh for another surface. Collective."""
-    if hasattr(mesh, "_curved_for"):
-        cells, expected = mesh._curved_for
-        if anywhere(
-            mesh.comm, not np.allclose(_directions(vertex_values(cells)), expected, 0, 1e-6)
-        ):
-            warnings.warn(
-                "the mesh was curved for another level set, so this surface cannot reach its "
-                "order; call curve_mesh on the flat mesh with this phi",
-                stacklevel=4,
-            )
+def note_followed(mesh: Mesh, vertex_values: Callable[[Array], Array]) -> bool:
+    """False if :func:`curve_mesh` made the mesh for another surface than this. Collective."""
+    if (curved_for := getattr(mesh, "_curved_for", None)) is None:
+        return True
+    directions = _directions(vertex_values(curved_for.cells))
+    follows = not anywhere(mesh.comm, not np.allclose(directions, curved_for.directions, 0, 1e-6))
+    curved_for.used |= follows
+    return follows
+
+
+def was_ever_followed(mesh: Mesh) -> bool:
+    """False if the mesh was curved, and only other level sets have been made on it."""
+    return not hasattr(mesh, "_curved_for") or mesh._curved_for.used
 
 
 def _directions(values: Array) -> Array:

@@ -34,6 +34,7 @@ class Patch:
     def __init__(self, function: fem.Function, box: Array) -> None:
         function = meshcells.standalone(function)
         element, mesh = meshcells.scalar_element(function), function.function_space.mesh
+        meshcells.require_simplices(mesh, "extending a Function, or along one,")
         if mesh.geometry.dim != mesh.topology.dim:
             raise NotImplementedError("a Function on a manifold mesh cannot be extended")
         own = slice(meshcells.owned_cells(mesh))

@@ -7,6 +7,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from .._compiler.internals import mesh_of, same_topology
 from .._compiler.locking import compile_alone
 from .._support.types import Array
 from . import cells as meshcells
@@ -18,7 +19,7 @@ def as_function(mesh: Mesh, phi: Any) -> fem.Function:
     That mesh may be the flat original of a curved ``mesh``.
     """
     domains = ufl.domain.extract_domains(phi)
-    if len(domains) != 1 or domains[0].ufl_cargo().topology is not mesh.topology._cpp_object:  # type: ignore[attr-defined]
+    if len(domains) != 1 or not same_topology(mesh_of(domains[0]), mesh):
         raise ValueError(
             "phi lives on another mesh; interpolate it on this one, or pass a callable"
         )
@@ -28,7 +29,7 @@ def as_function(mesh: Mesh, phi: Any) -> fem.Function:
             function = phi.copy()
             function.x.scatter_forward()
             return function
-    home = mesh if domains[0] == mesh.ufl_domain() else Mesh(domains[0].ufl_cargo(), domains[0])  # type: ignore[attr-defined,arg-type]
+    home = mesh if domains[0] == mesh.ufl_domain() else mesh_of(domains[0])
     degree = min(max(ufl.algorithms.estimate_total_polynomial_degree(phi), 1), 3)
     space = fem.functionspace(home, ("Lagrange", degree))
     points = space.element.interpolation_points

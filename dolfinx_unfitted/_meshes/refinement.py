@@ -27,7 +27,7 @@ def refine_toward(mesh: Mesh, phi: Any, levels: int = 1, *, width: float = 0.0) 
     Returns:
         A new mesh, balanced over the ranks, with ghost cells if ``mesh`` has them.
     """
-    meshcells.require_simplices(mesh)
+    meshcells.require_simplices(mesh, "refine_toward")
     if isinstance(mesh, BandMesh):
         raise ValueError("a band mesh is not refined; call create_band_mesh with a finer Grid")
     if meshcells.geometry_degree(mesh) > 1:

@@ -16,7 +16,7 @@ from dolfinx import fem
 from .._support.inputs import level_values, position
 from .._support.parallel import Route, anywhere, collective, hull, reduce
 from .._support.types import Array, PointFunction
-from .cells import add_over_ranks, owned_cells
+from .cells import add_over_ranks, cell_shape, owned_cells
 from .connected import Graph
 from .grid import Lattice
 
@@ -31,7 +31,7 @@ class _Cells(NamedTuple):
     """Cells that have a facet of zeros.
 
     Attributes:
-        vertices: Their numbers, ``(n, dim + 1)``.
+        vertices: Their numbers, ``(n, vertices)``.
         zero: Which of these are zeros.
         inside: Whether each cell is inside.
     """
@@ -71,7 +71,8 @@ def _settle_batch(lattice: Lattice, phi: PointFunction, index: Array) -> Array:
     vertices = vertices[zero[vertices].sum(axis=1) >= dim]
 
     inside = _inside(phi, x, values, vertices, zero[vertices])
-    signs = _signs(_Cells(vertices, zero[vertices], inside), centres)
+    facets = np.array(list(itertools.combinations(range(dim + 1), dim)))
+    signs = _signs(_Cells(vertices, zero[vertices], inside), facets, centres)
     nearest = np.where(zero, np.inf, abs(values)).reshape(count, 3**dim).min(axis=1)
     sizes = np.where(np.isfinite(nearest), nearest, lattice.grid.h)
     return np.where(signs == 0, values[centres], _NUDGE * signs * sizes)
@@ -86,12 +87,13 @@ def settle_on_mesh(values: fem.Function, x: Array, phi: PointFunction | None) ->
         phi: The level set between the vertices, if it is known there.
     """
     V, array = values.function_space, values.x.array
-    mesh, comm, dim = V.mesh, V.mesh.comm, V.mesh.topology.dim
+    mesh, comm, facets = V.mesh, V.mesh.comm, cell_shape(V.mesh).facets
+    on_facet = facets.shape[1]
     suspects = array == 0 if phi is None else may_be_zero(array)
-    if not anywhere(comm, suspects.sum() >= dim):
+    if not anywhere(comm, suspects.sum() >= on_facet):
         return
     dofs = V.dofmap.list[: owned_cells(mesh)]
-    vertices = dofs[suspects[dofs].sum(axis=1) >= dim]
+    vertices = dofs[suspects[dofs].sum(axis=1) >= on_facet]
     lengths = np.linalg.norm(x[:, vertices[:, 0]] - x[:, vertices[:, 1]], axis=0)
     h = reduce(comm, lengths.max(initial=0.0), MPI.MAX)
     if h == 0:
@@ -104,7 +106,7 @@ def settle_on_mesh(values: fem.Function, x: Array, phi: PointFunction | None) ->
             marks.x.array[:] = _on_surface(phi, x, array, box, h)
         marks.x.scatter_forward()
         zero = marks.x.array > 0
-        vertices = vertices[zero[vertices].sum(axis=1) >= dim]
+        vertices = vertices[zero[vertices].sum(axis=1) >= on_facet]
         with collective(comm):
             inside = _inside(phi, x, array, vertices, zero[vertices])
     else:
@@ -116,7 +118,8 @@ def settle_on_mesh(values: fem.Function, x: Array, phi: PointFunction | None) ->
     rows, ranks = np.divmod(wanted, comm.size)
     route = Route(comm, ranks)
     mine = _Cells(graph.numbers[vertices], zero[vertices], inside)
-    signs = _signs(_Cells(*(route.send(column[rows]) for column in mine)), graph.numbers[:owned])
+    received = _Cells(*(route.send(column[rows]) for column in mine))
+    signs = _signs(received, facets, graph.numbers[:owned])
     nearest = reduce(comm, abs(array[vertices][~zero[vertices]]).min(initial=np.inf), MPI.MIN)
     moved = np.flatnonzero(signs)
     array[moved] = _NUDGE * signs[moved] * (nearest if np.isfinite(nearest) else h)
@@ -156,7 +159,8 @@ def _inside(phi: PointFunction, x: Array, values: Array, vertices: Array, zero: 
 def _guess_inside(values: fem.Function, x: Array, dofs: Array, vertices: Array) -> Array:
     """:func:`_inside` from the vertices alone. Collective.
 
-    A cell of zeros fills a sharp edge, so it is on the side that fewer cells around it are on.
+    A cell of zeros fills a sharp edge, so it is on the side that fewer cells around it are on,
+    unless one of its vertices has but one side around it.
     """
     array, comm = values.x.array, values.function_space.mesh.comm
     full = ~array[vertices].any(axis=1)
@@ -174,15 +178,18 @@ def _guess_inside(values: fem.Function, x: Array, dofs: Array, vertices: Array) 
         thick = (around[0] + around[1] == 0).any(axis=1) | one_sign
         if thick.any():
             _refuse_zero_cell(x[:, vertices[full][thick.argmax()]].mean(axis=1))
-    inside[full] = around[0].sum(axis=1) < around[1].sum(axis=1)
+    on_wall, on_fin = ((count == 0).any(axis=1) for count in around[::-1])
+    inside[full] = on_wall | (~on_fin & (around[0].sum(axis=1) < around[1].sum(axis=1)))
     return inside
 
 
-def _signs(cells: _Cells, wanted: Array) -> Array:
-    """The new value of each wanted vertex, in nudges; 0 if it keeps its own."""
-    count = cells.vertices.shape[1]
+def _signs(cells: _Cells, of_cell: Array, wanted: Array) -> Array:
+    """The new value of each wanted vertex, in nudges; 0 if it keeps its own.
+
+    ``of_cell`` has the numbers in a cell of each of its facets' vertices.
+    """
     facets, sides = [], []
-    for kept in itertools.combinations(range(count), count - 1):
+    for kept in of_cell:
         flat = cells.zero[:, kept].all(axis=1)
         facets.append(np.sort(cells.vertices[flat][:, kept], axis=1))
         sides.append(cells.inside[flat])
@@ -191,14 +198,15 @@ def _signs(cells: _Cells, wanted: Array) -> Array:
     inside = np.bincount(which, np.concatenate(sides), len(distinct))
 
     full = cells.zero.all(axis=1)
-    inward = np.isin(wanted, cells.vertices[full & cells.inside])
-    inward |= np.isin(wanted, distinct[inside == 2])
+    walled = np.isin(wanted, distinct[inside == 2])
+    inward = walled | np.isin(wanted, cells.vertices[full & cells.inside])
     outward = np.isin(wanted, cells.vertices[full & ~cells.inside])
     # Moved inward, a facet with no cell beyond it would be lost, and one between two outside
     # cells would become surface.
     pinned = np.isin(wanted, distinct[(neighbours == 1) | (inside == 0)])
     # A vertex that both sides claim stays far nearer zero than the others, which then decide.
-    return np.select([inward & (outward | pinned), inward, outward], [_NUDGE, -1.0, 1.0], 0.0)
+    contested = np.where(walled & ~pinned, -_NUDGE, _NUDGE)
+    return np.select([inward & (outward | pinned), inward, outward], [contested, -1.0, 1.0], 0.0)
 
 
 def _refuse_zero_cell(where: Array) -> NoReturn:

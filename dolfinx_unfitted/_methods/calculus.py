@@ -5,7 +5,10 @@ from typing import Any
 import ufl
 from ufl import avg, div, dot, grad, inner, jump, outer
 
-from .._forms.level_set import LevelSet
+from .._forms.integrals import is_frame_free
+from .._forms.level_set import LevelSet, unit
+from .._forms.measures import along_normal, require_region
+from .._meshes.cells import cell_shape
 
 
 def tangential_grad(gamma: LevelSet, u: Any) -> Any:
@@ -20,6 +23,18 @@ def tangential_div(gamma: LevelSet, u: Any) -> Any:
     return div(u) - dot(dot(grad(u), n), n)
 
 
+def conormal(gamma: LevelSet, other: LevelSet | ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+    """The unit vector along Γ_h that points out of ``other.inside()``, as on the rim between them.
+
+    Args:
+        gamma: The surface.
+        other: The level set that clips it. With ``ufl.FacetNormal(mesh)`` instead, the result
+            points out of the cell on the skeleton, and out of the mesh at its boundary.
+    """
+    n, m = gamma.normal, other.normal if isinstance(other, LevelSet) else other
+    return unit(m - dot(m, n) * n)
+
+
 def normal_penalty(gamma: LevelSet, u: Any, v: Any, measure: ufl.Measure | None = None) -> ufl.Form:
     """The normal-derivative stabilisation ``∫ (1/h) ∂ₙu · ∂ₙv dx`` over whole active cells.
 
@@ -30,14 +45,21 @@ def normal_penalty(gamma: LevelSet, u: Any, v: Any, measure: ufl.Measure | None 
         gamma: The surface, whose normal is used.
         u: The trial function, or the unknown of a nonlinear problem.
         v: The test function.
-        measure: The measure whose cells are active; by default Γ_h.
+        measure: The measure whose cells are active; by default Γ_h. On a curve between two
+            surfaces, both of its normals are penalised, with ``1/h²``.
     """
-    n, dx = gamma.normal, gamma.cells(measure, degree=2 * _degree(v) - 2)
-    return inner(dot(grad(u), n), dot(grad(v), n)) / _size(gamma) * dx
+    normals = [gamma.normal]
+    terms = require_region(gamma.surface() if measure is None else measure).core().terms
+    surfaces = {constraint.cut for term in terms for constraint in term if constraint.is_surface}
+    if len(surfaces) == 2 == sum(constraint.is_surface for constraint in terms[0]):
+        first, second = (unit(grad(cut.phi)) for cut in sorted(surfaces, key=lambda c: c.serial))
+        normals = [first, unit(second - dot(second, first) * first)]
+    total = sum(inner(dot(grad(u), n), dot(grad(v), n)) for n in normals)
+    return total / _size(gamma) ** len(normals) * gamma.cells(measure, degree=_rule(gamma, v))
 
 
 def ghost_penalty(gamma: LevelSet, u: Any, v: Any, measure: ufl.Measure | None = None) -> ufl.Form:
-    """The ghost penalty ``Σⱼ ∫ h^(2j-1)/j!² [∂ₙʲu] · [∂ₙʲv] dS`` on the facets of cut cells.
+    """The ghost penalty ``Σⱼ ∫ h^(2j-1)/j!² [∂ₙʲu] · [∂ₙʲv] dS`` on ``gamma.facets(measure)``.
 
     The sum runs from 1 to the degree of ``v``. The term scales like the stiffness in a volume, so
     in a surface problem write ``(1 / gamma.h) * ghost_penalty(...)``. The mesh needs ghost cells.
@@ -48,8 +70,12 @@ def ghost_penalty(gamma: LevelSet, u: Any, v: Any, measure: ufl.Measure | None =
         u: The trial function, or the unknown of a nonlinear problem.
         v: The test function.
         measure: The measure whose cells are active, such as ``gamma.inside()``; by default Γ_h.
+            All facets within a band are penalised, so the term extends a field across it.
     """
     n, h, degree = ufl.FacetNormal(gamma.mesh)("+"), avg(_size(gamma)), _degree(v)
+    dS = gamma.facets(measure, degree=_rule(gamma, v))
+    if is_frame_free(u) and is_frame_free(v) and gamma.mesh.geometry.dim == gamma.mesh.topology.dim:
+        dS = along_normal(dS)
     total, weight = 0, h
     for j in range(1, degree + 1):
         u, v = grad(u), grad(v)
@@ -58,12 +84,17 @@ def ghost_penalty(gamma: LevelSet, u: Any, v: Any, measure: ufl.Measure | None =
             du, dv = dot(du, n), dot(dv, n)
         total += weight * inner(du, dv)
         weight *= (h / (j + 1)) ** 2
-    return total * gamma.facets(measure, degree=2 * degree - 2)
+    return total * dS
 
 
 def _size(gamma: LevelSet) -> Any:
     """A local mesh size that curved cells have too. On a grid of cubes it is the spacing."""
     return abs(ufl.JacobianDeterminant(gamma.mesh)) ** (1 / gamma.mesh.topology.dim)
+
+
+def _rule(gamma: LevelSet, v: ufl.core.expr.Expr) -> int:
+    """The degree of a product of two first derivatives. On a box, a derivative lowers none."""
+    return 2 * _degree(v) - 2 * cell_shape(gamma.mesh).is_simplex
 
 
 def _degree(v: Any) -> int:

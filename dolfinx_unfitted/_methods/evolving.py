@@ -11,7 +11,7 @@ import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from .._forms.level_set import LevelSet, band_complaint
+from .._forms.level_set import LevelSet, band_complaint, cut_of
 from .._forms.motion import Motion, at_time, depends_on_time
 from .._forms.sheets import leak_complaint
 from .._forms.trace import LostMass, Trace
@@ -176,7 +176,7 @@ class EvolvingProblem:
             self._warned = True
             warnings.warn(doubt, stacklevel=2)
         width = self._motion.width(gamma)
-        if not self._warned_of_leak and (leak := leak_complaint(gamma._cut, -width, width)):
+        if not self._warned_of_leak and (leak := leak_complaint(cut_of(gamma), -width, width)):
             self._warned_of_leak = True
             warnings.warn(f"at t = {t:.6g}, {leak}", stacklevel=2)
         self._state = State(t, gamma, u, now if self._order == 2 else None, dt, u.x.array.copy())
@@ -217,23 +217,17 @@ class EvolvingProblem:
             for weight, old, age in history
         ]
         u, source, width = (
-            self._function(gamma),
+            species_function(gamma, self._shape),
             self._source_at(gamma, t),
             self._motion.width(gamma),
         )
         hybrid_step(self._equation, u, gamma, width, dt, moves, source)
         return u
 
-    def _function(self, gamma: LevelSet) -> fem.Function:
-        V = gamma.phi.function_space
-        if self._shape:
-            V = fem.functionspace(gamma.mesh, ("Lagrange", 1, self._shape))
-        return fem.Function(V, name="u")
-
     def _initial(self, gamma: LevelSet, u0: Any) -> fem.Function:
-        u, width = self._function(gamma), self._motion.width(gamma)
-        active = gamma._cut.active(-width, width)
-        x = pad(gamma._cut.points()[:, active])
+        u, width = species_function(gamma, self._shape), self._motion.width(gamma)
+        active = cut_of(gamma).active(-width, width)
+        x = pad(cut_of(gamma).points()[:, active])
         if isinstance(u0, list | tuple):
             given = np.array([self._motion.values("u0", f, gamma, x, ()) for f in u0])
         else:
@@ -266,3 +260,29 @@ class EvolvingProblem:
         if source.ufl_shape != self._shape:
             raise ValueError(f"source has the shape {source.ufl_shape}, but u has {self._shape}")
         return source
+
+
+class Run(NamedTuple):
+    """What a checkpoint needs of a problem."""
+
+    state: State
+    motion: Motion
+    order: int
+
+
+def run_of(problem: EvolvingProblem) -> Run:
+    """A problem's present state, and how it goes on."""
+    return Run(problem._state, problem._motion, problem._order)
+
+
+def resume(problem: EvolvingProblem, state: State) -> None:
+    """Put a problem into another state."""
+    problem._state = state
+
+
+def species_function(gamma: LevelSet, shape: tuple[int, ...]) -> fem.Function:
+    """A P1 function for one species, or for several. Collective."""
+    V = gamma.phi.function_space
+    if shape:
+        V = fem.functionspace(gamma.mesh, ("Lagrange", 1, shape))
+    return fem.Function(V, name="u")

@@ -14,6 +14,7 @@ import numpy as np
 import ufl
 from dolfinx import fem, la
 
+from .._compiler.internals import form_data, is_argument_on, is_condition_on, vector_like
 from .._compiler.versions import require_float64
 from .._forms.compiled import refreshed, unsampled_form
 from .._support.parallel import anywhere
@@ -66,7 +67,7 @@ class Unknowns:
         self.spaces = [function.function_space for function in functions]
         self.comm = self.spaces[0].mesh.comm
         self.sizes = [V.dofmap.index_map.size_local * V.dofmap.index_map_bs for V in self.spaces]
-        self._work = [la.Vector(type(u.x._cpp_object)(u.x._cpp_object)) for u in functions]
+        self._work = [vector_like(u) for u in functions]
 
     def require_spaces(self, name: str, forms: Any, argument: int) -> None:
         """Raise unless each form of a block row or column is on its unknown's space."""
@@ -74,14 +75,7 @@ class Unknowns:
         if len(blocks) != len(self.spaces):
             raise ValueError(f"{name} has {len(blocks)} blocks, for {len(self.spaces)} unknowns")
         for block, space in zip(blocks, self.spaces):
-            if block is None:
-                continue
-            other = block.function_spaces[argument]
-            if (
-                other.mesh is not space.mesh._cpp_object
-                or other.element.space_dimension != space.element.space_dimension
-                or other.dofmap.index_map.size_global != space.dofmap.index_map.size_global
-            ):
+            if block is not None and not is_argument_on(space, block, argument):
                 raise ValueError(f"{name} is not on the function space of the unknown")
 
     def _join(self, arrays: Any) -> Array:
@@ -111,9 +105,7 @@ class Unknowns:
         fixed = [np.zeros(len(vector.array), bool) for vector in self._work]
         values = [np.zeros(len(mask)) for mask in fixed]
         for bc in bcs:
-            blocks = [
-                i for i, V in enumerate(self.spaces) if V._cpp_object.contains(bc.function_space)
-            ]
+            blocks = [i for i, V in enumerate(self.spaces) if is_condition_on(V, bc)]
             if len(blocks) != 1:
                 raise ValueError(
                     f"a Dirichlet condition is on the space of {len(blocks)} of the unknowns; it "
@@ -172,11 +164,7 @@ class Matrix:
 
     def assemble(self) -> bool:
         """Bring the entries up to date, and say whether that took an assembly. Collective."""
-        data = []
-        for block in self._blocks():
-            data.append(block.mesh.geometry.x)
-            data += [function.x.array for function in block._cpp_object.coefficients]
-            data += [constant.value for constant in block._cpp_object.constants]
+        data = [array for block in self._blocks() for array in form_data(block)]
         same = self._data is not None and all(map(np.array_equal, data, self._data))
         if not anywhere(self._comm, not same):
             return False

@@ -7,15 +7,17 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from .._meshes.cells import add_over_ranks
+from .._meshes.cells import add_over_ranks, cell_shape
 from .._support.parallel import offset, reduce
 from .._support.types import Array
 
 
 def has_coarse_space(V: fem.FunctionSpace) -> bool:
-    """Whether ``V`` is a continuous scalar Lagrange space above degree 1."""
+    """Whether ``V`` is a continuous scalar Lagrange space above degree 1, on simplices."""
     element = V.ufl_element()
     if element.is_mixed or element.reference_value_shape or element.is_quadrature:
+        return False
+    if not cell_shape(V.mesh).is_simplex:
         return False
     return element.family_name == "P" and not element.discontinuous and element.degree > 1
 

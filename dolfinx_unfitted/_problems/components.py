@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from .._forms.cutouts import cells_of
 from .._forms.measures import require_region
 from .._meshes.connected import Graph
 from .._support.parallel import reduce
@@ -26,7 +27,7 @@ class Components:
     def __init__(self, V: fem.FunctionSpace, measure: object) -> None:
         self._V, self._comm = V, V.mesh.comm
         self._vector = Unknowns([fem.Function(V)])
-        self.count, labels = Graph(V).components(V.dofmap.list[require_region(measure).cells()])
+        self.count, labels = Graph(V).components(V.dofmap.list[cells_of(require_region(measure))])
         self._labels = labels[: V.dofmap.index_map.size_local]
 
     def integrals(self, compiled: fem.Form) -> Array:

@@ -2,20 +2,28 @@
 
 import warnings
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
-from .._compiler.layout import Kind
 from .._forms.compiled import CutForm
 from .._forms.cut import Cut
-from .._forms.measures import region_of
+from .._forms.cutouts import cells_of
+from .._forms.integrals import region_of
+from .._forms.regions import Region
 from .._forms.sheets import leak_complaint
 from .assembly import Matrix, as_list
 
-#: A level set, and the levels between which a field lives.
-_Extent = tuple[Cut, float, float]
+
+class _Extent(NamedTuple):
+    """A level set, the levels between which a field lives, and the part of that set, if any."""
+
+    cut: Cut
+    low: float
+    high: float
+    part: Region | None = None
 
 
 def warn_of_leaks(matrix: Matrix, spaces: list[fem.FunctionSpace], stacklevel: int) -> None:
@@ -25,8 +33,8 @@ def warn_of_leaks(matrix: Matrix, spaces: list[fem.FunctionSpace], stacklevel: i
         block = as_list(row)[index]
         if isinstance(block, CutForm) and not V.ufl_element().discontinuous:
             extents += [extent for part in _parts(block.source, V) for extent in _extents(part)]
-    for extent in dict.fromkeys(extents):
-        if complaint := leak_complaint(*extent):
+    for cut, low, high, part in dict.fromkeys(extents):
+        if complaint := leak_complaint(cut, low, high, cells_of(part) if part else None):
             warnings.warn(complaint, stacklevel=stacklevel + 1)
             return
 
@@ -46,15 +54,27 @@ def _parts(a: ufl.Form, V: fem.FunctionSpace) -> Iterator[ufl.Form]:
 def _extents(a: ufl.Form) -> list[_Extent]:
     """The sets that one field lives on, if it lives on a surface or on one side of it."""
     integrals = a.integrals_by_type("cell")
-    regions = [region for integral in integrals if (region := region_of(integral))]
+    regions = [region.core() for integral in integrals if (region := region_of(integral))]
     if len(regions) < len(integrals):
         return []
-    bulk = [region for region in regions if np.isinf([region.low, region.high]).any()]
-    surfaces = [region for region in regions if region.kind is not Kind.VOLUME]
+    singles = [region.single for region in regions if region.single]
+    if len(singles) < len(regions):
+        return _part_of_a_surface(regions)
+    bulk = [single for single in singles if single.is_bulk]
+    surfaces = [single for single in singles if single.is_surface or single.smeared]
     extents = []
-    for cut in dict.fromkeys(region.cut for region in bulk or surfaces):
-        low = min(region.low for region in regions if region.cut is cut)
-        high = max(region.high for region in regions if region.cut is cut)
+    for cut in dict.fromkeys(single.cut for single in bulk or surfaces):
+        low = min(single.low for single in singles if single.cut is cut)
+        high = max(single.high for single in singles if single.cut is cut)
         if np.isfinite([low, high]).any():
-            extents.append((cut, low, high))
+            extents.append(_Extent(cut, low, high))
     return extents
+
+
+def _part_of_a_surface(regions: list[Region]) -> list[_Extent]:
+    """The extent of a field on an open surface, which has terms on its rim too."""
+    widest = max(regions, key=lambda region: region.dim)
+    surfaces = [c for c in widest.constraints if c.is_surface or c.smeared]
+    if len(surfaces) != 1:
+        return []
+    return [_Extent(surfaces[0].cut, surfaces[0].low, surfaces[0].high, widest)]

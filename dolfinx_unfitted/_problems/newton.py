@@ -19,6 +19,10 @@ Reason = PETSc.SNES.ConvergedReason
 #: The fractions of a step that are tried.
 _LENGTHS = [0.5**i for i in (*range(7), *range(8, 40, 2))]
 
+#: A short step vouches for the residual that it came from, times this. Another field's long step
+#: may well leave a larger one.
+_MARGIN = 4
+
 
 class FieldwiseNewton:
     """Judges each field of one Newton solve by that field's own sizes. All calls are collective.
@@ -46,13 +50,13 @@ class FieldwiseNewton:
         self._fields, self._jacobian, self._residual = fields, jacobian, residual
         self._start, self._first = start, fields.norms(residual(start))
         self.allowed = np.zeros(fields.count)
-        # The fields that the last step could not improve, since they are as good as they get.
-        self._settled = np.zeros(fields.count, bool)
+        # The residual that the last step showed to be as good as a field's gets, or else zero.
+        self._settled = np.zeros(fields.count)
         self._stuck, self._short_steps = False, 0
 
     def verdict(self, x: Array) -> int:
         """PETSc's reason to stop at this iterate, or to go on."""
-        left = self._fields.norms(self._residual(x))
+        left = self._norms(x)
         if not np.isfinite(left).all():
             return Reason.DIVERGED_FUNCTION_NANORINF
         if (left <= self._atol).all():
@@ -60,7 +64,7 @@ class FieldwiseNewton:
         self.allowed = self._tolerances(x)
         if (left <= self.allowed).all():
             return Reason.CONVERGED_FNORM_RELATIVE
-        if ((left <= self.allowed) | self._settled).all():
+        if (left <= self.allowed + self._settled).all():
             return Reason.CONVERGED_SNORM_RELATIVE
         return Reason.DIVERGED_LINE_SEARCH if self._stuck else Reason.ITERATING
 
@@ -75,14 +79,14 @@ class FieldwiseNewton:
         """Learn of the full step to ``x - step``, and whether it solves the linearised problem."""
         short = self._fields.norms(step) <= self._stol * self._fields.norms(x)
         # With a singular Jacobian, a step can be short though the solution is far.
-        self._settled = short & accurate
+        self._settled = np.where(short & accurate, _MARGIN * self._norms(x), 0.0)
 
     def length(self, x: Array, step: Array) -> float:
         """The fraction of the step to take, by backtracking; zero if none helps."""
-        left = self._fields.norms(self._residual(x))
-        if ((left <= self.allowed) | self._settled).all():
+        left = self._norms(x)
+        if (left <= self.allowed + self._settled).all():
             return 1.0
-        trials = functools.cache(lambda t: self._fields.norms(self._residual(x - t * step)))
+        trials = functools.cache(lambda t: self._norms(x - t * step))
 
         def longest(weights: Array) -> float:
             """The longest step that lessens the weighted residuals in excess of the allowed."""
@@ -97,8 +101,8 @@ class FieldwiseNewton:
         noisy = ~(trials(1.0) <= np.maximum(left / 2, self.allowed))
         if noisy.any():
             noisy &= self._is_round_off(x, step)
-        self._settled |= noisy
-        behind = (left > self.allowed) & ~self._settled
+        self._settled = np.where(noisy, _MARGIN * left, self._settled)
+        behind = left > self.allowed + self._settled
         if not behind.any():
             return 0.0
 
@@ -116,11 +120,23 @@ class FieldwiseNewton:
         return length
 
     def _is_round_off(self, x: Array, step: Array) -> Array:
-        """Which fields follow Newton's line over a far longer step, so that curvature is no cause.
+        """Which fields have round-off that the Jacobian does not see, as ``exp(u) - 1`` at 0.
 
-        That finds the round-off of terms that the Jacobian does not see, as in ``exp(u) - 1`` at 0.
+        Such a residual is a fine staircase. It follows Newton's line over a far longer step, so
+        curvature is not the trouble. Over a far shorter one it neither does so nor jumps, as
+        a rate that saturates or switches would.
         """
-        stretch = 1e6
-        predicted = (1 - stretch) * self._residual(x)
-        error = self._fields.norms(self._residual(x - stretch * step) - predicted)
-        return error < 1e-4 * self._fields.norms(predicted)
+        residual, left = self._residual(x), self._norms(x)
+
+        def departure(length: float) -> Array:
+            line = (1 - length) * residual
+            return self._fields.norms(self._residual(x - length * step) - line)
+
+        straight = departure(1e6) < 1e-4 * 1e6 * left
+        if not straight.any():
+            return straight
+        near = departure(1e-6)
+        return straight & (0.25 * 1e-6 * left < near) & (near < 1e-4 * left)
+
+    def _norms(self, x: Array) -> Array:
+        return self._fields.norms(self._residual(x))

@@ -9,8 +9,8 @@ from petsc4py import PETSc
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.fem.forms import derivative_block
 
+from .._compiler.internals import derivative_block
 from .._forms.fields import refuse_extended
 from .._support.parallel import anywhere, reduce
 from .._support.types import Array

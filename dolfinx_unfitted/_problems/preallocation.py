@@ -8,6 +8,7 @@ import dolfinx.fem.petsc
 import numpy as np
 from dolfinx import fem, la
 
+from .._compiler.internals import form_entities
 from .._support.native import compiled
 from .._support.types import Array
 
@@ -28,7 +29,7 @@ def create_matrix(a: Any, kind: str | None) -> Any:
     index_map, bs, comm = dofmap.index_map, dofmap.index_map_bs, a.mesh.comm
     used = np.zeros(len(dofmap.map()), np.bool_)
     for i in range(a.num_integrals(fem.IntegralType.cell, 0)):
-        used[a._cpp_object.domains(fem.IntegralType.cell, i)] = True
+        used[form_entities(a, fem.IntegralType.cell, i)] = True
     owned, size = index_map.size_local, index_map.size_local + index_map.num_ghosts
     lengths = la.vector(index_map, 2)
     lengths.array[:] = _row_lengths(dofmap.map()[used], owned, size).ravel()

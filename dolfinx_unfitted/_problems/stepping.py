@@ -5,8 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from dolfinx import fem
 
+from .._forms.cutouts import cells_of
 from .._forms.level_set import LevelSet
-from .._forms.measures import Region
+from .._forms.regions import Region
 from .._forms.trace import piece_masses
 from .._meshes.connected import Graph
 from .._support.parallel import reduce
@@ -74,7 +75,7 @@ def correct_on_constants(
     """
     V, comm = u.function_space, gamma.mesh.comm
     species, dofs = V.dofmap.bs, V.dofmap.list
-    count, labels = Graph(V).components(dofs[band.cells()])
+    count, labels = Graph(V).components(dofs[cells_of(band)])
 
     def totals(groups: Array, rows: Array) -> Array:
         """The sum of the rows in each component."""

@@ -1,0 +1,102 @@
+"""Integrals whose derivatives are all along the facet's normal, such as the ghost penalty.
+
+Written out by components, a third derivative of a vector field is thousands of terms, and far more
+on a curved cell. Here FFCx sees just the derivatives along the first reference axis. The kernel
+fills their tables with the derivatives along the normal, from the Taylor series of the reference
+point that moves along it.
+"""
+
+import copy
+
+import numpy as np
+import ufl
+from ufl import AbstractFiniteElement as Element
+from ufl import classes
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_post_traversal
+
+from .integrands import substitute
+
+
+class _Jet(ufl.pullback.AbstractPullback):
+    """Gives a function's value, its derivatives along axis 0 and last its first along axis 1.
+
+    The last stands for all that are not along the normal, so that any use of one is noticed.
+    """
+
+    def __init__(self, order: int) -> None:
+        self.order = order
+
+    def __repr__(self) -> str:
+        return f"Jet({self.order})"
+
+    @property
+    def is_identity(self) -> bool:
+        return False
+
+    def physical_value_shape(self, element: Element, domain: ufl.Mesh) -> tuple[int, ...]:
+        return (self.order + 2, *element.reference_value_shape)
+
+    def apply(self, value: Expr, domain: ufl.Mesh | None = None) -> Expr:
+        rows, derivative = [], value
+        for j in range(self.order + 1):
+            rows.append(_component(derivative, (0,) * j, value.ufl_shape))
+            derivative = classes.ReferenceGrad(derivative) if j < self.order else derivative
+        rows.append(_component(classes.ReferenceGrad(value), (1,), value.ufl_shape))
+        return ufl.as_tensor(rows)
+
+
+def _component(tensor: Expr, last: tuple[int, ...], shape: tuple[int, ...]) -> Expr:
+    """The entries of a tensor that have these last indices."""
+    if not last:
+        return tensor
+    return _tensor(shape, {index: tensor[index + last] for index in np.ndindex(shape)})
+
+
+def _tensor(shape: tuple[int, ...], entries: dict[tuple[int, ...], Expr]) -> Expr:
+    def nested(start: tuple[int, ...]) -> Expr | list:
+        if len(start) == len(shape):
+            return entries[start]
+        return [nested((*start, i)) for i in range(shape[len(start)])]
+
+    return ufl.as_tensor(nested(())) if shape else entries[()]
+
+
+def _differentiated(node: Expr) -> tuple[Expr, int]:
+    """What a chain of gradients differentiates, and how often."""
+    order = 0
+    while isinstance(node, classes.Grad):
+        node, order = node.ufl_operands[0], order + 1
+    return node, order
+
+
+def turn_to_normal(integrand: Expr, domain: ufl.Mesh) -> Expr:
+    """The integrand in a frame whose first axis is the normal. Its derivatives must be applied."""
+    orders: dict[Expr, int] = {}
+    for function, order in map(_differentiated, unique_post_traversal(integrand)):
+        if order:
+            orders[function] = max(order, orders.get(function, 0))
+    jets = {function: _jet_of(function, order) for function, order in orders.items()}
+
+    def rule(node: Expr) -> Expr | None:
+        if isinstance(node, classes.FacetNormal):
+            return ufl.unit_vector(0, domain.geometric_dimension)
+        function, order = _differentiated(node)
+        if function not in jets:
+            return None
+        rank, entries = len(function.ufl_shape), {}
+        for index in np.ndindex(node.ufl_shape):
+            row = orders[function] + 1 if any(index[rank:]) else order
+            entries[index] = jets[function][(row, *index[:rank])]
+        return _tensor(node.ufl_shape, entries)
+
+    return substitute(integrand, rule)
+
+
+def _jet_of(function: classes.FormArgument, order: int) -> classes.FormArgument:
+    element = copy.copy(function.ufl_element())
+    element._pullback, element._repr = _Jet(order), f"jet {order} of {element!r}"
+    space = ufl.FunctionSpace(function.ufl_function_space().ufl_domain(), element)
+    if isinstance(function, ufl.Argument):
+        return ufl.Argument(space, function.number(), function.part())
+    return ufl.Coefficient(space, function.count())

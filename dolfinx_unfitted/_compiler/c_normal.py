@@ -1,0 +1,145 @@
+"""C code that tabulates derivatives along a facet's normal. See :mod:`.along_normal`."""
+
+import math
+from collections.abc import Iterable
+
+import basix
+import numpy as np
+from ufl import AbstractFiniteElement as Element
+
+from .._cutting.polynomials import expansion, monomials
+from .._cutting.shapes import Shape
+from .._support.types import Array
+from .c_cutter import static_array
+from .c_records import LETTERS
+
+
+class NormalTables:
+    """Writes the C code that fills the tables of normal derivatives on both sides of a facet.
+
+    Args:
+        cell: The reference cell.
+        geometry: The scalar element of the coordinates.
+        elements: The scalar elements that are differentiated.
+        order: Of the highest derivative.
+    """
+
+    def __init__(
+        self, cell: Shape, geometry: Element, elements: Iterable[Element], order: int
+    ) -> None:
+        self._cell, self._geometry, self._order = cell, geometry, order
+        degree = max(element.embedded_superdegree for element in (geometry, *elements))
+        self._powers = monomials(cell.cell_type, degree)
+        self._places = {tuple(power): i for i, power in enumerate(self._powers)}
+
+    def _rows(self, element: Element) -> Array:
+        powers, given = expansion(element, (0,) * self._cell.dim)
+        rows = np.zeros((len(self._powers), given.shape[1]))
+        rows[[self._places[tuple(power)] for power in powers]] = given
+        return rows
+
+    def set_up(self) -> str:
+        """Code for before the points: ``map`` gets each cell's polynomial map."""
+        dim, rows = self._cell.dim, self._rows(self._geometry)
+        steps = np.eye(dim, dtype=int)
+        lower = [[self._places.get(tuple(p - step), 0) for step in steps] for p in self._powers]
+        normals = np.asarray(basix.cell.facet_outward_normals(self._cell.cell_type))
+        return f"""
+{static_array("int", "powers", self._powers)}
+{static_array("int", "lower", np.array(lower))}
+{static_array("int", "last_axis", self._powers.argmax(axis=1))}
+{static_array("double", "map_rows", rows)}
+{static_array("double", "facet_normals", normals)}
+double map[2][{len(rows)}][{dim}] = {{{{{{0}}}}}};
+for (int s = 0; s < 2; ++s)
+{{
+  const double* x = coordinate_dofs + s * {3 * rows.shape[1]};
+  for (int m = 0; m < {len(rows)}; ++m)
+    for (int node = 1; node < {rows.shape[1]}; ++node)
+      for (int a = 0; a < {dim}; ++a)
+        map[s][m][a] += map_rows[m][node] * (x[3 * node + a] - x[a]);
+}}
+"""
+
+    def at_point(self) -> str:
+        """Code that fills ``series`` with each monomial's Taylor series along the normal.
+
+        Order by order, the reference path gets the term that keeps its image a straight line.
+        """
+        dim, count, order = self._cell.dim, len(self._powers), self._order
+        starts = ", ".join(f"{{{', '.join(f'{s}{a}' for a in range(dim))}}}" for s in LETTERS)
+        return f"""
+const double start[2][{dim}] = {{{starts}}};
+double series[2][{order + 1}][{count}], direction[{dim}];
+for (int s = 0; s < 2; ++s)
+{{
+  double path[{order + 1}][{dim}] = {{{{0}}}}, J[{dim}][{dim}] = {{{{0}}}}, K[{dim}][{dim}];
+  for (int a = 0; a < {dim}; ++a)
+    path[0][a] = start[s][a];
+  for (int j = 0; j <= {order}; ++j)
+    for (int pass = j == 0; pass < 2; ++pass)
+    {{
+      series[s][j][0] = j == 0;
+      for (int m = 1; m < {count}; ++m)
+      {{
+        const int a = last_axis[m];
+        series[s][j][m] = 0.0;
+        for (int i = 0; i <= j; ++i)
+          series[s][j][m] += series[s][i][lower[m][a]] * path[j - i][a];
+      }}
+      if (pass == 0)
+        for (int i = 0; i < {dim}; ++i)
+        {{
+          double missing = j == 1 ? direction[i] : 0.0;
+          for (int m = 1; m < {count}; ++m)
+            missing -= map[s][m][i] * series[s][j][m];
+          for (int a = 0; a < {dim}; ++a)
+            path[j][a] += K[a][i] * missing;
+        }}
+      if (j > 0)
+        continue;
+      for (int m = 1; m < {count}; ++m)
+        for (int i = 0; i < {dim}; ++i)
+          for (int a = 0; a < {dim}; ++a)
+            J[i][a] += map[s][m][i] * powers[m][a] * series[s][0][lower[m][a]];
+      {_inverse(dim)}
+      if (s == 1)
+        continue;
+      double square = 0.0;
+      for (int i = 0; i < {dim}; ++i)
+      {{
+        direction[i] = 0.0;
+        for (int a = 0; a < {dim}; ++a)
+          direction[i] += K[a][i] * facet_normals[entity_local_index[0]][a];
+        square += direction[i] * direction[i];
+      }}
+      for (int i = 0; i < {dim}; ++i)
+        direction[i] /= sqrt(square);
+    }}
+}}
+"""
+
+    def table(self, name: str, element: Element, order: int, side: int) -> str:
+        """Code that fills one table, shaped as FFCx indexes it."""
+        rows = math.factorial(order) * self._rows(element)
+        return f"""
+{static_array("double", f"{name}_rows", rows)}
+double {name}[1][1][1][{rows.shape[1]}] = {{{{{{{{0}}}}}}}};
+for (int m = 1; m < {len(rows)}; ++m)
+  for (int i = 0; i < {rows.shape[1]}; ++i)
+    {name}[0][0][0][i] += {name}_rows[m][i] * series[{side}][{order}][m];
+"""
+
+
+def _inverse(dim: int) -> str:
+    """Code that sets ``K`` to the inverse of ``J``."""
+
+    def cofactor(i: int, a: int) -> str:
+        if dim == 2:
+            return f"{'-' * (i != a)}J[{1 - i}][{1 - a}]"
+        j, k, b, c = (i + 1) % 3, (i + 2) % 3, (a + 1) % 3, (a + 2) % 3
+        return f"(J[{j}][{b}] * J[{k}][{c}] - J[{j}][{c}] * J[{k}][{b}])"
+
+    determinant = " + ".join(f"J[0][{a}] * {cofactor(0, a)}" for a in range(dim))
+    entries = (f"K[{a}][{i}] = {cofactor(i, a)} / det;" for i, a in np.ndindex(dim, dim))
+    return f"const double det = {determinant}; {' '.join(entries)}"

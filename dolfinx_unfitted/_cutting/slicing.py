@@ -1,0 +1,164 @@
+"""The pieces of cells or facets in any union of intersections of level sets' regions.
+
+The entities are split by one level set after another, always in the order of their numbers, and a
+zero always counts as outside. That is the limit of raising each level set by an amount far larger
+than for those before it. So where level sets coincide, all regions see the same arrangement, and
+every part is counted once.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._support.types import Array
+from .pieces import cut_pieces
+from .shapes import Shape
+from .simplices import determinants, products
+
+#: A value that cancels to this fraction of its terms is a level set meeting an earlier one's wall.
+_TIE = 1e-11
+
+
+class Bound(NamedTuple):
+    """The set ``low < phi < high`` of a numbered level set, or its zero set if both are zero."""
+
+    level_set: int
+    low: float
+    high: float
+
+
+#: The intersection of some bounds.
+Term = tuple[Bound, ...]
+
+
+class Pieces(NamedTuple):
+    """Simplices of one dimension within cells or facets.
+
+    Attributes:
+        owners: The entity of each, in ascending order.
+        nodes: As weights of the entity's vertices, ``(pieces, dim + 1, vertices)``.
+    """
+
+    owners: Array
+    nodes: Array
+
+
+def may_meet(values: Sequence[Array], terms: Sequence[Term], count: int) -> Array:
+    """Which entities may have pieces, from each level set's values ``(vertices, count)``."""
+    found = np.zeros(count, bool)
+    for term in terms:
+        possible = np.ones(count, bool)
+        for index, low, high in term:
+            possible &= (values[index].min(axis=0) < high) & (values[index].max(axis=0) >= low)
+        found |= possible
+    return found
+
+
+def within(values: Sequence[Array], terms: Sequence[Term], count: int) -> Array:
+    """Which entities lie wholly in one of the terms."""
+    found = np.zeros(count, bool)
+    for term in terms:
+        certain = np.ones(count, bool)
+        for index, low, high in term:
+            least, most = values[index].min(axis=0), values[index].max(axis=0)
+            certain &= (low <= least) & (least < high) & (most <= high)
+        found |= certain
+    return found
+
+
+def slice_entities(
+    shape: Shape, values: Sequence[Array], terms: Sequence[Term], entities: Array
+) -> Pieces:
+    """The pieces of some entities that lie in the union of the terms, without overlap.
+
+    Args:
+        shape: Of the entities.
+        values: Of each level set at the vertices of all entities, ``(vertices, n)``.
+        terms: Each has equally many zero sets.
+        entities: Those to slice.
+    """
+    finite = [np.clip(level_set[:, entities].T, -1e150, 1e150) for level_set in values]
+    seeds = shape.simplices()
+    owners = np.repeat(np.arange(len(entities)), len(seeds))
+    start = Pieces(owners, np.tile(seeds, (len(entities), 1, 1)))
+    found: list[Pieces] = []
+    earlier: list[Term] = []
+    for _, group in itertools.groupby(sorted(terms, key=_zero_sets), _zero_sets):
+        own = list(group)
+        found.append(_slice(start, finite, own, earlier))
+        earlier += own
+    owners, nodes = (np.concatenate(parts) for parts in zip(*found))
+    order = np.argsort(owners, kind="stable")
+    return Pieces(entities[owners[order]], nodes[order])
+
+
+def _zero_sets(term: Term) -> list[int]:
+    return sorted(index for index, low, high in term if low == high)
+
+
+def _slice(pieces: Pieces, values: list[Array], own: list[Term], earlier: list[Term]) -> Pieces:
+    """The pieces in terms that have the same zero sets, but in none of the earlier terms."""
+    terms = own + earlier
+    # For each piece, the terms whose bounds it has met so far.
+    alive = np.ones((len(pieces.owners), len(terms)), bool)
+    for index, at_vertices in enumerate(values):
+        if index in _zero_sets(own[0]):
+            parents, pieces = _zero_set(pieces, _at_nodes(pieces, at_vertices, 0.0))
+            alive = alive[parents]
+        bounds = [[b for b in term if b.level_set == index and b.low < b.high] for term in terms]
+        levels = {level for bound in itertools.chain(*bounds) for level in bound[1:]}
+        for level in sorted(levels - {-np.inf, np.inf}):
+            parents, pieces, below = _split(pieces, _at_nodes(pieces, at_vertices, level))
+            is_floor = [any(bound.low == level for bound in mine) for mine in bounds]
+            is_ceiling = [any(bound.high == level for bound in mine) for mine in bounds]
+            alive = alive[parents] & ~np.where(below[:, None], is_floor, is_ceiling)
+            kept = alive[:, : len(own)].any(axis=1)
+            pieces, alive = Pieces(pieces.owners[kept], pieces.nodes[kept]), alive[kept]
+
+    repeated = np.zeros(len(alive), bool)
+    for term, counted in zip(earlier, alive.T[len(own) :]):
+        for index in _zero_sets(term):
+            sizes = abs(values[index]).max(axis=1)[pieces.owners]
+            counted &= abs(_at_nodes(pieces, values[index], 0.0)).max(axis=0) < _TIE * sizes
+        repeated |= counted
+    return Pieces(pieces.owners[~repeated], pieces.nodes[~repeated])
+
+
+def _at_nodes(pieces: Pieces, at_vertices: Array, level: float) -> Array:
+    """A level set less a level at the pieces' nodes, ``(nodes, pieces)``, with ties as zeros."""
+    given = at_vertices[pieces.owners]
+    both = products(pieces.nodes, np.stack([given, abs(given)], axis=2))
+    values, sizes = both[..., 0] - level, both[..., 1]
+    return np.where(abs(values) <= _TIE * sizes, 0.0, values).T
+
+
+def _zero_set(pieces: Pieces, values: Array) -> tuple[Array, Pieces]:
+    """The parent of each piece of the zero set, and these pieces."""
+    parents, local = cut_pieces(values, 0.0, 0.0)
+    apex = np.eye(len(values))[values.argmin(axis=0)[parents], None]
+    proper = determinants(np.concatenate([apex, local], axis=1)) != 0
+    return parents[proper], _compose(pieces, parents[proper], local[proper])
+
+
+def _split(pieces: Pieces, values: Array) -> tuple[Array, Pieces, Array]:
+    """The parent of each piece on either side of zero, these pieces, and which are below it."""
+    negative = (values < 0).any(axis=0)
+    crossed = negative & (values > 0).any(axis=0)
+    parents, below = [np.flatnonzero(~crossed)], [negative[~crossed]]
+    nodes = [pieces.nodes[~crossed]]
+    for low, high in ((-np.inf, 0.0), (0.0, np.inf)) if crossed.any() else ():
+        which, local = cut_pieces(values[:, crossed], low, high)
+        proper = determinants(local) != 0
+        parents.append(np.flatnonzero(crossed)[which[proper]])
+        nodes.append(_compose(pieces, parents[-1], local[proper]).nodes)
+        below.append(np.full(proper.sum(), high == 0))
+    all_parents = np.concatenate(parents)
+    result = Pieces(pieces.owners[all_parents], np.concatenate(nodes))
+    return all_parents, result, np.concatenate(below)
+
+
+def _compose(pieces: Pieces, parents: Array, local: Array) -> Pieces:
+    """Pieces that are given in the barycentric coordinates of their parents."""
+    return Pieces(pieces.owners[parents], products(local, pieces.nodes[parents]))

@@ -1,0 +1,118 @@
+"""Whether a band mesh holds a region, and whether a curved one follows it. All are collective."""
+
+import dataclasses
+import warnings
+
+from dolfinx import fem
+
+from .._meshes import cells as meshcells
+from .._meshes.band import BandMesh, origin_of
+from .._meshes.coverage import coverage_complaint, on_the_box
+from .._meshes.curving import note_followed, was_ever_followed
+from .._meshes.search import checksum
+from .._support.parallel import anywhere, reduce
+from .cut import Cut
+from .cutouts import cutout
+from .regions import Region, Term
+
+ANOTHER_SURFACE = (
+    "the mesh was curved for another level set, so this surface cannot reach its order; call "
+    "curve_mesh on the flat mesh with this phi"
+)
+
+
+def is_origin(cut: Cut) -> bool:
+    """Whether a band mesh was made for this level set, or for one with its values."""
+    return _is_same_object(cut) or _has_same_values(cut)
+
+
+def _is_same_object(cut: Cut) -> bool:
+    origin = origin_of(cut.mesh)
+    return origin is not None and not anywhere(cut.comm, cut.given is not origin.phi)
+
+
+def _has_same_values(cut: Cut) -> bool:
+    origin = origin_of(cut.mesh)
+    if origin is None or not isinstance(cut.mesh, BandMesh):
+        return False
+    if "origin" not in cut.memo:
+        digest = reduce(cut.comm, checksum(cut.vertex_values(slice(cut.owned))))
+        cut.memo["origin"] = digest % 2**40 == origin.checksum
+    return cut.memo["origin"]
+
+
+def follows(cut: Cut) -> bool:
+    """Whether the mesh is flat, or was curved for this level set."""
+    return note_followed(cut.mesh, cut.vertex_values)
+
+
+def require_held(region: Region) -> None:
+    """Raise if a region has cells of the grid that its band mesh lacks."""
+    if origin_of(region.mesh) is None:
+        return
+    if complaint := _complaint(region):
+        raise ValueError(complaint)
+    if region.entity == "interior_facet" and region.dim < region.mesh.topology.dim - 1:
+        _require_joined(region)
+
+
+def require_usable(region: Region) -> None:
+    """Raise or warn if an integral over the region would be wrong."""
+    if region.version not in (None, region.updates):
+        raise RuntimeError(
+            "this shifted term is stale: its level set was updated after it was made; "
+            "call Trace.shifted again"
+        )
+    require_held(region)
+    if region.constraints and not was_ever_followed(region.mesh):
+        warnings.warn(ANOTHER_SURFACE, stacklevel=2)
+
+
+def _complaint(region: Region) -> str:
+    """What the mesh lacks. It holds an intersection if it holds any one of its parts."""
+    complaints = [_complaint(other) for other in region.around]
+    if not region.is_whole:
+        complaints.append(next(filter(None, map(_term_complaint, region.terms)), ""))
+    return complaints[-1] if complaints and all(complaints) else ""
+
+
+def _term_complaint(term: Term) -> str:
+    complaints = []
+    for cut in dict.fromkeys(constraint.cut for constraint in term):
+        own = [constraint for constraint in term if constraint.cut is cut]
+        low, high = max(c.low for c in own), min(c.high for c in own)
+        if any(constraint.is_surface for constraint in own):
+            low = high = 0.0
+        elif low >= high:
+            return ""
+        if ("lacks", low, high) not in cut.memo:
+            cut.memo["lacks", low, high] = _lacking(cut, low, high)
+        complaints.append(cut.memo["lacks", low, high])
+        if not complaints[-1]:
+            return ""
+    return complaints[0]
+
+
+def _lacking(cut: Cut, low: float, high: float) -> str:
+    origin, same = origin_of(cut.mesh), _is_same_object(cut)
+    if origin is None:
+        return ""
+    if same and origin.low <= low and high <= origin.high and _has_same_values(cut):
+        return ""
+    phi = None if isinstance(cut.source, fem.Function) else cut.source
+    cells = len(cut.cells(low, high))
+    return coverage_complaint(cut.mesh, phi, cut.at_nodes(), low, high, cells, same)
+
+
+def _require_joined(skeleton: Region) -> None:
+    """At a vertex on the surface, the skeleton runs through cells that it only touches."""
+    mesh = skeleton.mesh
+    if not any(anywhere(mesh.comm, not cut.values.x.array.all()) for cut in skeleton.cuts):
+        return
+    loose = cutout(dataclasses.replace(skeleton, entity="exterior_facet", around=()))
+    nodes = meshcells.vertex_nodes(mesh)[loose.entities[:, :1], loose.corners[:, 0]]
+    if anywhere(mesh.comm, not on_the_box(mesh, nodes).all()):
+        raise ValueError(
+            "the surface passes through vertices, and the band mesh lacks the cells that join its "
+            "skeleton there; pass a small width to create_band_mesh, such as 1e-9 * grid.h"
+        )

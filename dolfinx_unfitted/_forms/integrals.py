@@ -1,0 +1,97 @@
+"""Integrals over regions, which watch what UFL's algorithms do to their integrands."""
+
+import warnings
+
+import ufl
+from dolfinx import fem
+from ufl import classes
+from ufl.algorithms import extract_arguments, extract_coefficients
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_post_traversal
+
+from .fields import PointField, refuse_extended
+from .regions import Region
+
+#: Our keys in the metadata of a measure or an integral.
+REGION, ALONG_NORMAL = "level_set_region", "level_set_along_normal"
+
+_MISSES_MOTION = (
+    "misses the motion of the cut. Write Hadamard's formula: for f * gamma.inside(), the motion "
+    "adds -f * dphi / |grad(phi)| * gamma.surface(). To hold the cut still, differentiate by a "
+    "copy of the function"
+)
+
+
+def region_of(item: ufl.Measure | ufl.Integral) -> Region | None:
+    """The region of a measure or of an integral, if it has one."""
+    return item.metadata().get(REGION)
+
+
+def plain_metadata(integral: ufl.Integral) -> dict[str, object]:
+    """An integral's metadata without ours."""
+    return {k: v for k, v in integral.metadata().items() if k not in (REGION, ALONG_NORMAL)}
+
+
+class CutIntegral(ufl.Integral):
+    """An integral that refuses the derivatives that UFL would get wrong.
+
+    It must do so as they are taken: ``ufl.action`` and the like expand a derivative at once, and
+    leave no trace of it.
+    """
+
+    __slots__ = ()
+
+    @classmethod
+    def of(cls, plain: ufl.Integral) -> "CutIntegral":
+        """The same integral, of this class."""
+        metadata = dict(plain.metadata())
+        if ALONG_NORMAL in metadata and not _can_be_turned(plain.integrand()):
+            del metadata[ALONG_NORMAL]
+        where = plain.integral_type(), plain.ufl_domain(), plain.subdomain_id()
+        return cls(plain.integrand(), *where, metadata, plain.subdomain_data())
+
+    def reconstruct(self, *args: object, **kwargs: object) -> "CutIntegral":
+        """As for UFL's integrals."""
+        new = super().reconstruct(*args, **kwargs)
+        integrand = new.integrand()
+        if (
+            isinstance(integrand, classes.CoefficientDerivative)
+            and integrand is not self.integrand()
+        ):
+            inner, variables = integrand.ufl_operands[:2]
+            self._check_derivative(inner, extract_coefficients(variables))
+        return self.of(new)
+
+    def _check_derivative(self, inner: Expr, variables: list[fem.Function]) -> None:
+        refuse_extended(extract_coefficients(inner), variables)
+        region = region_of(self)
+        for cut in {constraint.cut for constraint in region.constraints} if region else ():
+            if any(variable is cut.phi for variable in variables):
+                raise NotImplementedError(f"the derivative by LevelSet.phi {_MISSES_MOTION}")
+            # A residual may well be solved for the function that its surface was made from.
+            if isinstance(cut.given, Expr) and not extract_arguments(inner):
+                for source in set(extract_coefficients(cut.given)).intersection(variables):
+                    message = f"the derivative by {source.name!r} {_MISSES_MOTION}"
+                    warnings.warn(message, stacklevel=4)
+
+
+def is_frame_free(expression: Expr) -> bool:
+    """Whether an expression is made of functions' values alone, the same in any frame of axes."""
+    for node in unique_post_traversal(expression):
+        if isinstance(node, classes.Derivative | classes.GeometricQuantity | PointField):
+            return False
+        if isinstance(node, classes.FormArgument) and not node.ufl_element().pullback.is_identity:
+            return False
+    return True
+
+
+def _can_be_turned(integrand: Expr) -> bool:
+    """Whether a penalty still differentiates nothing that depends on the frame of axes."""
+    own = classes.FacetNormal | classes.JacobianDeterminant
+    suspects = []
+    for node in unique_post_traversal(integrand):
+        if isinstance(node, classes.Grad) and not isinstance(node.ufl_operands[0], classes.Grad):
+            suspects.append(node.ufl_operands[0])
+        elif isinstance(node, classes.ExprList | classes.Terminal) and not isinstance(node, own):
+            suspects.append(node)
+    return all(map(is_frame_free, suspects))

@@ -1,0 +1,181 @@
+"""What a cut measure is over, and how two such sets are intersected or united."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from .._compiler.internals import same_mesh
+from .._compiler.layout import Entity
+from .cut import Cut
+
+
+class Constraint(NamedTuple):
+    """The set ``low < phi_h < high``, or the surface ``phi_h = 0`` if both levels are zero.
+
+    Attributes:
+        cut: The level set, as of its latest update.
+        low: The lower level.
+        high: The upper level.
+        smeared: Whether the band stands for the surface, with the weight
+            ``|grad(phi_h)| / (high - low)``.
+    """
+
+    cut: Cut
+    low: float
+    high: float
+    smeared: bool = False
+
+    @property
+    def is_surface(self) -> bool:
+        """Whether it takes a dimension away."""
+        return self.low == self.high
+
+    @property
+    def is_bulk(self) -> bool:
+        """Whether it is a whole side of the surface."""
+        return bool(np.isinf([self.low, self.high]).any())
+
+
+#: The intersection of some constraints. With none it is everything.
+Term = tuple[Constraint, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Region:
+    """The part of a mesh's cells or facets that lies in any of some terms.
+
+    Attributes:
+        mesh: The mesh.
+        entity: Whether it is part of cells, or of exterior or interior facets.
+        terms: All have the same dimension.
+        around: Only the entities around each of these regions count: the cells that it meets, or
+            the facets of its ghost penalty.
+        version: If given, the only number of :attr:`updates` for which the integrand is valid.
+    """
+
+    mesh: Mesh
+    entity: Entity = "cell"
+    terms: tuple[Term, ...] = ((),)
+    around: tuple["Region", ...] = ()
+    version: int | None = None
+
+    @classmethod
+    def of(cls, cut: Cut, low: float, high: float, smeared: bool = False) -> "Region":
+        """The cells' part in one constraint."""
+        return cls(cut.mesh, terms=((Constraint(cut, low, high, smeared),),))
+
+    @property
+    def ufl_signature(self) -> str:
+        """UFL asks for this when a form is compiled. ``form`` has removed the region by then."""
+        raise TypeError(
+            "this form has a cut measure, which stock dolfinx cannot compile; use "
+            "dolfinx_unfitted.form, integrate, LinearProblem or NonlinearProblem"
+        )
+
+    @property
+    def constraints(self) -> list[Constraint]:
+        """Those of all terms."""
+        return list(dict.fromkeys(itertools.chain(*self.terms)))
+
+    @property
+    def cuts(self) -> list[Cut]:
+        """All level sets that it depends on, in the order in which they were made."""
+        cuts = {constraint.cut for constraint in self.constraints}
+        cuts.update(*(region.cuts for region in self.around))
+        return sorted(cuts, key=lambda cut: cut.serial)
+
+    @property
+    def updates(self) -> int:
+        """How often its level sets have been updated."""
+        return sum(cut.version for cut in self.cuts)
+
+    @property
+    def dim(self) -> int:
+        """Its dimension."""
+        surfaces = sum(constraint.is_surface for constraint in self.terms[0])
+        return self.mesh.topology.dim - (self.entity != "cell") - surfaces
+
+    @property
+    def smeared(self) -> list[Constraint]:
+        """The bands that stand for a surface. There is one at most."""
+        return [constraint for constraint in self.constraints if constraint.smeared]
+
+    @property
+    def single(self) -> Constraint | None:
+        """Its one constraint, if it is nothing but that on cells."""
+        if self.entity == "cell" and not self.around and len(self.constraints) == 1:
+            return self.terms[0][0] if len(self.terms) == 1 else None
+        return None
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it takes its entities uncut."""
+        return () in self.terms
+
+    def core(self) -> "Region":
+        """The region that these are the whole cells or facets around, or else itself."""
+        return self.around[0] if self.is_whole and len(self.around) == 1 else self
+
+    def __and__(self, other: "Region") -> "Region":
+        _require_one_mesh(self, other)
+        # Cells that are not picked by `around` hold all facets, so they fit either kind.
+        fixed = {r.entity for r in (self, other) if r.entity != "cell" or r.around}
+        if len(fixed) > 1:
+            raise ValueError(
+                f"& cannot intersect {_name(self)} with {_name(other)}; intersect the level sets' "
+                "own regions with one of ufl.ds, ufl.dS, cells() or facets()"
+            )
+        terms = _distinct(one + two for one in self.terms for two in other.terms)
+        around = tuple(dict.fromkeys(self.around + other.around))
+        result = Region(self.mesh, fixed.pop() if fixed else "cell", terms, around)
+        dims = {dataclasses.replace(result, terms=(term,)).dim for term in terms}
+        if min(dims) < 0:
+            raise ValueError(
+                "this & has more surfaces and facets than the mesh has dimensions, so nothing is "
+                "left of it; take the inside() or the outside() of one of the level sets"
+            )
+        if len(dims) > 1:
+            raise ValueError(
+                "this & has parts of different dimensions, as (a.surface() | b.surface()) & "
+                "a.surface() has; write each part as a measure of its own"
+            )
+        if len(result.smeared) > 1 or (result.smeared and result.dim < self.mesh.topology.dim):
+            raise ValueError(
+                "surface(width=...) stands for the surface only within a volume, and cannot meet "
+                "another surface or a facet; use surface() there"
+            )
+        return result
+
+    def __or__(self, other: "Region") -> "Region":
+        _require_one_mesh(self, other)
+        if self.around != other.around:
+            raise ValueError("| does not take cells() or facets(); write gamma.cells(one | other)")
+        if (self.entity, self.dim, self.smeared) != (other.entity, other.dim, other.smeared):
+            raise ValueError(
+                f"| unites regions of one kind, not {_name(self)} and {_name(other)}; "
+                "add the integrals over each"
+            )
+        return dataclasses.replace(self, terms=_distinct(self.terms + other.terms))
+
+
+def _distinct(terms: Iterable[Term]) -> tuple[Term, ...]:
+    """The terms without repeats, each with its constraints in one order and without repeats."""
+
+    def order(constraint: Constraint) -> tuple[float, ...]:
+        return (constraint.cut.serial, *constraint[1:])
+
+    return tuple(dict.fromkeys(tuple(sorted(set(term), key=order)) for term in terms))
+
+
+def _require_one_mesh(one: Region, other: Region) -> None:
+    if not same_mesh(one.mesh, other.mesh):
+        raise ValueError("these regions are on different meshes; make both level sets on one mesh")
+
+
+def _name(region: Region) -> str:
+    what = "a smeared surface" if region.smeared else f"a set of dimension {region.dim}"
+    return f"{what} in {region.entity.replace('_', ' ')}s"
