@@ -3,13 +3,14 @@
 import argparse
 import os
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from dolfinx.fem import Function
 from tqdm import tqdm
 
@@ -52,6 +53,24 @@ def last_order(sizes: Sequence[int], errors: Sequence[float]) -> float:
     return [np.nan, *(-np.diff(np.log(errors)) / np.diff(np.log(sizes[: len(errors)])))][-1]
 
 
+def require(holds: bool, claim: str) -> None:
+    """Stop a demo whose numbers are not what it claims."""
+    if not holds:
+        raise SystemExit(f"this run does not show that {claim}; try finer grids")
+
+
+def convergence_table(sizes: Sequence[int], solve: Callable[[int], tuple]) -> tuple:
+    """Print the errors that ``solve`` gives last, require order 2, and return its other results."""
+    say("    n   L2 error  order")
+    errors: list[float] = []
+    for n in sizes:
+        *results, error = solve(n)
+        errors.append(error)
+        say(f"{n:5d} {error:10.3e} {entry(last_order(sizes, errors), '6.2f')}")
+    require(not last_order(sizes, errors) < 1.7, "the error is of second order")
+    return tuple(results)
+
+
 def entry(value: float | None, spec: str) -> str:
     """A number for a table, or a dash of the same width."""
     missing = value is None or np.isnan(value)
@@ -85,7 +104,9 @@ def animate(path: Path, frames: list[Path]) -> None:
             frame.unlink()
 
 
-def save(folder: Path, name: str, gamma: unfitted.LevelSet, *fields: Function, **look: Any) -> None:
+def save(
+    folder: Path, name: str, gamma: unfitted.LevelSet | ufl.Measure, *fields: Function, **look: Any
+) -> None:
     """Write the fields for ParaView, and a picture of the first."""
     unfitted.write(folder / f"{name}.vtu", gamma, *fields)
     unfitted.plot(folder / f"{name}.png", gamma, fields[0], **look)

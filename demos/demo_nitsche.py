@@ -10,7 +10,7 @@ from dolfinx import fem
 from ufl import dot, grad, inner
 
 import dolfinx_unfitted as unfitted
-from common import comm, entry, last_order, parser, save, say
+from common import comm, convergence_table, parser, save
 
 
 def create_problem(
@@ -49,11 +49,6 @@ if __name__ == "__main__":
         dim=(3, "2 or 3"),
         radius=(1.0, "of the ball"),
     ).parse_args()
-    say("    n   L2 error  order")
-    errors: list[float] = []
-    for n in args.n:
-        gamma, uh, error = solve(args.dim, n, args.radius)
-        errors.append(error)
-        say(f"{n:5d} {error:10.3e} {entry(last_order(args.n, errors), '6.2f')}")
+    gamma, uh = convergence_table(args.n, lambda n: solve(args.dim, n, args.radius))
     save(args.output, "nitsche", gamma, uh, title="The solution on the boundary")
 # -

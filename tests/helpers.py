@@ -1,5 +1,6 @@
 """Shapes, meshes and norms that many tests use."""
 
+import functools
 import json
 import os
 import subprocess
@@ -8,6 +9,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import basix.ufl
 import dolfinx.fem.petsc
 import dolfinx.mesh
 import numpy as np
@@ -28,6 +30,11 @@ def ball(radius=1.0, centre=(0, 0, 0)):
 sphere = ball()
 
 
+def plane(normal, offset):
+    """Negative where normal . x < offset."""
+    return lambda x: np.tensordot(np.array(normal, float), x[: len(normal)], 1) - offset
+
+
 def grid(dim, n, **options):
     return unfitted.Grid([(-2,) * dim, (2,) * dim], n, **options)
 
@@ -36,6 +43,32 @@ def box(dim, n, lower=-2.0, upper=2.0, comm=comm, **options):
     """A stock mesh of the whole box."""
     create = dolfinx.mesh.create_box if dim == 3 else dolfinx.mesh.create_rectangle
     return create(comm, [[lower] * dim, [upper] * dim], [n] * dim, **options)
+
+
+#: For each kind of cell, the box with n cells a side.
+MESHES = {
+    name: functools.partial(box, dim, cell_type=dolfinx.mesh.CellType[name])
+    for name, dim in {"triangle": 2, "tetrahedron": 3, "quadrilateral": 2, "hexahedron": 3}.items()
+}
+
+
+def unstructured(cell, n, bend=0.15):
+    """The box with its inner vertices moved at random, and each cell numbered in its own way."""
+    regular, random = MESHES[cell](n, comm=MPI.COMM_SELF), np.random.default_rng(n)
+    dim, reference = regular.topology.dim, basix.geometry(basix.CellType[cell])
+    x, cells = regular.geometry.x[:, :dim].copy(), regular.geometry.dofmaps[0].astype(np.int64)
+    x += bend * 4 / n * random.uniform(-1, 1, x.shape) * (abs(x) < 1.999)
+    if len(reference) == dim + 1:
+        cells = random.permuted(cells, axis=1)
+    else:
+        axes = np.array([random.permutation(dim) for _ in cells])
+        turned = reference.astype(int)[:, axes].transpose(1, 0, 2)
+        turned ^= random.integers(2, size=(len(cells), 1, dim))
+        cells = np.take_along_axis(cells, turned @ 2 ** np.arange(dim), axis=1)
+    domain = ufl.Mesh(basix.ufl.element("P", cell, 1, shape=(dim,)))
+    partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
+    mine = slice(None if comm.rank == 0 else 0)
+    return dolfinx.mesh.create_mesh(comm, cells[mine], domain, x[mine], partitioner)
 
 
 def on_band(phi, dim, n, cells=0.0, comm=comm, **options):

@@ -33,6 +33,7 @@ def shapes(dim):
     def part(x0, y0, x1, y1, reach=0.8):
         return brick((x0, y0, -reach)[:dim], (x1, y1, reach)[:dim])
 
+    low = 0 if dim == 2 else -0.4
     return {
         "box": (part(-1.2, -0.4, 1.2, 0.4), 6.4, 1.92),
         "plate": (part(-1.2, 0, 1.2, 0.4), 5.6, 0.96),
@@ -42,7 +43,11 @@ def shapes(dim):
             6.4,
             1.92,
         ),
-        "offset": (union(part(-1.2, -0.8, 0, 0.4), part(0, 0, 1.2, 1.2)), 8.8, 2.88),
+        "offset": (
+            union(part(-1.2, -0.8, 0, 0.4), part(0, low, 1.2, low + 1.2)),
+            8.8 + 2 * low,
+            2.88,
+        ),
         "L": (union(part(-1.2, -1.2, 1.2, 0), part(-1.2, 0, 0, 1.2)), 9.6, 4.32),
         "notch": (difference(part(-1.2, -1.2, 1.2, 1.2), part(0, 0, 1.2, 1.2)), 9.6, 4.32),
     }

@@ -2,6 +2,7 @@
 
 from mpi4py import MPI
 
+import dolfinx.mesh
 import numpy as np
 import pytest
 import pyvista
@@ -164,3 +165,80 @@ def test_the_file_shows_the_curved_surface(folder):
     surface = pyvista.read(folder / "u.vtu")
     assert abs(sphere(surface.points.T)).max() < 2e-3  # The flat surface is off by 4e-2.
     assert abs(surface["f"] - wave(surface.points.T)).max() < 0.02
+
+
+@pytest.mark.ranks
+@degrees
+def test_a_circle_that_meets_the_box_keeps_its_order_and_the_box(degree):
+    R, alpha = 0.8, np.pi / 4
+    phi = ball(R, (0, -1 + R * np.cos(alpha), 0))
+    exact = R**2 * (np.pi - alpha + np.sin(2 * alpha) / 2), R * (2 * np.pi - 2 * alpha)
+
+    def errors(n):
+        gamma = LevelSet(curve_mesh(box(2, n, -1, 1), phi, degree), phi)
+        assert integrate(1 * ufl.dx(gamma.mesh)) == pytest.approx(4, rel=1e-11)
+        found = integrate(1 * gamma.inside()), integrate(1 * gamma.surface())
+        ends = norm(gamma.sample(phi), gamma.surface() & ufl.ds)
+        return [*np.subtract(found, exact), norm(gamma.sample(phi), gamma.surface()), ends]
+
+    sizes = (11, 23, 47, 95)
+    assert rates(sizes, [errors(n) for n in sizes]).min() > degree + 0.7
+
+
+@pytest.mark.ranks
+@degrees
+def test_dirichlet_conditions_where_a_curved_surface_meets_the_box(degree):
+    """xy on a sphere, with its own values on the plane that cuts the sphere off."""
+    phi = ball(1.01, (0, 0, -0.3))
+
+    def exact(x):
+        return x[0] * x[1] / (phi(x) + 1.01) ** 2
+
+    def error(n):
+        g = unfitted.Grid([(-1.5, -1.5, 0), (1.5, 1.5, 1.5)], (n, n, n // 2))
+        flat = unfitted.create_band_mesh(comm, g, phi)
+        gamma = LevelSet(curve_mesh(flat, phi, degree), phi)
+        u, v = arguments(gamma.mesh, ("Lagrange", degree))
+        spaces = fem.functionspace(flat, ("Lagrange", degree)), v.ufl_function_space()
+        on_floor = [fem.locate_dofs_geometrical(V, lambda x: abs(x[2]) < 1e-14) for V in spaces]
+        assert np.array_equal(*on_floor)
+        values = fem.Function(spaces[1])
+        values.interpolate(exact)
+        bc = fem.dirichletbc(values, on_floor[1])
+        du, dv = (unfitted.tangential_grad(gamma, w) for w in (u, v))
+        ds = gamma.surface()
+        a = ufl.inner(du, dv) * ds + unfitted.normal_penalty(gamma, u, v)
+        uh = unfitted.LinearProblem(a, 6 / 1.01**2 * gamma.sample(exact) * v * ds, bcs=[bc]).solve()
+        return norm(uh - gamma.sample(exact), ds)
+
+    assert rates((12, 24), [error(12), error(24)]) > degree + 0.7
+
+
+def test_a_shell_of_ones_own_is_curved_as_a_band_mesh_is():
+    whole, phi = box(2, 48), ball(1, OFF)
+    values = LevelSet(whole, phi).phi
+    at_cells = values.x.array[values.function_space.dofmap.list]
+    cut = np.flatnonzero((at_cells.min(axis=1) < 0) & (at_cells.max(axis=1) > 0))
+    shell = dolfinx.mesh.create_submesh(whole, 2, cut.astype(np.int32))[0]
+    lengths = [
+        integrate(1 * LevelSet(curve_mesh(m, phi, 2), phi).surface()) for m in (shell, whole)
+    ]
+    assert lengths[0] == pytest.approx(lengths[1], abs=2e-4)
+
+
+def test_a_rim_between_two_curved_surfaces_is_of_second_order():
+    first, second = ball(1, OFF), ball(1, np.add(OFF, (0.6, 0.8, 0)))
+
+    def error(n):
+        a = curved(first, 3, n, 2)
+        rim = a.surface() & LevelSet(a.mesh, second).surface()
+        assert norm(a.sample(first), rim) < 0.2 * norm(a.sample(second), rim)
+        return norm(a.sample(second), rim)
+
+    assert 1.8 < rates((12, 36), [error(12), error(36)]) < 2.3
+
+
+def test_a_mesh_that_was_curved_for_another_surface_says_so():
+    gamma = LevelSet(curve_mesh(box(2, 16), sphere, 2), ball(1.05))
+    with pytest.warns(UserWarning, match="curved for another level set"):
+        integrate(1 * gamma.surface())

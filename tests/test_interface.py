@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import re
 
 import pytest
 
@@ -84,3 +85,25 @@ def test_another_ffcx_is_refused(monkeypatch):
     monkeypatch.setattr("ffcx.__version__", "0.12.0")
     with pytest.raises(ImportError, match=r"needs ffcx 0\.11, but 0\.12\.0"):
         require_supported_libraries()
+
+
+def test_private_names_stay_in_their_layer():
+    """So do dolfinx's, of which one file knows."""
+    allowed = {"_replace", "_ufl_expr_reconstruct_"}
+    for layer in LAYERS:
+        defined, used = set(allowed), {}
+        for path in (ROOT / "dolfinx_unfitted" / layer).glob("*.py"):
+            text = path.read_text()
+            assert path.name == "internals.py" or not re.search(
+                r"_cpp_object|cpp\.|ufl_cargo", text
+            ), path
+            for node in ast.walk(ast.parse(text)):
+                if isinstance(node, ast.FunctionDef):
+                    defined.add(node.name)
+                elif isinstance(node, ast.AnnAssign | ast.Assign):
+                    defined.update(n.id for n in ast.walk(node) if isinstance(n, ast.Name))
+                elif isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+                    if isinstance(node.ctx, ast.Store):
+                        defined.add(node.attr)
+                    used[node.attr] = path.name
+        assert {name: file for name, file in used.items() if name not in defined} == {}

@@ -16,9 +16,10 @@ import pytest
 import pyvista
 
 import dolfinx_unfitted as unfitted
+from dolfinx_unfitted._compiler import locking
 from dolfinx_unfitted._io.files import write_together
 from dolfinx_unfitted._support import memory
-from helpers import ROOT, comm, on_band, run, sphere
+from helpers import ROOT, arguments, comm, on_band, run, sphere
 
 serial, ranks = pytest.mark.serial, pytest.mark.ranks
 
@@ -206,3 +207,14 @@ def test_vtk_reads_every_name(folder):
         function.name = name
     unfitted.write(folder / "names.vtu", gamma, *functions)
     assert pyvista.read(folder / "names.vtu").point_data.keys() == list(names.values())
+
+
+@serial
+def test_a_long_compilation_says_what_it_is_doing(folder, monkeypatch, capsys):
+    gamma = on_band(sphere, 2, 8)
+    u, v = arguments(gamma.mesh, ("Lagrange", 2))
+    unfitted.form(u * v * gamma.surface(), jit_options={"cache_dir": folder / "quick"})
+    assert not capsys.readouterr().err
+    monkeypatch.setattr(locking, "_PATIENCE", 0.01)
+    unfitted.form(u * v * gamma.surface(), jit_options={"cache_dir": folder / "slow"})
+    assert "compiling a matrix on cells, with elements of degree 2" in capsys.readouterr().err

@@ -201,8 +201,9 @@ def test_a_small_field_without_a_solution_raises():
         (lambda a, b: [a - 1, b - 1 + 2 * b**2 / (1 + b**2)], (1, 0.5436890127)),
         (lambda a, b: [a - 1, b - 1 + 3 * a**2 / (1 + a**2)], (1, -0.5)),
         (lambda a, b: [a - 1, b - 1 + ufl.min_value(ufl.max_value(3 * b - 0.6, 0), 2)], (1, 0.4)),
+        (lambda a, b: [a - 1, b - 1 + 2 * (1 - ufl.cos(b))], (1, 0.6235828965)),
     ],
-    ids=["fed by a square", "saturating", "fed by a Hill term", "a clipped ramp"],
+    ids=["fed by a square", "saturating", "fed by a Hill term", "a clipped ramp", "periodic"],
 )
 def test_a_field_is_not_taken_for_converged_by_its_first_step(rates, expected, options):
     gamma = on_band(sphere, 2, 16)

@@ -7,6 +7,7 @@ point that moves along it.
 """
 
 import copy
+import functools
 
 import numpy as np
 import ufl
@@ -93,8 +94,17 @@ def turn_to_normal(integrand: Expr, domain: ufl.Mesh) -> Expr:
     return substitute(integrand, rule)
 
 
+@functools.cache
+def _told_apart(kind: type) -> type:
+    """A class of Basix's elements whose equality minds the pullback, as its own does not."""
+    methods = {"__eq__": lambda one, other: repr(one) == repr(other), "__hash__": kind.__hash__}
+    return type(f"Jet{kind.__name__}", (kind,), methods)
+
+
 def _jet_of(function: classes.FormArgument, order: int) -> classes.FormArgument:
     element = copy.copy(function.ufl_element())
+    kind: type = type(element)
+    element.__class__ = _told_apart(kind)
     element._pullback, element._repr = _Jet(order), f"jet {order} of {element!r}"
     space = ufl.FunctionSpace(function.ufl_function_space().ufl_domain(), element)
     if isinstance(function, ufl.Argument):

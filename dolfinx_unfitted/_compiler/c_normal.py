@@ -70,10 +70,11 @@ for (int s = 0; s < 2; ++s)
         starts = ", ".join(f"{{{', '.join(f'{s}{a}' for a in range(dim))}}}" for s in LETTERS)
         return f"""
 const double start[2][{dim}] = {{{starts}}};
-double series[2][{order + 1}][{count}], direction[{dim}];
+double series[2][{order + 1}][{count}], direction[{dim}] = {{0}};
 for (int s = 0; s < 2; ++s)
 {{
-  double path[{order + 1}][{dim}] = {{{{0}}}}, J[{dim}][{dim}] = {{{{0}}}}, K[{dim}][{dim}];
+  double path[{order + 1}][{dim}] = {{{{0}}}}, J[{dim}][{dim}] = {{{{0}}}};
+  double K[{dim}][{dim}] = {{{{0}}}};
   for (int a = 0; a < {dim}; ++a)
     path[0][a] = start[s][a];
   for (int j = 0; j <= {order}; ++j)

@@ -22,7 +22,7 @@ from . import integrands
 from .along_normal import turn_to_normal
 from .degrees import default_degrees
 from .layout import Degrees, Layout, Plan
-from .locking import compile_alone
+from .locking import compile_alone, describe
 
 
 class Kernel(NamedTuple):
@@ -170,7 +170,7 @@ def _compile(
     if jit.get_options(jit_options)[flags] == jit.DOLFINX_DEFAULT_JIT_OPTIONS[flags][0]:
         jit_options = jit_options | {flags: ["-O3", "-g0"]}
     run = functools.partial(jit.ffcx_jit, comm, final, ffcx_options | ours)
-    compiled, module, _ = compile_alone(comm, final.signature(), jit_options, run)
+    compiled, module, _ = compile_alone(comm, describe(form), final.signature(), jit_options, run)
     if compiled.form_integral_offsets[3] == 0:
         return None
     _MODULES.append(module)

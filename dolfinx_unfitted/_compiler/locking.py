@@ -8,12 +8,15 @@ tells the two cases apart.
 import contextlib
 import fcntl
 import re
+import sys
+import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
 from mpi4py import MPI
 
+import ufl
 from dolfinx import jit
 
 Result = TypeVar("Result")
@@ -21,19 +24,42 @@ Result = TypeVar("Result")
 #: The options for the C compiler, as dolfinx takes them.
 JitOptions = dict[str, object]
 
+#: The seconds after which a compilation says what it is doing.
+_PATIENCE = 10.0
+
 _ABANDONED = re.compile(r"JIT compilation timed out.*remove (.+\.c)\) or increase")
 
 
+def describe(F: ufl.Form) -> str:
+    """A few words on a form."""
+    kind = ("a functional", "a vector", "a matrix")[min(len(F.arguments()), 2)]
+    entities = dict.fromkeys(f"{item.integral_type()}s".replace("_", " ") for item in F.integrals())
+    elements = ufl.algorithms.extract_elements(F)
+    degree = max((element.embedded_superdegree or 0 for element in elements), default=0)
+    return f"{kind} on {' and '.join(entities)}, with elements of degree {degree}"
+
+
 def compile_alone(
-    comm: MPI.Comm, signature: str, options: JitOptions, run: Callable[[JitOptions], Result]
+    comm: MPI.Comm,
+    what: str,
+    signature: str,
+    options: JitOptions,
+    run: Callable[[JitOptions], Result],
 ) -> Result:
-    """Call ``run`` with these options while no other process compiles this form. Collective."""
+    """Call ``run`` with these options while no other process compiles this form. Collective.
+
+    ``what`` names the form to a user who has to wait.
+    """
     settings = jit.get_options(options)
     # Without a lock, ranks on separate communicators wait for each other's compiler.
     patient = {"timeout": max(60, settings["timeout"])} | options
     # A rank that is still on its way here might need the same lock.
     comm.barrier()
-    with _lock(settings["cache_dir"], signature) if comm.rank == 0 else _no_lock() as locked:
+    with contextlib.ExitStack() as stack:
+        locked = False
+        if comm.rank == 0:
+            stack.enter_context(_notice(what, settings["cache_dir"]))
+            locked = stack.enter_context(_lock(settings["cache_dir"], signature))
         try:
             return run(options | {"timeout": 1} if locked else patient)
         except (TimeoutError, RuntimeError) as error:
@@ -45,8 +71,19 @@ def compile_alone(
         return run(patient)
 
 
-def _no_lock() -> contextlib.AbstractContextManager[bool]:
-    return contextlib.nullcontext(False)
+@contextlib.contextmanager
+def _notice(what: str, cache: Path) -> Iterator[None]:
+    """Say what is going on if the block takes long."""
+    text = (
+        f"dolfinx_unfitted: still compiling {what}. This is done once, and kept in {cache}. "
+        "High degrees, curved cells and high derivatives take longest."
+    )
+    timer = threading.Timer(_PATIENCE, print, [text], {"file": sys.stderr, "flush": True})
+    timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
 
 
 @contextlib.contextmanager

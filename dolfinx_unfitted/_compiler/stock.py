@@ -10,7 +10,7 @@ from dolfinx import fem
 from .._support.types import Array
 from .internals import form_entities, mesh_of
 from .kernels import address_of
-from .locking import JitOptions, compile_alone
+from .locking import JitOptions, compile_alone, describe
 
 
 def stock_form(F: ufl.Form, options: Mapping[str, Any]) -> fem.Form:
@@ -23,7 +23,7 @@ def stock_form(F: ufl.Form, options: Mapping[str, Any]) -> fem.Form:
     if not isinstance(F, ufl.Form) or options.get("jit_comm") is not None:
         return fem.form(F, **options)
     comm = mesh_of(F.integrals()[0].ufl_domain()).comm
-    return compile_alone(comm, F.signature(), options.get("jit_options") or {}, run)
+    return compile_alone(comm, describe(F), F.signature(), options.get("jit_options") or {}, run)
 
 
 def stock_integrals(

@@ -12,7 +12,9 @@ from .polynomials import CellPolynomials, exponents
 from .simplices import determinants, inverses
 
 
-def displacements(element: Any, values: Array, sides: Array) -> Array:
+def displacements(
+    element: Any, values: Array, sides: Array, start: Array | None = None, ways: Array | None = None
+) -> Array:
     """How far to move each node, so that phi there takes the value that its P1 interpolant had.
 
     A node moves along the gradient. The cell's polynomial is continued beyond the cell.
@@ -21,6 +23,8 @@ def displacements(element: Any, values: Array, sides: Array) -> Array:
         element: A scalar Lagrange element, whose first nodes are the vertices.
         values: Of phi at its nodes, ``(cells, nodes)``.
         sides: The vectors from each cell's first vertex to its others, ``(cells, dim, dim)``.
+        start: How far the nodes have moved already, ``(cells, nodes, dim)``.
+        ways: With ``start``, the projectors on the directions in which each node may move further.
 
     Returns:
         The displacements ``(cells, nodes, dim)``; NaN where no such point is near.
@@ -33,10 +37,19 @@ def displacements(element: Any, values: Array, sides: Array) -> Array:
     metric = inverses(np.einsum("cik,cjk->cij", sides, sides))
     directions = sum(gradients[..., i, None] * metric[:, None, i] for i in range(dim))
     phi, cells = CellPolynomials(element, values[..., None]), np.arange(len(values))
+    at_start = values[:, dim + 1 :]
+    if start is not None and ways is not None:
+        back = inverses(sides)
+        nodes = nodes + np.einsum("cnx,cxi->cni", start[:, dim + 1 :], back)
+        at_start = phi(cells, nodes)[0]
+        along = np.einsum(
+            "cnxy,cny->cnx", ways[:, dim + 1 :], np.einsum("cni,ciy->cny", directions, sides)
+        )
+        directions = np.einsum("cnx,cxi->cni", along, back)
 
     with np.errstate(all="ignore"):
         slope = np.einsum("cni,cni->cn", gradients, directions)
-        s, residual = np.zeros_like(target), values[:, dim + 1 :] - target
+        s, residual = np.zeros_like(target), at_start - target
         for _ in range(12):  # The secant method, from Newton's first step.
             step = np.where(residual == 0, 0.0, -residual / slope)
             s += step

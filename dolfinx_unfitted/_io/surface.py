@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import ufl
@@ -24,7 +24,7 @@ from .._support.rows import distinct_rows
 from .._support.types import Array
 
 #: A surface, or a measure that level sets make.
-Shown = LevelSet | ufl.Measure
+Shown: TypeAlias = LevelSet | ufl.Measure
 
 #: Points are merged if they agree to this fraction of a cell.
 _SAME_POINT = 1e-7

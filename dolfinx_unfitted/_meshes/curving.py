@@ -21,9 +21,13 @@ from . import cells as meshcells
 from .band import BandMesh, coordinate_elements, marked_domain, origin_of
 from .formulas import as_callable
 from .functions import as_function, averaged
+from .sliding import slide_along_boundary
 
 #: No part of a cell may shrink below this fraction of its flat volume.
 _LEAST_VOLUME = 0.1
+
+#: A node slides along the boundary by at most this fraction of an edge.
+_FARTHEST_SLIDE = 0.2
 
 _BATCH = CHUNK // 16
 
@@ -43,8 +47,8 @@ def curve_mesh(mesh: Mesh, phi: Any, degree: int) -> Mesh:
 
     The nodes of cut cells move so that the flat Γ_h is mapped to within ``O(h^(degree + 1))`` of
     the surface. Vertices stay where they are, so ``LevelSet(curve_mesh(mesh, phi, k), phi)`` cuts
-    the same cells in the same places. If the mesh is too coarse for the curvature, the deformation
-    is limited so that no cell inverts, with a warning.
+    the same cells in the same places. Nodes on the boundary slide along it. If the mesh is too
+    coarse for the curvature, the deformation is limited so that no cell inverts, with a warning.
 
     Args:
         mesh: A mesh of flat triangles or tetrahedra. It is not changed.
@@ -86,6 +90,15 @@ def curve_mesh(mesh: Mesh, phi: Any, degree: int) -> Mesh:
         free = ~given[dofs[:, node]]
         shift[dofs[free, node]] = shift[dofs[free][:, around]].sum(axis=1) / 4
     deformation.x.scatter_forward()
+
+    def correction(places: Array, start: Array, ways: Array) -> Array:
+        sides = edges(vertices[cells[places]])
+        further = np.nan_to_num(displacements(element, values[places], sides, start, ways))
+        # Where the surface grazes the boundary, no node near enough has the right level.
+        reach = _FARTHEST_SLIDE * np.linalg.norm(sides, axis=2).min(axis=1, initial=np.inf)
+        return further * (np.linalg.norm(further, axis=2) < reach[:, None])[..., None]
+
+    slide_along_boundary(deformation, cells, correction)
     limited = _limit(deformation, element, x)
     limited[cells[lost]] = True
     if count := reduce(mesh.comm, int(limited.sum())):

@@ -35,6 +35,7 @@ def as_function(mesh: Mesh, phi: Any) -> fem.Function:
     points = space.element.interpolation_points
     at_nodes = compile_alone(
         mesh.comm,
+        "the expression for phi",
         "expressions",
         {},
         lambda options: fem.Expression(phi, points, jit_options=options),

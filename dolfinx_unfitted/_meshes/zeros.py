@@ -13,6 +13,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from .._cutting.nudges import NUDGE, ZeroCells, new_signs, stranded_vertices
 from .._support.inputs import level_values, position
 from .._support.parallel import Route, anywhere, collective, hull, reduce
 from .._support.types import Array, PointFunction
@@ -20,25 +21,26 @@ from .cells import add_over_ranks, cell_shape, owned_cells
 from .connected import Graph
 from .grid import Lattice
 
-#: A new value, over the level set's values at the next vertices.
-_NUDGE = 1e-15
-
 #: How many zeros of a grid are settled at a time.
 _BATCH = 4096
 
 
-class _Cells(NamedTuple):
-    """Cells that have a facet of zeros.
+class _Stars(NamedTuple):
+    """The cells around some vertices of a grid, each vertex with a copy of its neighbours.
 
     Attributes:
-        vertices: Their numbers, ``(n, vertices)``.
-        zero: Which of these are zeros.
-        inside: Whether each cell is inside.
+        cells: Those that have a facet of zeros.
+        places: In the grid, of every copy.
+        centres: The number of each of the vertices.
+        values: Of the level set at them.
+        sizes: Of its least value next to them that is no zero.
     """
 
-    vertices: Array
-    zero: Array
-    inside: Array
+    cells: ZeroCells
+    places: Array
+    centres: Array
+    values: Array
+    sizes: Array
 
 
 def settle_on_grid(lattice: Lattice, phi: PointFunction, index: Array) -> Array:
@@ -51,6 +53,18 @@ def settle_on_grid(lattice: Lattice, phi: PointFunction, index: Array) -> Array:
 
 
 def _settle_batch(lattice: Lattice, phi: PointFunction, index: Array) -> Array:
+    stars = _stars(lattice, phi, index)
+    signs = new_signs(stars.cells, stars.centres)
+    if (contested := np.flatnonzero(signs == NUDGE)).size:
+        near = _stars(lattice, phi, index[:, contested])
+        used, places = np.unique(near.cells.vertices, return_inverse=True)
+        beyond = _stars(lattice, phi, near.places[:, used])
+        others = new_signs(beyond.cells, beyond.centres)[places]
+        signs[contested[stranded_vertices(near.cells, others, near.centres)]] = -NUDGE
+    return np.where(signs == 0, stars.values, NUDGE * signs * stars.sizes)
+
+
+def _stars(lattice: Lattice, phi: PointFunction, index: Array) -> _Stars:
     dim, count = index.shape
     steps = np.array(list(itertools.product((-1, 0, 1), repeat=dim))).T
     around = np.clip(index[:, :, None] + steps[:, None], 0, lattice.n[:, None, None])
@@ -72,10 +86,10 @@ def _settle_batch(lattice: Lattice, phi: PointFunction, index: Array) -> Array:
 
     inside = _inside(phi, x, values, vertices, zero[vertices])
     facets = np.array(list(itertools.combinations(range(dim + 1), dim)))
-    signs = _signs(_Cells(vertices, zero[vertices], inside), facets, centres)
     nearest = np.where(zero, np.inf, abs(values)).reshape(count, 3**dim).min(axis=1)
     sizes = np.where(np.isfinite(nearest), nearest, lattice.grid.h)
-    return np.where(signs == 0, values[centres], _NUDGE * signs * sizes)
+    found = ZeroCells(vertices, zero[vertices], inside, facets)
+    return _Stars(found, around.reshape(dim, -1), centres, values[centres], sizes)
 
 
 def settle_on_mesh(values: fem.Function, x: Array, phi: PointFunction | None) -> None:
@@ -109,21 +123,52 @@ def settle_on_mesh(values: fem.Function, x: Array, phi: PointFunction | None) ->
         vertices = vertices[zero[vertices].sum(axis=1) >= on_facet]
         with collective(comm):
             inside = _inside(phi, x, array, vertices, zero[vertices])
-    else:
-        inside = _guess_inside(values, x, dofs, vertices)
-
-    graph, owned = Graph(V), V.dofmap.index_map.size_local
-    owners = np.concatenate([np.full(owned, comm.rank), V.dofmap.index_map.owners])
-    wanted = np.unique(np.arange(len(vertices))[:, None] * comm.size + owners[vertices])
-    rows, ranks = np.divmod(wanted, comm.size)
-    route = Route(comm, ranks)
-    mine = _Cells(graph.numbers[vertices], zero[vertices], inside)
-    received = _Cells(*(route.send(column[rows]) for column in mine))
-    signs = _signs(received, facets, graph.numbers[:owned])
+    shared = _Shared(V, vertices, zero, facets)
+    if phi is None:
+        inside = (array[vertices] < 0).any(axis=1)
+        # Taken for outside, the cells of zeros claim no vertex for the inside; only walls do.
+        on_walls = np.isin(shared.signs(inside), (-1, NUDGE))
+        inside = _guess_inside(values, x, dofs, vertices, on_walls)
+    signs = shared.signs(inside)
+    if anywhere(comm, (signs == NUDGE).any()):
+        signs[shared.stranded(inside, signs)] = -NUDGE
     nearest = reduce(comm, abs(array[vertices][~zero[vertices]]).min(initial=np.inf), MPI.MIN)
     moved = np.flatnonzero(signs)
-    array[moved] = _NUDGE * signs[moved] * (nearest if np.isfinite(nearest) else h)
+    array[moved] = NUDGE * signs[moved] * (nearest if np.isfinite(nearest) else h)
     values.x.scatter_forward()
+
+
+class _Shared:
+    """Decides on each vertex of some cells at its owner, which gets them all. Collective."""
+
+    def __init__(self, V: fem.FunctionSpace, vertices: Array, zero: Array, facets: Array) -> None:
+        comm, index_map = V.mesh.comm, V.dofmap.index_map
+        owners = np.concatenate([np.full(index_map.size_local, comm.rank), index_map.owners])
+        pairs = np.unique(np.arange(len(vertices))[:, None] * comm.size + owners[vertices])
+        self._rows, ranks = np.divmod(pairs, comm.size)
+        self._route, self._result, self._vertices = Route(comm, ranks), fem.Function(V), vertices
+        numbers = Graph(V).numbers
+        self._own, self._facets = numbers[: index_map.size_local], facets
+        self._cells = self._send(numbers[vertices]), self._send(zero[vertices])
+
+    def _send(self, column: Array) -> Array:
+        return self._route.send(column[self._rows])
+
+    def _everywhere(self, owned: Array) -> Array:
+        self._result.x.array[: len(owned)] = owned
+        self._result.x.scatter_forward()
+        return self._result.x.array.copy()
+
+    def signs(self, inside: Array) -> Array:
+        """:func:`new_signs` for all of this rank's vertices."""
+        cells = ZeroCells(*self._cells, self._send(inside), self._facets)
+        return self._everywhere(new_signs(cells, self._own))
+
+    def stranded(self, inside: Array, signs: Array) -> Array:
+        """:func:`stranded_vertices` for all of this rank's vertices."""
+        cells = ZeroCells(*self._cells, self._send(inside), self._facets)
+        in_cells = self._send(signs[self._vertices])
+        return self._everywhere(stranded_vertices(cells, in_cells, self._own)) > 0
 
 
 def may_be_zero(values: Array) -> Array:
@@ -156,11 +201,13 @@ def _inside(phi: PointFunction, x: Array, values: Array, vertices: Array, zero: 
     return inside
 
 
-def _guess_inside(values: fem.Function, x: Array, dofs: Array, vertices: Array) -> Array:
+def _guess_inside(
+    values: fem.Function, x: Array, dofs: Array, vertices: Array, on_walls: Array
+) -> Array:
     """:func:`_inside` from the vertices alone. Collective.
 
     A cell of zeros fills a sharp edge, so it is on the side that fewer cells around it are on,
-    unless one of its vertices has but one side around it.
+    unless it lies at a wall between two bodies.
     """
     array, comm = values.x.array, values.function_space.mesh.comm
     full = ~array[vertices].any(axis=1)
@@ -178,35 +225,9 @@ def _guess_inside(values: fem.Function, x: Array, dofs: Array, vertices: Array) 
         thick = (around[0] + around[1] == 0).any(axis=1) | one_sign
         if thick.any():
             _refuse_zero_cell(x[:, vertices[full][thick.argmax()]].mean(axis=1))
-    on_wall, on_fin = ((count == 0).any(axis=1) for count in around[::-1])
-    inside[full] = on_wall | (~on_fin & (around[0].sum(axis=1) < around[1].sum(axis=1)))
+    at_wall = on_walls[vertices[full]].any(axis=1)
+    inside[full] = at_wall | (around[0].sum(axis=1) < around[1].sum(axis=1))
     return inside
-
-
-def _signs(cells: _Cells, of_cell: Array, wanted: Array) -> Array:
-    """The new value of each wanted vertex, in nudges; 0 if it keeps its own.
-
-    ``of_cell`` has the numbers in a cell of each of its facets' vertices.
-    """
-    facets, sides = [], []
-    for kept in of_cell:
-        flat = cells.zero[:, kept].all(axis=1)
-        facets.append(np.sort(cells.vertices[flat][:, kept], axis=1))
-        sides.append(cells.inside[flat])
-    distinct, which = np.unique(np.concatenate(facets), axis=0, return_inverse=True)
-    neighbours = np.bincount(which, minlength=len(distinct))
-    inside = np.bincount(which, np.concatenate(sides), len(distinct))
-
-    full = cells.zero.all(axis=1)
-    walled = np.isin(wanted, distinct[inside == 2])
-    inward = walled | np.isin(wanted, cells.vertices[full & cells.inside])
-    outward = np.isin(wanted, cells.vertices[full & ~cells.inside])
-    # Moved inward, a facet with no cell beyond it would be lost, and one between two outside
-    # cells would become surface.
-    pinned = np.isin(wanted, distinct[(neighbours == 1) | (inside == 0)])
-    # A vertex that both sides claim stays far nearer zero than the others, which then decide.
-    contested = np.where(walled & ~pinned, -_NUDGE, _NUDGE)
-    return np.select([inward & (outward | pinned), inward, outward], [contested, -1.0, 1.0], 0.0)
 
 
 def _refuse_zero_cell(where: Array) -> NoReturn:

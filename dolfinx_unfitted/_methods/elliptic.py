@@ -9,7 +9,7 @@ from ufl import dot, grad, inner, outer
 
 from .._forms.compiled import integrate
 from .._forms.level_set import LevelSet, band_complaint, require_surface
-from .._meshes.cells import geometry_degree
+from .._meshes.cells import cell_shape, geometry_degree
 from .._problems.lifetime import release
 from .._problems.linear import LinearProblem
 from .._problems.means import solve_for_zero_mean
@@ -65,6 +65,9 @@ def solve_elliptic(
 
     if degree == 1:
         a = inner(D * grad(u), grad(v)) * ds
+        if not cell_shape(gamma.mesh).is_simplex:
+            # The gradient on a small piece fixes a linear function, but not a multilinear one.
+            a += size * normal_penalty(gamma, u, v, ds)
     else:
         # The penalty controls the normal derivative, which makes it needless on Γ_h.
         a = inner(D * tangential_grad(gamma, u), tangential_grad(gamma, v)) * ds

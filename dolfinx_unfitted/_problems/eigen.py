@@ -112,6 +112,7 @@ def solve_eigenproblem(
                 found.append((eps.getEigenpair(i, vector).real, vector))
             found.sort(key=lambda pair: -pair[0])
 
+        _require_resolved(found[:count], traces[1])
         functions, values = [], np.zeros(len(active.mask))
         for i, (mu, vector) in enumerate(found[:count]):
             values[active.mask] = vector.array_r / np.sqrt(mu)
@@ -119,3 +120,12 @@ def solve_eigenproblem(
             functions.append(unknowns.functions[0].copy())
             functions[-1].name = f"mode_{i}"
     return np.array([1 / mu - sigma for mu, _ in found[:count]]), functions
+
+
+def _require_resolved(found: list[tuple[float, PETSc.Vec]], mass: float) -> None:
+    """Refuse the modes that round-off makes, whose values are huge for their mass."""
+    largest = max(vector.norm(PETSc.NormType.INFINITY) ** 2 / mu for mu, vector in found)
+    if not largest * mass < 1e16:
+        raise RuntimeError(
+            "an eigenfunction lives on slivers that a + m does not control; add normal_penalty to a"
+        )

@@ -123,20 +123,21 @@ class FieldwiseNewton:
         """Which fields have round-off that the Jacobian does not see, as ``exp(u) - 1`` at 0.
 
         Such a residual is a fine staircase. It follows Newton's line over a far longer step, so
-        curvature is not the trouble. Over a far shorter one it neither does so nor jumps, as
-        a rate that saturates or switches would.
+        curvature is not the trouble. A rate that saturates or switches does so too, but it is
+        neither flat at the iterate nor rough far from it.
         """
         residual, left = self._residual(x), self._norms(x)
 
         def departure(length: float) -> Array:
-            line = (1 - length) * residual
-            return self._fields.norms(self._residual(x - length * step) - line)
+            return self._residual(x - length * step) - (1 - length) * residual
 
-        straight = departure(1e6) < 1e-4 * 1e6 * left
+        straight = self._fields.norms(departure(1e6)) < 1e-4 * 1e6 * left
         if not straight.any():
             return straight
-        near = departure(1e-6)
-        return straight & (0.25 * 1e-6 * left < near) & (near < 1e-4 * left)
+        near = self._fields.norms(departure(1e-6))
+        flat = (0.25 * 1e-6 * left < near) & (near < 1e-4 * left)
+        bend = departure(1e3 - 0.01) - 2 * departure(1e3) + departure(1e3 + 0.01)
+        return straight & (flat | (self._fields.norms(bend) > 0.03 * left))
 
     def _norms(self, x: Array) -> Array:
         return self._fields.norms(self._residual(x))

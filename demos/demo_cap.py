@@ -1,0 +1,58 @@
+# # An open surface, with a condition on its rim
+#
+# We solve $-\Delta_\Gamma u = f$ on the cap $a \cdot x > z_0$ of the unit sphere, whose axis $a$ is
+# tilted against the grid. Nitsche's method imposes $u = g$ on the rim, with its conormal $\mu$:
+#
+# $$\int_{\Gamma_h} \nabla_\Gamma u \cdot \nabla_\Gamma v - \int_{\partial\Gamma_h} \partial_\mu u \, v
+#   + \int_{\partial\Gamma_h} (u - g) \left(\frac\sigma h v - \partial_\mu v\right)
+#   = \int_{\Gamma_h} f v.$$
+
+# +
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import dot, grad, inner
+
+import dolfinx_unfitted as unfitted
+from common import comm, convergence_table, parser, save
+
+AXIS, ACROSS = np.array([1, 2, 2]) / 3, np.array([2, 1, -2]) / 3
+
+
+def sphere(x: np.ndarray) -> np.ndarray:
+    """The unit sphere."""
+    return np.linalg.norm(x, axis=0) - 1
+
+
+def solve(n: int, height: float = 0.3) -> tuple[ufl.Measure, fem.Function, float]:
+    """The cap, the solution and its L² error."""
+    mesh = unfitted.create_band_mesh(comm, unfitted.Grid([(-2,) * 3, (2,) * 3], n), sphere)
+    gamma = unfitted.LevelSet(mesh, sphere)
+    plane = unfitted.LevelSet(mesh, lambda x: height - AXIS @ x)
+    cap, rim = gamma.surface() & plane.inside(), gamma.surface() & plane.surface()
+    mu = unfitted.conormal(gamma, plane)
+
+    point = ufl.SpatialCoordinate(mesh)
+    x, z = (dot(point, ufl.as_vector(e)) / ufl.sqrt(dot(point, point)) for e in (ACROSS, AXIS))
+    g, f = z + x + x * z, 2 * z + 2 * x + 6 * x * z
+
+    V = fem.functionspace(mesh, ("Lagrange", 1))
+    u, v, over_h = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(mesh, 1 / gamma.h)
+    du, dv = (unfitted.tangential_grad(gamma, w) for w in (u, v))
+    F = (inner(du, dv) - f * v) * cap
+    F += ((u - g) * (20 * over_h * v - dot(dv, mu)) - dot(du, mu) * v) * rim
+    F += unfitted.normal_penalty(gamma, u, v, cap)
+    F += 0.1 * over_h * unfitted.ghost_penalty(gamma, u, v, cap)
+    uh = unfitted.LinearProblem(*ufl.system(F), u=fem.Function(V, name="u")).solve()
+    return cap, uh, unfitted.integrate((uh - g) ** 2 * cap) ** 0.5
+
+
+if __name__ == "__main__":
+    args = parser(
+        "A tilted spherical cap with Nitsche's condition on its rim.",
+        n=([16, 32, 64, 128], "cubes a side"),
+        height=(0.3, "of the rim above the equator"),
+    ).parse_args()
+    cap, uh = convergence_table(args.n, lambda n: solve(n, args.height))
+    save(args.output, "cap", cap, uh, title="A cap with a Dirichlet rim", view=(-20, 15))
+# -
