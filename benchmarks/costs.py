@@ -59,6 +59,42 @@ def matrix() -> None:
         cut, whole = side_by_side(assembly(integrand * ds), assembly(integrand * ufl.dx))
         print(f"P1 matrix on the {name}: {cut / whole:.2f} times dx (target on the surface: 1.2)")
 
+    gamma, u, v = torus_space(128)
+    integrand = inner(grad(u), grad(v)) + u * v
+    # A wave crosses many cells, and its two sides together are the whole surface.
+    wave = unfitted.LevelSet(gamma.mesh, lambda x: np.sin(8 * x[0] + 5 * x[1]))
+    both = integrand * (gamma.surface() & (wave.inside() | wave.outside()))
+    one = integrand * gamma.surface()
+
+    def anew(a: ufl.Form) -> Callable:
+        return lambda: (wave.update(wave.phi), assembly(a)())
+
+    for name, make in (("to assemble", assembly), ("to cut, allocate and assemble", anew)):
+        two, single = side_by_side(make(both), make(one))
+        print(f"P1 matrix with two level sets, {name}: {two / single:.2f} times that with one")
+
+
+def compiling() -> None:
+    """Stabilised elasticity with Nitsche's condition from empty caches, against the uncut form."""
+    flat = unfitted.create_band_mesh(MPI.COMM_WORLD, unfitted.Grid(BOX, 24), torus, inside=True)
+
+    def seconds(compile_form: Callable, a: ufl.Form) -> float:
+        with tempfile.TemporaryDirectory() as folder:
+            start = time.perf_counter()
+            compile_form(a, jit_options={"cache_dir": folder})
+            return time.perf_counter() - start
+
+    for degree, geometry, target in ((2, 1, "8 times"), (3, 3, "30 s")):
+        gamma = unfitted.LevelSet(unfitted.curve_mesh(flat, torus, geometry), torus)
+        V = fem.functionspace(gamma.mesh, ("Lagrange", degree, (3,)))
+        u, v, n = ufl.TrialFunction(V), ufl.TestFunction(V), gamma.normal
+        su, sv = (2 * ufl.sym(grad(w)) + ufl.div(w) * ufl.Identity(3) for w in (u, v))
+        a = inner(su, grad(v)) * gamma.inside()
+        a += (inner(u, 10 * v - sv * n) - inner(su * n, v)) * gamma.surface()
+        a += unfitted.ghost_penalty(gamma, u, v, gamma.inside())
+        ours, stock = seconds(unfitted.form, a), seconds(fem.form, inner(su, grad(v)) * ufl.dx)
+        print(f"compiling P{degree}: {ours:.1f} s, {ours / stock:.1f} times dx (target: {target})")
+
 
 def time_loop() -> None:
     """An implicit step of a reaction-diffusion equation, with the cut measure and with dx."""
@@ -140,7 +176,10 @@ def large_stl() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (matrix, time_loop, solvers, first_example, large_stl)}
+    parts = {
+        part.__name__: part
+        for part in (matrix, compiling, time_loop, solvers, first_example, large_stl)
+    }
     cli = argparse.ArgumentParser(description=__doc__)
     cli.add_argument("--only", choices=parts, nargs="+", default=list(parts))
     for name in cli.parse_args().only:

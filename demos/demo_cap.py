@@ -3,7 +3,8 @@
 # We solve $-\Delta_\Gamma u = f$ on the cap $a \cdot x > z_0$ of the unit sphere, whose axis $a$ is
 # tilted against the grid. Nitsche's method imposes $u = g$ on the rim, with its conormal $\mu$:
 #
-# $$\int_{\Gamma_h} \nabla_\Gamma u \cdot \nabla_\Gamma v - \int_{\partial\Gamma_h} \partial_\mu u \, v
+# $$\int_{\Gamma_h} \nabla_\Gamma u \cdot \nabla_\Gamma v
+#   - \int_{\partial\Gamma_h} \partial_\mu u \, v
 #   + \int_{\partial\Gamma_h} (u - g) \left(\frac\sigma h v - \partial_\mu v\right)
 #   = \int_{\Gamma_h} f v.$$
 
@@ -11,7 +12,7 @@
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl import dot, grad, inner
+from ufl import dot, inner
 
 import dolfinx_unfitted as unfitted
 from common import comm, convergence_table, parser, save

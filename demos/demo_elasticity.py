@@ -3,10 +3,11 @@
 # The body lies between four planes and outside a cylinder, and runs through the box along $x$. It
 # is held at one end, and pulled where it meets the other end of the box:
 #
-# $$-\nabla \cdot \sigma(u) = 0, \qquad \sigma(u) = 2\mu \, \varepsilon(u) + \lambda (\nabla \cdot u) I.$$
+# $$-\nabla \cdot \sigma(u) = 0, \qquad
+#   \sigma(u) = 2\mu \, \varepsilon(u) + \lambda (\nabla \cdot u) I.$$
 #
 # The end and the flat sides get the tractions of Kirsch's solution for an infinite plate in plane
-# strain, and the hole is free. So Kirsch's is the solution, with three times the stress at the hole.
+# strain, and the hole is free. So Kirsch's is the solution.
 
 # +
 import functools

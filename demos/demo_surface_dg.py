@@ -1,8 +1,8 @@
 # # Discontinuous Galerkin on a surface
 #
-# We solve $-\Delta_\Gamma u + u = f$ on a torus with discontinuous linear elements, by the method of
-# Burman, Hansbo, Larson and Massing (2017). The pieces of $\Gamma_h$ meet on its skeleton $E_h$, where
-# each has a conormal $\mu$, and the mean flux is
+# We solve $-\Delta_\Gamma u + u = f$ on a torus with discontinuous linear elements, by the method
+# of Burman, Hansbo, Larson and Massing (2017). The pieces of $\Gamma_h$ meet on its skeleton $E_h$,
+# where each has a conormal $\mu$, and the mean flux is
 # $\{\partial_\mu u\} = (\mu^+ \cdot \nabla u^+ - \mu^- \cdot \nabla u^-) / 2$:
 #
 # $$\int_{\Gamma_h} \nabla_\Gamma u \cdot \nabla_\Gamma v + u v

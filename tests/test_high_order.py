@@ -181,8 +181,9 @@ def test_a_circle_that_meets_the_box_keeps_its_order_and_the_box(degree):
         ends = norm(gamma.sample(phi), gamma.surface() & ufl.ds)
         return [*np.subtract(found, exact), norm(gamma.sample(phi), gamma.surface()), ends]
 
-    sizes = (11, 23, 47, 95)
-    assert rates(sizes, [errors(n) for n in sizes]).min() > degree + 0.7
+    # These errors come from two points, so they scatter too much for a rate to be fitted.
+    for n in (11, 23, 47, 95):
+        assert np.abs(errors(n)).max() < 1 / n ** (degree + 1)
 
 
 @pytest.mark.ranks

@@ -51,6 +51,10 @@ DEMOS = {
     "bulk_surface": ("--n 12 --degree 2", r"12 +1\.2\d\de-03", "bulk_surface.png"),
     "receptors": ("--n 12 --steps 2", r"\d+% of the protein", "receptors.png"),
     "nitsche": ("--n 16 32 --dim 2", r"32 .*e-03 +2\.", "nitsche.png"),
+    "nucleus": ("--n 12 24", r"24 +4\.75\d\d .* 2\.3", "nucleus.png"),
+    "cap": ("--n 16 32", r"32 +1\.8\d\de-02 +1\.8", "cap.png"),
+    "surface_dg": ("--n 20 40", r"40 .* 1\.[89]\d", "surface_dg.png"),
+    "elasticity": ("--n 24", r"24 +1\.\d+e-01", "elasticity.png"),
     "growing_surface": (
         "--n 12 --steps 4 --no-reactions",
         r"mass: (\d\.\de-1[4-9]|0\.0e\+00)",
