@@ -144,3 +144,14 @@ def test_a_saddle_point_without_mumps(missing, monkeypatch):
         else:
             uh, ph = problem.solve()
             assert norm(uh - 1, dx) + norm(ph - 2, dx) < 1e-7
+
+
+def test_the_users_own_check_of_a_step_stays():
+    gamma = on_band(sphere, 2, 16)
+    u, calls = fem.Function(fem.functionspace(gamma.mesh, ("P", 1, (2,)))), []
+    v, ds = ufl.TestFunction(u.function_space), gamma.surface()
+    F = (inner(grad(u), grad(v)) + inner(u, v) + (u[0] ** 3 - 2) * v[0]) * ds
+    problem = NonlinearProblem(F, u)
+    problem.solver.setLineSearchPreCheck(lambda *_: calls.append(1))
+    assert norm(problem.solve() - ufl.as_vector([1, 0]), ds) < 1e-8
+    assert len(calls) == problem.solver.getIterationNumber()

@@ -6,12 +6,14 @@ the test, and its round-off hides the small one's progress from the search.
 
 import functools
 from collections.abc import Callable
+from typing import NamedTuple
 
 from petsc4py import PETSc
 
 import numpy as np
 
 from .._support.types import Array
+from .defaults import Options
 from .fields import Fields
 
 Reason = PETSc.SNES.ConvergedReason
@@ -22,6 +24,32 @@ _LENGTHS = [0.5**i for i in (*range(7), *range(8, 40, 2))]
 #: A short step vouches for the residual that it came from, times this. Another field's long step
 #: may well leave a larger one.
 _MARGIN = 4
+
+
+class Takeover(NamedTuple):
+    """Which of PETSc's jobs are done in its place.
+
+    Attributes:
+        step: Checking each step, before the line search.
+        test: The test for convergence.
+        search: The line search.
+    """
+
+    step: bool
+    test: bool
+    search: bool
+
+    @classmethod
+    def of(cls, snes: PETSc.SNES, given: Options, fields: int) -> "Takeover":
+        """Those that the user has not asked PETSc to do in a way of their own."""
+        step = snes.getAttr("__precheck__") is None
+        newton = given.get("snes_type", snes.getType()) in (None, "newtonls")
+        own_test = "snes_convergence_test" in given or snes.getConvergenceTest()
+        if fields == 1 or not newton or own_test:
+            return cls(step, False, False)
+        settings = {k: v for k, v in given.items() if k.startswith("snes_linesearch")}
+        kind = settings.pop("snes_linesearch_type", snes.getLineSearch().getType())
+        return cls(step, True, step and kind in (None, "bt") and not settings)
 
 
 class FieldwiseNewton:

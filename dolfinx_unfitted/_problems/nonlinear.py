@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from petsc4py import PETSc
 
@@ -17,16 +17,9 @@ from .._support.types import Array
 from .active import ActiveSet
 from .assembly import as_list, diagonal, refreshed_blocks
 from .lifetime import destroy
-from .newton import FieldwiseNewton, Reason
+from .newton import FieldwiseNewton, Reason, Takeover
 from .solvers import Solver, last_line, reason_name
 from .system import System
-
-
-class Takeover(NamedTuple):
-    """Which of PETSc's jobs :class:`FieldwiseNewton` does in its place."""
-
-    test: bool
-    search: bool
 
 
 class NonlinearProblem(System):
@@ -213,25 +206,14 @@ class NonlinearProblem(System):
         P = owned.get("P", owned.get("lagged", owned["A"]))
         snes.setJacobian(lambda _, x, J, __: problem._linearise(x, J), owned["A"], P)
         if self._takeover is None:
-            self._takeover = self._take_over(active.fields.count)
+            self._takeover = Takeover.of(snes, self._solver.given(), active.fields.count)
+        if self._takeover.step:
             snes.setLineSearchPreCheck(lambda x, step: problem._adjust_step(x, step))
         if self._takeover.test:
             snes.setConvergenceTest(lambda *_: problem._verdict())
         search = {"snes_linesearch_type": "basic"} if self._takeover.search else {}
         with self._solver.options(**search):
             snes.setFromOptions()
-
-    def _take_over(self, fields: int) -> Takeover:
-        """With several fields, do what the user has not asked PETSc to do in a way of their own."""
-        given, snes = self._solver.given(), self.solver
-        newton = given.get("snes_type", snes.getType()) in (None, "newtonls")
-        if fields == 1 or not newton or "snes_convergence_test" in given:
-            return Takeover(False, False)
-        if snes.getConvergenceTest():
-            return Takeover(False, False)
-        settings = {k: v for k, v in given.items() if k.startswith("snes_linesearch")}
-        kind = settings.pop("snes_linesearch_type", snes.getLineSearch().getType())
-        return Takeover(True, kind in (None, "bt") and not settings)
 
     def _evaluate(self, x: Array) -> None:
         """Put an iterate into ``u``, and assemble its residual unless that is at hand."""
