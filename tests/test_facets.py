@@ -1,5 +1,8 @@
 """Cut facets, and the penalties on any region."""
 
+import functools
+import math
+
 import basix.ufl
 import dolfinx.mesh
 import numpy as np
@@ -17,6 +20,7 @@ from helpers import (
     box,
     comm,
     distance,
+    grid,
     interpolate,
     matrix,
     norm,
@@ -136,7 +140,7 @@ def by_components(penalty):
 @pytest.mark.parametrize(
     ("cell", "degree", "geometry"),
     [
-        ("triangle", 3, 1),
+        ("triangle", 2, 1),
         ("triangle", 2, 2),
         ("tetrahedron", 1, 1),
         ("quadrilateral", 2, 1),
@@ -149,6 +153,63 @@ def test_the_ghost_penalty_is_its_formula(cell, degree, geometry):
     gamma, (u, v) = LevelSet(mesh, phi), arguments(mesh, ("Lagrange", degree))
     penalty = ghost_penalty(gamma, u, v, gamma.inside())
     assert distance(matrix(penalty), matrix(by_components(penalty))) < 1e-11
+
+
+@pytest.mark.parametrize("kind", ["symmetric", "bubble", "macro", "curved pressure"])
+def test_the_ghost_penalty_of_other_elements(kind):
+    phi, element = ball(1.3), functools.partial(basix.ufl.element, cell="triangle")
+    mesh = unfitted.curve_mesh(box(2, 8), phi, 2 if kind == "curved pressure" else 1)
+    P1, P2 = element("P", degree=1), element("P", degree=2)
+    chosen, degree = {
+        "symmetric": (element("P", degree=1, shape=(2, 2), symmetry=True), 1),
+        "bubble": (basix.ufl.enriched_element([P1, element("Bubble", degree=3)]), 3),
+        "macro": (element("iso", degree=1), 1),
+        "curved pressure": (basix.ufl.mixed_element([P2, P1]), 2),
+    }[kind]
+    gamma, w = LevelSet(mesh, phi), fem.Function(fem.functionspace(mesh, chosen))
+    w.x.array[:] = np.random.default_rng(0).random(len(w.x.array))
+    w.x.scatter_forward()
+    u = w[1] if kind == "curved pressure" else w
+    n, h = ufl.FacetNormal(mesh)("+"), avg(abs(ufl.JacobianDeterminant(mesh)) ** 0.5)
+    by_hand, derivative = 0, u
+    for j in range(1, degree + 1):
+        derivative = grad(derivative)
+        step = functools.reduce(dot, [n] * j, jump(derivative))
+        by_hand += h ** (2 * j - 1) / math.factorial(j) ** 2 * inner(step, step)
+    expected = integrate(by_hand * gamma.facets(degree=2 * degree - 2))
+    assert integrate(ghost_penalty(gamma, u, u)) == pytest.approx(expected, rel=1e-10)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_ragged_edge_of_a_band_is_no_boundary(dim):
+    level, depth = plane((0, 1, 0), 0.5), 4 ** (dim - 2)
+    assert integrate(1 * (on_band(sphere, dim, 8).surface() & ufl.ds)) == 0
+    mesh = unfitted.create_band_mesh(comm, grid(dim, 8), level, width=0.5)
+    gamma = LevelSet(mesh, level)
+    ends = 2 * (dim - 1) * depth
+    assert integrate(1 * (gamma.surface() & ufl.ds)) == pytest.approx(ends)
+    assert integrate(1 * (gamma.band(0.5) & ufl.ds)) == pytest.approx(ends)
+    with pytest.raises(ValueError, match="pass a small width"):
+        thin = unfitted.create_band_mesh(comm, grid(dim, 8, diagonal="right"), level)
+        integrate(1 * (LevelSet(thin, level).surface() & ufl.ds))
+
+
+def test_each_surface_of_a_union_is_penalised_along_its_own_normal():
+    mesh = box(2, 8)
+    a, b = (LevelSet(mesh, ball(0.6, (c, c, 0))) for c in (-1.05, 1.05))
+    u, v = arguments(mesh)
+    apart = unfitted.normal_penalty(a, u, v) + unfitted.normal_penalty(b, u, v)
+    together = unfitted.normal_penalty(a, u, v, a.surface() | b.surface())
+    assert distance(matrix(together), matrix(apart)) < 1e-13
+
+
+def test_the_cells_and_facets_of_a_tagged_region():
+    mesh = box(2, 4)
+    gamma = LevelSet(mesh, plane((1, 0, 0), 0.5))
+    low = dolfinx.mesh.locate_entities(mesh, 2, lambda x: x[1] <= -1)
+    part = gamma.inside()(1, subdomain_data=dolfinx.mesh.meshtags(mesh, 2, low, 1))
+    assert integrate(1 * gamma.cells(part)) == pytest.approx(3)
+    assert integrate(1 * gamma.facets(part)) == pytest.approx(1 + 2**0.5)
 
 
 def test_the_ghost_penalty_of_parts_and_expressions():

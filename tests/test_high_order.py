@@ -243,3 +243,9 @@ def test_a_mesh_that_was_curved_for_another_surface_says_so():
     gamma = LevelSet(curve_mesh(box(2, 16), sphere, 2), ball(1.05))
     with pytest.warns(UserWarning, match="curved for another level set"):
         integrate(1 * gamma.surface())
+
+
+def test_a_thin_tilted_mesh_keeps_its_boundary():
+    strip, phi = dolfinx.mesh.create_rectangle(comm, [(-2, 0), (2, 0.4)], (20, 2)), ball(0.9, OFF)
+    strip.geometry.x[:, :2] = strip.geometry.x[:, :2] @ [[0.8, 0.6], [-0.6, 0.8]]
+    assert integrate(1 * ufl.dx(curve_mesh(strip, phi, 2))) == pytest.approx(1.6, rel=1e-12)

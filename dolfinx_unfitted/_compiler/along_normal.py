@@ -9,6 +9,7 @@ point that moves along it.
 import copy
 import functools
 
+import basix
 import numpy as np
 import ufl
 from ufl import AbstractFiniteElement as Element
@@ -16,6 +17,7 @@ from ufl import classes
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
+from .._support.types import Array
 from .integrands import substitute
 
 
@@ -94,17 +96,47 @@ def turn_to_normal(integrand: Expr, domain: ufl.Mesh) -> Expr:
     return substitute(integrand, rule)
 
 
+class Component:
+    """A scalar element whose derivatives along axis 0 are never zero, as FFCx sees them.
+
+    FFCx drops a table of zeros. But a bubble's third derivative is zero along an axis and not along
+    the normal, and on a curved cell the same goes for a linear function's second.
+    """
+
+    def __init__(self, element: Element) -> None:
+        self.element = element
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self.element, name)
+
+    def tabulate(self, order: int, points: Array) -> Array:
+        """The element's tables, with an arbitrary offset to those along axis 0."""
+        tables, others = self.element.tabulate(order, points), [0] * (points.shape[1] - 1)
+        for j in range(1, order + 1):
+            tables[basix.index(j, *others)] += np.pi * j
+        return tables
+
+
 @functools.cache
-def _told_apart(kind: type) -> type:
-    """A class of Basix's elements whose equality minds the pullback, as its own does not."""
-    methods = {"__eq__": lambda one, other: repr(one) == repr(other), "__hash__": kind.__hash__}
+def _jet_class(kind: type) -> type:
+    """A class of Basix's elements with such components, and an equality that minds the pullback."""
+
+    def get_component_element(element: Element, index: int) -> tuple[Component, int, int]:
+        scalar, offset, stride = element.original.get_component_element(index)
+        return Component(scalar), offset, stride
+
+    methods = {
+        "__eq__": lambda one, other: repr(one) == repr(other),
+        "__hash__": kind.__hash__,
+        "get_component_element": get_component_element,
+    }
     return type(f"Jet{kind.__name__}", (kind,), methods)
 
 
 def _jet_of(function: classes.FormArgument, order: int) -> classes.FormArgument:
     element = copy.copy(function.ufl_element())
     kind: type = type(element)
-    element.__class__ = _told_apart(kind)
+    element.__class__, element.original = _jet_class(kind), function.ufl_element()
     element._pullback, element._repr = _Jet(order), f"jet {order} of {element!r}"
     space = ufl.FunctionSpace(function.ufl_function_space().ufl_domain(), element)
     if isinstance(function, ufl.Argument):

@@ -25,6 +25,7 @@ from .._cutting.polynomials import expansion
 from .._cutting.shapes import shape_of
 from .._support.types import Array
 from . import c_cutter, c_records
+from .along_normal import Component
 from .c_normal import NormalTables
 from .layout import Degrees, Plan
 
@@ -140,6 +141,8 @@ class _Generator(IntegralGenerator):
                 "expression to ghost_penalty itself"
             )
         scalar = element.get_component_element(component)[0]
+        if isinstance(scalar, Component):
+            scalar = scalar.element
         wanted = _Table(scalar, derivative, int(terminal.restriction == "-"), along_normal)
         if self.plan.entity == "cell":
             self._require_polynomial(wanted, table.values[0, 0])

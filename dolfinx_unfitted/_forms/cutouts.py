@@ -12,6 +12,7 @@ from .._cutting import slicing
 from .._cutting.shapes import Shape
 from .._cutting.slicing import Bound, Pieces
 from .._meshes import cells as meshcells
+from .._meshes.coverage import is_ragged
 from .._support.types import Array
 from .regions import Region, Term
 
@@ -57,12 +58,24 @@ def cutout(region: Region, tagged: Array | None = None) -> Cutout:
     return cuts[-1].memo[key][1]
 
 
+def on_ragged_edge(region: Region) -> Cutout:
+    """A region's part of those exterior facets of a band mesh that are interior in its grid."""
+    mesh, kind = region.mesh, fem.IntegralType.exterior_facet
+    meshcells.cell_facets(mesh)
+    facets = exterior_facet_indices(mesh.topology)
+    rows = fem.compute_integration_domains(kind, mesh.topology, facets[is_ragged(mesh, facets)])
+    return _sliced(region, np.reshape(rows, (-1, 2)).astype(np.int32))
+
+
 def _cut_out(region: Region, tagged: Array | None) -> Cutout:
     for cut, low, high, _ in region.constraints:
         cut.cells(low, high)  # This refuses infinite values in a cut cell.
+    return _sliced(region, _candidates(region, tagged))
+
+
+def _sliced(region: Region, entities: Array) -> Cutout:
     cell = meshcells.cell_shape(region.mesh)
     shape = cell if region.entity == "cell" else cell.facet
-    entities = _candidates(region, tagged)
     corners = _corners(region.mesh, entities)
     values, terms = _numbered(region, region.terms, entities[:, :1], corners[:, 0])
 
@@ -96,6 +109,8 @@ def _candidates(region: Region, tagged: Array | None) -> Array:
     wanted[of_cells[_near(region, len(of_cells))]] = True
     facets = _own_facets(mesh, region.entity)
     facets = _among(region, facets[wanted[facets]])
+    if region.entity == "exterior_facet" and region.constraints:
+        facets = facets[~is_ragged(mesh, facets)]
     width = 4 if region.entity == "interior_facet" else 2
     if tagged is not None:  # A user's own list also says which side is "+".
         rows = tagged.reshape(-1, width)
@@ -146,9 +161,9 @@ def cells_of(region: Region) -> Array:
     """This rank's own cells that a region meets. One region gives the same array each time."""
     if region.entity == "cell" and region.core() is not region:
         return cells_of(region.core())
-    if single := region.single:
+    if (single := region.single) and region.tagged is None:
         return single.cut.cells(single.low, single.high)
-    entities = cutout(region).entities
+    entities = cutout(region, region.tagged.entities if region.tagged else None).entities
     if region.entity == "cell":
         return np.sort(entities[:, 0]).astype(np.int32)
     marks = _over_ranks(region.mesh, entities[:, ::2].ravel(), 1)

@@ -1,8 +1,8 @@
 """Whether a band mesh holds a region, and whether a curved one follows it. All are collective."""
 
-import dataclasses
 import warnings
 
+import numpy as np
 from dolfinx import fem
 
 from .._meshes import cells as meshcells
@@ -12,7 +12,7 @@ from .._meshes.curving import note_followed, was_ever_followed
 from .._meshes.search import checksum
 from .._support.parallel import anywhere, reduce
 from .cut import Cut
-from .cutouts import cutout
+from .cutouts import on_ragged_edge
 from .regions import Region, Term
 
 ANOTHER_SURFACE = (
@@ -52,7 +52,7 @@ def require_held(region: Region) -> None:
         return
     if complaint := _complaint(region):
         raise ValueError(complaint)
-    if region.entity == "interior_facet" and region.dim < region.mesh.topology.dim - 1:
+    if region.entity != "cell" and region.dim < region.mesh.topology.dim - 1:
         _require_joined(region)
 
 
@@ -104,15 +104,20 @@ def _lacking(cut: Cut, low: float, high: float) -> str:
     return coverage_complaint(cut.mesh, phi, cut.at_nodes(), low, high, cells, same)
 
 
-def _require_joined(skeleton: Region) -> None:
-    """At a vertex on the surface, the skeleton runs through cells that it only touches."""
-    mesh = skeleton.mesh
-    if not any(anywhere(mesh.comm, not cut.values.x.array.all()) for cut in skeleton.cuts):
+def _require_joined(region: Region) -> None:
+    """At a vertex on the surface, its facets' parts lie in cells that it only touches."""
+    mesh = region.mesh
+    if not any(anywhere(mesh.comm, not cut.values.x.array.all()) for cut in region.cuts):
         return
-    loose = cutout(dataclasses.replace(skeleton, entity="exterior_facet", around=()))
-    nodes = meshcells.vertex_nodes(mesh)[loose.entities[:, :1], loose.corners[:, 0]]
-    if anywhere(mesh.comm, not on_the_box(mesh, nodes).all()):
+    _, entities, corners, _, (owners, weights) = on_ragged_edge(region)
+    if region.entity == "exterior_facet":
+        # Such a piece belongs to the box if all vertices that it depends on are on one face.
+        nodes = meshcells.vertex_nodes(mesh)[entities[owners, :1], corners[owners, 0]]
+        main = np.take_along_axis(nodes, weights.sum(axis=1).argmax(axis=1)[:, None], axis=1)
+        owners = owners[on_the_box(mesh, np.where(weights.any(axis=1), nodes, main))]
+    if anywhere(mesh.comm, len(owners)):
         raise ValueError(
-            "the surface passes through vertices, and the band mesh lacks the cells that join its "
-            "skeleton there; pass a small width to create_band_mesh, such as 1e-9 * grid.h"
+            "the surface passes through vertices, and the band mesh lacks the cells that it only "
+            "touches there, whose facets this region needs; pass a small width to "
+            "create_band_mesh, such as 1e-9 * grid.h"
         )

@@ -80,9 +80,19 @@ def is_frame_free(expression: Expr) -> bool:
     for node in unique_post_traversal(expression):
         if isinstance(node, classes.Derivative | classes.GeometricQuantity | PointField):
             return False
-        if isinstance(node, classes.FormArgument) and not node.ufl_element().pullback.is_identity:
+        if isinstance(node, classes.FormArgument) and not _is_plain(node.ufl_element()):
             return False
     return True
+
+
+def _is_plain(element: ufl.AbstractFiniteElement) -> bool:
+    """Whether an element is one polynomial on each cell, with no map between its components."""
+    if isinstance(element.pullback, ufl.pullback.SymmetricPullback):
+        return False
+    if element.sub_elements:
+        return all(map(_is_plain, element.sub_elements))
+    is_polynomial = not element.is_quadrature and element.polyset_type.name == "standard"
+    return element.pullback.is_identity and is_polynomial
 
 
 def _can_be_turned(integrand: Expr) -> bool:

@@ -9,8 +9,10 @@ from dolfinx.mesh import Mesh
 from .._compiler.internals import mesh_of
 from .._compiler.layout import Entity
 from .._support.inputs import integer
+from .cut import Cut
 from .integrals import ALONG_NORMAL, REGION, CutIntegral, region_of
-from .regions import Region
+from .ordinary import tagged_entities
+from .regions import Region, Tagged, Term
 
 _DEGREE = "quadrature_degree"
 
@@ -101,7 +103,24 @@ def cut_measure(region: Region, degree: int | None) -> CutMeasure:
 def around(measure: ufl.Measure, entity: Entity) -> Region:
     """The whole cells around a measure's region, or the facets of its ghost penalty."""
     core = dataclasses.replace(require_region(measure).core(), version=None)
+    if (entities := tagged_entities(measure)) is not None:
+        if measure.integral_type() != core.entity:
+            raise ValueError("tag the region itself, not the cells or the facets around it")
+        core = dataclasses.replace(core, tagged=Tagged(entities))
     return Region(core.mesh, entity, around=(core,))
+
+
+def by_surfaces(measure: ufl.Measure) -> dict[tuple[Cut, ...], ufl.Measure]:
+    """The parts of a measure that lie on the same surfaces, by those surfaces."""
+    core = require_region(measure).core()
+    groups: dict[tuple[Cut, ...], list[Term]] = {}
+    for term in core.terms:
+        surfaces = tuple(c.cut for c in term if c.is_surface or c.smeared)
+        groups.setdefault(surfaces, []).append(term)
+    if len(groups) == 1:
+        return dict.fromkeys(groups, measure)
+    parts = {cuts: dataclasses.replace(core, terms=tuple(terms)) for cuts, terms in groups.items()}
+    return {cuts: measure(metadata={REGION: part}) for cuts, part in parts.items()}
 
 
 def along_normal(measure: ufl.Measure) -> ufl.Measure:

@@ -22,8 +22,9 @@ def tagged_entities(integral: ufl.Integral | ufl.Measure) -> Array | None:
     if data is None:
         raise ValueError(f"an integral is over the subdomain {tag}, but has no subdomain_data")
     kind = fem.IntegralType[integral.integral_type()]
-    found = dict(get_integration_domains(kind, data, [tag]))
-    return np.asarray(found.get(tag, ()), np.int32).ravel()
+    tags = list(tag) if isinstance(tag, tuple) else [tag]
+    found = dict(get_integration_domains(kind, data, tags))
+    return np.concatenate([np.asarray(found.get(one, ()), np.int32).ravel() for one in tags])
 
 
 def _all_entities(name: str, mesh: Mesh) -> Array:

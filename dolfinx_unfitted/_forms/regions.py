@@ -10,6 +10,7 @@ from dolfinx.mesh import Mesh
 
 from .._compiler.internals import same_mesh
 from .._compiler.layout import Entity
+from .._support.types import Array
 from .cut import Cut
 
 
@@ -44,6 +45,13 @@ class Constraint(NamedTuple):
 Term = tuple[Constraint, ...]
 
 
+@dataclasses.dataclass(eq=False)
+class Tagged:
+    """The integration entities of a subdomain."""
+
+    entities: Array
+
+
 @dataclasses.dataclass(frozen=True)
 class Region:
     """The part of a mesh's cells or facets that lies in any of some terms.
@@ -55,6 +63,7 @@ class Region:
         around: Only the entities around each of these regions count: the cells that it meets, or
             the facets of its ghost penalty.
         version: If given, the only number of :attr:`updates` for which the integrand is valid.
+        tagged: For a region that another is around, the subdomain of its measure.
     """
 
     mesh: Mesh
@@ -62,6 +71,7 @@ class Region:
     terms: tuple[Term, ...] = ((),)
     around: tuple["Region", ...] = ()
     version: int | None = None
+    tagged: Tagged | None = None
 
     @classmethod
     def of(cls, cut: Cut, low: float, high: float, smeared: bool = False) -> "Region":

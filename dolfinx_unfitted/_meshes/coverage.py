@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from dolfinx.mesh import Mesh
+from dolfinx.mesh import Mesh, entities_to_geometry
 
 from .._support.parallel import anywhere, reduce
 from .._support.types import Array
@@ -20,6 +20,15 @@ def on_the_box(mesh: Mesh, facets: Array) -> Array:
     x = mesh.geometry.x[facets, : lattice.dim]
     index = np.round((x - lattice.grid.points[0]) / lattice.spacing, 6)
     return ((index == 0).all(axis=1) | (index == lattice.n).all(axis=1)).any(axis=1)
+
+
+def is_ragged(mesh: Mesh, facets: Array) -> Array:
+    """Which exterior facets are only the edge of a band, and no part of the box. Collective."""
+    moved = isinstance(mesh, BandMesh) and lattice_of(mesh) is None
+    if origin_of(mesh) is None or moved:
+        return np.zeros(len(facets), bool)
+    dim = mesh.topology.dim
+    return ~on_the_box(mesh, entities_to_geometry(mesh, dim - 1, facets)[:, :dim])
 
 
 def coverage_complaint(

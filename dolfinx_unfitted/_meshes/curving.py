@@ -98,7 +98,7 @@ def curve_mesh(mesh: Mesh, phi: Any, degree: int) -> Mesh:
         reach = _FARTHEST_SLIDE * np.linalg.norm(sides, axis=2).min(axis=1, initial=np.inf)
         return further * (np.linalg.norm(further, axis=2) < reach[:, None])[..., None]
 
-    slide_along_boundary(deformation, cells, correction)
+    slide_along_boundary(deformation, cells, values[:, : dim + 1] < 0, correction)
     limited = _limit(deformation, element, x)
     limited[cells[lost]] = True
     if count := reduce(mesh.comm, int(limited.sum())):

@@ -23,7 +23,9 @@ from .functions import averaged
 Correction = Callable[[Array, Array, Array], Array]
 
 
-def slide_along_boundary(deformation: fem.Function, cut: Array, correction: Correction) -> None:
+def slide_along_boundary(
+    deformation: fem.Function, cut: Array, inside: Array, correction: Correction
+) -> None:
     """Change a deformation in place so that no node leaves the boundary. Collective.
 
     A node that may not move along the gradient moves farther, along the boundary. That change is
@@ -33,6 +35,7 @@ def slide_along_boundary(deformation: fem.Function, cut: Array, correction: Corr
     Args:
         deformation: Of degree 2 or 3, zero at the vertices.
         cut: This rank's own cut cells.
+        inside: Which of their vertices are inside.
         correction: Finds the further shifts.
     """
     space = deformation.function_space
@@ -41,7 +44,7 @@ def slide_along_boundary(deformation: fem.Function, cut: Array, correction: Corr
         deformation.x.array.reshape(-1, mesh.topology.dim),
         meshcells.scalar_element(deformation),
     )
-    bound, projectors = _ways(space, cut, shift.any(axis=1))
+    bound, projectors = _ways(space, _fixed_facets(mesh, cut, inside), shift.any(axis=1))
     if not anywhere(mesh.comm, len(bound)):
         return
     way = np.zeros(len(shift), np.intp)
@@ -77,10 +80,10 @@ def _make_quadratic(element: ufl.AbstractFiniteElement, dofs: Array, values: Arr
         values[dofs[:, node]] = values[dofs[:, around]].sum(axis=1) / 4
 
 
-def _ways(space: fem.FunctionSpace, cut: Array, moved: Array) -> tuple[Array, Array]:
+def _ways(space: fem.FunctionSpace, facets: Array, moved: Array) -> tuple[Array, Array]:
     """The moved nodes on the boundary, and the projector on the ways that each may move."""
     mesh, dim = space.mesh, space.mesh.topology.dim
-    cells, numbers = _fixed_facets(mesh, cut).T
+    cells, numbers = facets.T
     if not anywhere(mesh.comm, len(cells)):
         return np.empty(0, np.intp), np.empty((0, dim, dim))
     corners = meshcells.cell_shape(mesh).facets[numbers]
@@ -104,7 +107,7 @@ def _ways(space: fem.FunctionSpace, cut: Array, moved: Array) -> tuple[Array, Ar
     return bound, np.einsum("nik,njk->nij", free, free)
 
 
-def _fixed_facets(mesh: Mesh, cut: Array) -> Array:
+def _fixed_facets(mesh: Mesh, cut: Array, inside: Array) -> Array:
     """The exterior facets that bound the domain, as rows of a cell and a number in it.
 
     The ragged edge of a mesh that is but a shell around the surface bounds nothing, and holding it
@@ -127,12 +130,14 @@ def _fixed_facets(mesh: Mesh, cut: Array) -> Array:
     nodes = meshcells.vertex_nodes(mesh)[rows[:, :1], meshcells.cell_shape(mesh).facets[rows[:, 1]]]
     if origin is not None:
         return rows[on_the_box(mesh, nodes)]
-    exposed, count = reduce(mesh.comm, [np.isin(cut, rows[:, 0]).sum(), len(cut)])
-    # In a shell of cut cells, one in two has a facet on its edge.
-    if exposed < count / 3:
-        return rows
-    at_ends = [
-        np.isclose(x[nodes], end, 0, 1e-9 * (upper - lower).max()).all(axis=1)
-        for end in (lower, upper)
-    ]
-    return rows[np.any(at_ends, axis=(0, 2))]
+    slack = 1e-9 * (upper - lower).max()
+    at_ends = [(abs(x[nodes] - end) <= slack).all(axis=1) for end in (lower, upper)]
+    outermost = np.any(at_ends, axis=(0, 2))
+    near = np.flatnonzero(np.isin(rows[:, 0], cut))
+    corners = meshcells.cell_shape(mesh).facets[rows[near, 1]]
+    sides = inside[np.searchsorted(cut, rows[near, :1]), corners]
+    crossed = sides.any(axis=1) & ~sides.all(axis=1) & ~outermost[near]
+    exposed, count, crossings = reduce(mesh.comm, [len(near), len(cut), crossed.sum()])
+    # Half of a shell's cut cells have a facet on its edge, and the surface never crosses that.
+    is_shell = exposed > count / 3 and not crossings
+    return rows[outermost] if is_shell else rows

@@ -7,7 +7,7 @@ from ufl import avg, div, dot, grad, inner, jump, outer
 
 from .._forms.integrals import is_frame_free
 from .._forms.level_set import LevelSet, unit
-from .._forms.measures import along_normal, require_region
+from .._forms.measures import along_normal, by_surfaces
 from .._meshes.cells import cell_shape
 
 
@@ -42,20 +42,24 @@ def normal_penalty(gamma: LevelSet, u: Any, v: Any, measure: ufl.Measure | None 
     those written with the tangential gradient. Collective.
 
     Args:
-        gamma: The surface, whose normal is used.
+        gamma: The surface. Its normal is used for a measure that lies on no surface.
         u: The trial function, or the unknown of a nonlinear problem.
         v: The test function.
-        measure: The measure whose cells are active; by default Γ_h. On a curve between two
-            surfaces, both of its normals are penalised, with ``1/h²``.
+        measure: The measure whose cells are active; by default Γ_h. Each surface in it is
+            penalised along its own normal, and a curve along both of its normals, with ``1/h²``.
     """
-    normals = [gamma.normal]
-    terms = require_region(gamma.surface() if measure is None else measure).core().terms
-    surfaces = {constraint.cut for term in terms for constraint in term if constraint.is_surface}
-    if len(surfaces) == 2 == sum(constraint.is_surface for constraint in terms[0]):
-        first, second = (unit(grad(cut.phi)) for cut in sorted(surfaces, key=lambda c: c.serial))
-        normals = [first, unit(second - dot(second, first) * first)]
-    total = sum(inner(dot(grad(u), n), dot(grad(v), n)) for n in normals)
-    return total / _size(gamma) ** len(normals) * gamma.cells(measure, degree=_rule(gamma, v))
+    penalty = 0
+    for cuts, part in by_surfaces(gamma.surface() if measure is None else measure).items():
+        normals: list[ufl.core.expr.Expr] = []
+        for cut in cuts:
+            gradient = grad(cut.phi)
+            for earlier in normals:
+                gradient -= dot(gradient, earlier) * earlier
+            normals.append(unit(gradient))
+        terms = [inner(dot(grad(u), n), dot(grad(v), n)) for n in normals or [gamma.normal]]
+        dx = gamma.cells(part, degree=_rule(gamma, v))
+        penalty += sum(terms) / _size(gamma) ** len(terms) * dx
+    return penalty
 
 
 def ghost_penalty(gamma: LevelSet, u: Any, v: Any, measure: ufl.Measure | None = None) -> ufl.Form:

@@ -84,6 +84,8 @@ def _check_order(gamma: LevelSet, method: str, degree: int) -> None:
     geometry = geometry_degree(gamma.mesh)
     if degree > 1 and method == "nbm":
         cause = "averaging over a band errs at second order; use method='sif'"
+    elif degree > 1 and not cell_shape(gamma.mesh).is_simplex:
+        cause = "on these cells the surface is of second order; curve a mesh of simplices"
     elif degree > geometry:
         shape = "flat" if geometry == 1 else f"curved to degree {geometry} alone"
         cause = f"the mesh is {shape}; use LevelSet(curve_mesh(mesh, phi, {degree}), phi)"
