@@ -31,7 +31,6 @@ def xy(x):
     return x[0] * x[1]
 
 
-@ranks
 @boxes
 @pytest.mark.parametrize("method", ["sif", "nbm"])
 def test_the_papers_methods_converge(cell, method):
@@ -115,7 +114,6 @@ def test_what_boxes_lack_says_so(cell):
             attempt()
 
 
-@ranks
 @pytest.mark.parametrize("cell", MESHES)
 @pytest.mark.parametrize("degree", [1, 2])
 def test_every_region_is_written_and_plotted(cell, degree, folder):

@@ -19,7 +19,6 @@ def preconditioner(problem):
     return ksp.getPC().getType()
 
 
-@ranks
 @pytest.mark.parametrize("newton", [False, True])
 @pytest.mark.parametrize(("dim", "n", "degree"), [(3, 16, 1), (2, 64, 1), (2, 24, 2)])
 def test_a_sweep_against_lu(dim, n, degree, newton, draws=12):

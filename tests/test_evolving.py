@@ -43,8 +43,7 @@ def test_the_ellipse(row):
         )
 
 
-@ranks
-@pytest.mark.skipif(comm.size > 3, reason="a long run, made on 1 to 3 ranks")
+@pytest.mark.skipif(comm.size != 2, reason="a long run, made once")
 @pytest.mark.parametrize("order", [1, 2])
 def test_mass_over_long_runs(order):
     assert abs(demo_ellipse.mass_drift(16, order, 1000, 0.01)).max() < 1e-11

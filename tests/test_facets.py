@@ -232,7 +232,7 @@ def test_the_ghost_penalty_of_parts_and_expressions():
         assert integrate(replaced) == pytest.approx(given) and abs(given) > 1e-4
     vector = interpolate(gamma.mesh, lambda x: np.sin(x[:2]), ("Lagrange", 1, (2,)))
     other = vector.copy()
-    with pytest.raises(NotImplementedError, match="pass that expression"):
+    with pytest.raises(RuntimeError, match="pass that expression"):
         integrate(ufl.replace(ghost_penalty(gamma, vector, other), {vector: grad(f)}))
 
 

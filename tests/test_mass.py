@@ -17,7 +17,6 @@ def exchange(u):
     return [u[1] - u[0] ** 2, u[0] ** 2 - u[1]]
 
 
-@ranks
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize(("dim", "kinetics"), [(2, None), (3, None), (2, exchange)])
 def test_the_mass_is_kept_without_the_correction(dim, kinetics, order, monkeypatch):

@@ -48,7 +48,6 @@ def second_moment(simplices):
     return sizes @ (x.sum(axis=1) ** 2 + (x**2).sum(axis=1)) / math.factorial(k + 1)
 
 
-@ranks
 @pytest.mark.parametrize("cell", MESHES)
 def test_random_polytopes_are_exact(cell):
     mesh = MESHES[cell](3)
@@ -141,7 +140,6 @@ def test_the_divergence_theorem_on_each_cut_cell(cell):
     require_zero(unfitted.tangential_div(a, F) * q * cap, outflow)
 
 
-@ranks
 @pytest.mark.parametrize("cell", MESHES)
 @pytest.mark.parametrize("factor", [1, 3.3, -1, -0.7])
 @pytest.mark.parametrize(

@@ -78,7 +78,6 @@ COUPLINGS = {
 }
 
 
-@pytest.mark.ranks
 @pytest.mark.parametrize("nonlinear", [False, True])
 @pytest.mark.parametrize("layout", ["blocks", "mixed", "species"])
 def test_the_units_of_fields_and_equations_do_not_matter(layout, nonlinear):

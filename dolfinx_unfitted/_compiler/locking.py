@@ -63,10 +63,14 @@ def compile_alone(
         try:
             return run(options | {"timeout": 1} if locked else patient)
         except (TimeoutError, RuntimeError) as error:
-            abandoned = _ABANDONED.search(str(error)) if locked else None
-            if not comm.bcast(abandoned is not None):
+            # dolfinx tells the cause to the first rank alone.
+            message, locked = comm.bcast((str(error), locked))
+            abandoned = _ABANDONED.search(message) if locked else None
+            if abandoned is None and comm.rank > 0:
+                raise RuntimeError(message) from error
+            if abandoned is None:
                 raise
-            if abandoned:
+            if comm.rank == 0:
                 Path(abandoned[1]).unlink(missing_ok=True)
         return run(patient)
 
