@@ -6,11 +6,9 @@ _require_supported_libraries()
 
 from ._forms.compiled import form, integrate
 from ._forms.level_set import LevelSet
-from ._forms.trace import Trace
 from ._geometry.combining import difference, intersection, union
 from ._geometry.reading import read_level_set
 from ._geometry.redistancing import redistance
-from ._io.checkpoint import load_checkpoint, save_checkpoint
 from ._io.pictures import plot, to_pyvista
 from ._io.vtk import TimeSeries, write
 from ._meshes.band import create_band_mesh
@@ -25,19 +23,27 @@ from ._methods.calculus import (
     tangential_grad,
 )
 from ._methods.elliptic import solve_elliptic
-from ._methods.evolving import EvolvingProblem
+from ._motion.motion import Motion
+from ._motion.trace import Trace
 from ._problems.eigen import solve_eigenproblem
 from ._problems.linear import LinearProblem
 from ._problems.nonlinear import NonlinearProblem
+from ._time.checkpoint import load_checkpoint, save_checkpoint
+from ._time.evolving import EvolvingProblem
+from ._time.field import Field
+from ._time.problem import TimeProblem
 
 __version__ = "1.0.0"
 
 __all__ = [
     "EvolvingProblem",
+    "Field",
     "Grid",
     "LevelSet",
     "LinearProblem",
+    "Motion",
     "NonlinearProblem",
+    "TimeProblem",
     "TimeSeries",
     "Trace",
     "conormal",

@@ -12,7 +12,8 @@ from helpers import ROOT, run, translating
 
 pytestmark = pytest.mark.serial
 
-LAYERS = "_support _cutting _compiler _meshes _forms _problems _methods _geometry _io".split()
+LAYERS = """_support _cutting _compiler _meshes _forms _motion _problems _methods _geometry _io
+_time""".split()
 
 
 def signature(name, function):

@@ -7,21 +7,22 @@ from .._support.types import Array
 from .tree import BoxTree, bounding_boxes
 
 
-def deposit(pieces: Array, masses: Array, cells: Array) -> tuple[Array, Array]:
+def deposit(pieces: Array, masses: Array, cells: Array, marked: Array) -> tuple[Array, Array]:
     """Clip segments in triangles, or triangles in tetrahedra, and integrate exactly.
 
     Args:
         pieces: Their corners, ``(m, dim, dim)``.
         masses: At each corner, the density times the size of the piece, ``(m, dim, species)``.
         cells: Their vertices, ``(n, dim + 1, dim)``.
+        marked: Which cells count apart.
 
     Returns:
-        The integrals against each cell's basis, ``(n, dim + 1, species)``, and the fraction of
-        each piece that lies in the cells, ``(m,)``.
+        The integrals against each cell's basis, ``(n, dim + 1, species)``, and the fractions of
+        each piece that lie in the other cells and in the marked ones, ``(m, 2)``.
     """
     pieces, masses, cells = map(np.ascontiguousarray, (pieces, masses, cells))
     piece, cell = BoxTree(bounding_boxes(cells)).pairs(bounding_boxes(pieces))
-    return _deposit(pieces, masses, _planes(cells), piece, cell)
+    return _deposit(pieces, masses, _planes(cells), marked.astype(np.int64), piece, cell)
 
 
 @compiled("(f8[:, :, ::1],)")
@@ -63,12 +64,12 @@ def _planes(cells: Array) -> Array:
     return planes
 
 
-@compiled("(f8[:, :, ::1], f8[:, :, ::1], f8[:, :, ::1], i8[::1], i8[::1])")
+@compiled("(f8[:, :, ::1], f8[:, :, ::1], f8[:, :, ::1], i8[::1], i8[::1], i8[::1])")
 def _deposit(
-    pieces: Array, masses: Array, planes: Array, piece_of: Array, cell_of: Array
+    pieces: Array, masses: Array, planes: Array, marked: Array, piece_of: Array, cell_of: Array
 ) -> tuple[Array, Array]:
     dim, species = pieces.shape[1], masses.shape[2]
-    loads, landed = np.zeros((len(planes), dim + 1, species)), np.zeros(len(pieces))
+    loads, landed = np.zeros((len(planes), dim + 1, species)), np.zeros((len(pieces), 2))
     basis = np.zeros((dim + 1, 3))  # The cell's barycentric coordinates at the piece's corners.
     polygon = np.zeros((2, 16, 3))  # Old and new corners, in the piece's barycentric coordinates.
     moments = np.zeros((3, 3))
@@ -137,7 +138,7 @@ def _deposit(
             else:
                 size = abs((b[1] - a[1]) * (c[2] - a[2]) - (b[2] - a[2]) * (c[1] - a[1]))
                 middle = 1.0
-            landed[piece] += size
+            landed[piece, marked[cell]] += size
             for i in range(dim):
                 for k in range(dim):
                     sums = (a[i] + middle * b[i] + c[i]) * (a[k] + middle * b[k] + c[k])

@@ -1,5 +1,6 @@
 """The state of a level set on a mesh: its vertex values, and which cells meet what."""
 
+import copy
 import itertools
 from collections.abc import Callable, Hashable
 from typing import Any
@@ -57,6 +58,13 @@ class Cut:
         self._fingerprint = 0
         self.memo: dict[Hashable, Any] = {}
         self.update(phi)
+
+    def copy(self) -> "Cut":
+        """The same state, which later updates of either leave alone in the other."""
+        twin = copy.copy(self)
+        twin.phi, twin.values = self.phi.copy(), self.values.copy()
+        twin.phi.name, twin.serial, twin.memo = "phi", next(_SERIALS), dict(self.memo)
+        return twin
 
     def points(self) -> Array:
         """The vertices ``(gdim, n)``, in the order of the P1 unknowns."""

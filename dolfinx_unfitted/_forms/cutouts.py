@@ -179,13 +179,18 @@ def penalty_facets(region: Region) -> Array:
     mesh, cells = region.mesh, cells_of(region)
     bulk = [term for term in region.terms if all(c.is_bulk for c in term)]
     values, terms = _numbered(region, bulk if region.entity == "cell" else [], cells, slice(None))
-    # 1 marks a cell in the bulk and 2 any other, so the facets wanted are those of 3 or 4.
-    marks = _over_ranks(mesh, cells, 2 - slicing.within(values, terms, len(cells)))
+    return facets_among(mesh, cells, slicing.within(values, terms, len(cells)))[0]
+
+
+def facets_among(mesh: Mesh, cells: Array, deep: Array) -> tuple[Array, Array]:
+    """This rank's own facets between two of these cells: the rest, and those of two deep ones."""
+    # 1 marks a deep cell and 4 any other.
+    marks = _over_ranks(mesh, cells, np.where(deep, 1, 4))
     meshcells.cell_facets(mesh)
     facets, dim = _own_facets(mesh, "interior_facet"), mesh.topology.dim
     sides = mesh.topology.connectivity(dim - 1, dim)
-    both = sides.array[sides.offsets[facets, None] + np.arange(2)]
-    return facets[marks[both].sum(axis=1) >= 3]
+    sums = marks[sides.array[sides.offsets[facets, None] + np.arange(2)]].sum(axis=1)
+    return facets[sums >= 5], facets[sums == 2]
 
 
 def _over_ranks(mesh: Mesh, cells: Array, values: Array | int) -> Array:

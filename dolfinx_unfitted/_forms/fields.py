@@ -14,7 +14,7 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
 from .._compiler.integrands import substitute
-from .._compiler.internals import ForeignCoefficient, same_values
+from .._compiler.internals import ForeignCoefficient, same_mesh, same_values
 from .._cutting.flow import project
 from .._cutting.tree import bounding_boxes
 from .._meshes import cells as meshcells
@@ -109,7 +109,7 @@ def as_coefficient(cut: Cut, f: Any, projected: bool) -> Any:
             raise TypeError(f"expected a number, a callable or UFL, not {type(f).__name__}")
         return _field(cut, f, _shape_of(cut, f), projected)
     if not projected:
-        return f
+        return substitute(f, lambda node: _from_elsewhere(cut, node))
 
     def composed(node: Any) -> Any:
         if isinstance(node, PointField):
@@ -126,6 +126,13 @@ def as_coefficient(cut: Cut, f: Any, projected: bool) -> Any:
         return None
 
     return substitute(expand_derivatives(f), composed)
+
+
+def _from_elsewhere(cut: Cut, node: ufl.core.expr.Expr) -> PointField | None:
+    """A stand-in for a function that lives on another mesh."""
+    if isinstance(node, fem.Function) and not same_mesh(node.function_space.mesh, cut.mesh):
+        return _field(cut, node, node.ufl_shape, False)
+    return None
 
 
 def surroundings(cut: Cut, cells: Array) -> Array:

@@ -7,7 +7,7 @@ from dolfinx import fem
 
 from .._meshes import cells as meshcells
 from .._meshes.band import BandMesh, origin_of
-from .._meshes.coverage import coverage_complaint, on_the_box
+from .._meshes.coverage import coverage_complaint, has_all_cells, on_the_box
 from .._meshes.curving import note_followed, was_ever_followed
 from .._meshes.search import checksum
 from .._support.parallel import anywhere, reduce
@@ -56,6 +56,15 @@ def require_held(region: Region) -> None:
         _require_joined(region)
 
 
+def holds_between(cut: Cut, low: float, high: float) -> bool:
+    """Whether a band mesh has all cells between two levels of a formula, and so all within."""
+    bound = getattr(cut.given, "lipschitz", None)
+    held = has_all_cells(cut.mesh, cut.source, (low, high), len(cut.cells(low, high)), bound)
+    if held:
+        cut.memo["held"] = low, high
+    return held
+
+
 def require_usable(region: Region) -> None:
     """Raise or warn if an integral over the region would be wrong."""
     if region.version not in (None, region.updates):
@@ -95,7 +104,8 @@ def _term_complaint(term: Term) -> str:
 
 def _lacking(cut: Cut, low: float, high: float) -> str:
     origin, same = origin_of(cut.mesh), _is_same_object(cut)
-    if origin is None:
+    known_low, known_high = cut.memo.get("held", (np.inf, -np.inf))
+    if origin is None or (known_low <= low and high <= known_high):
         return ""
     if same and origin.low <= low and high <= origin.high and _has_same_values(cut):
         return ""

@@ -1,5 +1,6 @@
 """A surface as the zero set of a function, and the measures on and around it."""
 
+import copy
 import warnings
 from typing import Any
 
@@ -191,6 +192,13 @@ def cut_of(gamma: LevelSet) -> Cut:
     if not isinstance(gamma, LevelSet):
         raise TypeError(f"expected a LevelSet, not {type(gamma).__name__}")
     return gamma._cut
+
+
+def copy_of(gamma: LevelSet) -> LevelSet:
+    """A level set that stays where this one is now. Collective."""
+    twin = copy.copy(gamma)
+    twin._cut = gamma._cut.copy()
+    return twin
 
 
 def band_complaint(gamma: LevelSet, width: float) -> str:

@@ -5,9 +5,10 @@ from collections.abc import Iterator
 import numpy as np
 from dolfinx import fem
 
-from .._meshes.cells import cell_maps, fingerprint
+from .._cutting.tree import bounding_boxes
+from .._meshes.cells import cell_maps, cell_vertices, fingerprint
 from .._support.inputs import CHUNK
-from .._support.parallel import anywhere, collective
+from .._support.parallel import anywhere, collective, hull
 from .._support.types import Array
 from .fields import PointField, projector, surroundings
 from .points import Points
@@ -56,7 +57,10 @@ class Sampler:
             if any(isinstance(source, fem.Function) for source in sources):
                 boxes[cut] = surroundings(cut, self._cells)
         projections = {cut: projector(cut, boxes[cut]) for cut in cuts if self._fills < 2}
-        evaluators = [field.evaluator(boxes.get(field.cut, np.empty(0))) for field in fields]
+        evaluators = [
+            field.evaluator(boxes[field.cut] if field.projected else self._box_for(field))
+            for field in fields
+        ]
         rows, first, kept = out.reshape(-1, self._stride), 0, []
         with collective(mesh.comm):
             for points in self._kept or self._points(projections):
@@ -75,6 +79,13 @@ class Sampler:
                     kept.append(points)
         self._kept = kept
         self._fills += 1
+
+    def _box_for(self, field: PointField) -> Array:
+        """Where a field that is not projected will be read, if it has to be fetched."""
+        if not isinstance(field.f, fem.Function):
+            return np.empty(0)
+        boxes = bounding_boxes(cell_vertices(self._level_set.mesh, self._cells))
+        return hull(boxes, np.ptp(boxes, axis=1).max(initial=0.0))
 
     def _step(self) -> float:
         cut = self._level_set

@@ -6,7 +6,7 @@ from dolfinx import fem
 from .._cutting.distance import distances
 from .._cutting.tree import bounding_boxes
 from .._forms.level_set import LevelSet, cut_of, require_surface
-from .._forms.trace import surface_pieces
+from .._forms.pieces import require_flat, surface_pieces
 from .._support.inputs import pad, real
 from .._support.parallel import hull, send_to_boxes
 
@@ -32,7 +32,8 @@ def redistance(gamma: LevelSet | fem.Function, *, cutoff: float | None = None) -
         raise ValueError(
             f"cutoff = {cutoff} would move the surface; it must be h = {gamma.h} or more"
         )
-    points, pieces = pad(cut_of(gamma).points()).T, surface_pieces(gamma)[2]
+    require_flat(gamma.mesh)
+    points, pieces = pad(cut_of(gamma).points()).T, surface_pieces(gamma).corners
     pieces = np.pad(pieces, ((0, 0), (0, 0), (0, 3 - pieces.shape[2])))
     wanted = hull(np.stack([points, points], axis=1), cutoff)
     (pieces,) = send_to_boxes(gamma.mesh.comm, wanted, bounding_boxes(pieces), pieces)

@@ -15,7 +15,7 @@ from dolfinx.mesh import CellType, GhostMode, Mesh, create_geometry
 from .._compiler.internals import create_topology, join_mesh
 from .._support.inputs import real
 from .._support.parallel import Route, anywhere, offset, reduce
-from .._support.types import Array
+from .._support.types import Array, Data
 from .cells import fingerprint
 from .formulas import as_callable
 from .grid import Grid, Lattice
@@ -100,6 +100,19 @@ def create_band_mesh(
         raise TypeError(f"ghost_mode must be a dolfinx.mesh.GhostMode, not {ghost_mode!r}")
     high = real("width", width, zero=True)
     low = -np.inf if inside else -high
+    return mesh_between(comm, grid, phi, low, high, lipschitz, ghost_mode)
+
+
+def mesh_between(
+    comm: MPI.Intracomm,
+    grid: Grid,
+    phi: Data,
+    low: float,
+    high: float,
+    lipschitz: float | None = None,
+    ghost_mode: GhostMode = GhostMode.shared_facet,
+) -> BandMesh:
+    """The mesh of the cells that meet ``low < phi_h < high``. Collective."""
     if lipschitz is None:
         lipschitz = getattr(phi, "lipschitz", None)
     if lipschitz is not None and lipschitz != np.inf:

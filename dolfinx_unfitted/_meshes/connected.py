@@ -17,18 +17,29 @@ class Graph:
     """The unknowns of a scalar space, or the nodes of a vector one. All calls are collective."""
 
     def __init__(self, V: fem.FunctionSpace) -> None:
-        self._comm: MPI.Comm = V.mesh.comm
+        self.comm: MPI.Comm = V.mesh.comm
         index_map = V.dofmap.index_map
         self._owned, self._first = index_map.size_local, index_map.local_range[0]
         #: The global number of each of this rank's unknowns, ghosts included.
         self.numbers = np.concatenate([self._first + np.arange(self._owned), index_map.ghosts])
-        self._route = Route(self._comm, np.asarray(index_map.owners, np.int64))
+        self._route = Route(self.comm, np.asarray(index_map.owners, np.int64))
         self._shared = self._route.send(self.numbers[self._owned :]) - self._first
 
     def share_least(self, values: Array) -> None:
         """Give every copy of each unknown the least of the copies' values, in place."""
         np.minimum.at(values, self._shared, self._route.send(values[self._owned :]))
-        values[self._owned :] = self._route.reply(values[self._shared])
+        self.share_owners(values)
+
+    def share_sum(self, values: Array) -> None:
+        """Give every copy of each unknown the sum of the copies' values, in place."""
+        if self.comm.size > 1:
+            np.add.at(values, self._shared, self._route.send(values[self._owned :]))
+            self.share_owners(values)
+
+    def share_owners(self, values: Array) -> None:
+        """Give every copy of each unknown the value of its owner, in place."""
+        if self.comm.size > 1:
+            values[self._owned :] = self._route.reply(values[self._shared])
 
     def components(self, groups: Array) -> tuple[int, Array]:
         """The components into which groups of unknowns ``(n, k)`` join them.
@@ -47,10 +58,10 @@ class Graph:
             np.minimum.at(least, local, labels)
             labels = least[local]
             self.share_least(labels)
-            if not anywhere(self._comm, (labels != least[local]).any()):
+            if not anywhere(self.comm, (labels != least[local]).any()):
                 break
         own = (labels == self.numbers)[: self._owned]
-        roots = np.concatenate(self._comm.allgather(self._first + np.flatnonzero(own)))
+        roots = np.concatenate(self.comm.allgather(self._first + np.flatnonzero(own)))
         return len(roots), np.searchsorted(roots, labels)
 
 

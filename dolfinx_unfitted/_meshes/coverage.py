@@ -6,7 +6,7 @@ import numpy as np
 from dolfinx.mesh import Mesh, entities_to_geometry
 
 from .._support.parallel import anywhere, reduce
-from .._support.types import Array
+from .._support.types import Array, PointFunction
 from .band import BandMesh, lattice_of, origin_of
 from .cells import boundary_facets
 from .search import find_cells
@@ -29,6 +29,16 @@ def is_ragged(mesh: Mesh, facets: Array) -> Array:
         return np.zeros(len(facets), bool)
     dim = mesh.topology.dim
     return ~on_the_box(mesh, entities_to_geometry(mesh, dim - 1, facets)[:, :dim])
+
+
+def has_all_cells(
+    mesh: Mesh, phi: PointFunction, levels: tuple[float, float], cells: int, bound: float | None
+) -> bool:
+    """Whether a band mesh's grid has no more cells between two levels than its ranks' ``cells``."""
+    origin = origin_of(mesh)
+    assert origin is not None
+    masks = find_cells(mesh.comm, origin.lattice, phi, *levels, bound).masks
+    return reduce(mesh.comm, int(np.unpackbits(masks).sum()) - cells) <= 0
 
 
 def coverage_complaint(
@@ -58,8 +68,7 @@ def coverage_complaint(
     if held and phi is not None and lattice_of(mesh):
         # A component that lies wholly off the mesh shows only in a new search.
         bound = origin.lipschitz if same else getattr(phi, "lipschitz", None)
-        masks = find_cells(comm, origin.lattice, phi, low, high, bound).masks
-        held = reduce(comm, int(np.unpackbits(masks).sum()) - cells) <= 0
+        held = has_all_cells(mesh, phi, (low, high), cells, bound)
     if held:
         return ""
     if high == np.inf:

@@ -29,15 +29,16 @@ class Patch:
     Args:
         function: The function. Later changes to it are not seen.
         box: The corners of where this rank will evaluate, ``(2, gdim)``.
+        cells: Those of this rank's own on which the function counts; by default all.
     """
 
-    def __init__(self, function: fem.Function, box: Array) -> None:
+    def __init__(self, function: fem.Function, box: Array, cells: Array | None = None) -> None:
         function = meshcells.standalone(function)
         element, mesh = meshcells.scalar_element(function), function.function_space.mesh
         meshcells.require_simplices(mesh, "extending a Function, or along one,")
         if mesh.geometry.dim != mesh.topology.dim:
             raise NotImplementedError("a Function on a manifold mesh cannot be extended")
-        own = slice(meshcells.owned_cells(mesh))
+        own = slice(meshcells.owned_cells(mesh)) if cells is None else cells
         nodes = mesh.geometry.x[:, : mesh.geometry.dim].take(mesh.geometry.dofmaps[0][own], axis=0)
         boxes = bounding_boxes(nodes)
         sizes = np.linalg.norm(boxes[:, 1] - boxes[:, 0], axis=1)

@@ -6,6 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
 
 from .._compiler.internals import mesh_of, same_topology
 from .._compiler.locking import compile_alone
@@ -32,19 +33,26 @@ def as_function(mesh: Mesh, phi: Any) -> fem.Function:
     home = mesh if domains[0] == mesh.ufl_domain() else mesh_of(domains[0])
     degree = min(max(ufl.algorithms.estimate_total_polynomial_degree(phi), 1), 3)
     space = fem.functionspace(home, ("Lagrange", degree))
-    points = space.element.interpolation_points
+    return _interpolated(space, phi, "the expression for phi")
+
+
+def values_at_nodes(space: fem.FunctionSpace, f: Expr) -> Array:
+    """A scalar expression on a Lagrange space's mesh, at its nodes. Collective."""
+    return _interpolated(space, f, "an initial value").x.array.copy()
+
+
+def _interpolated(space: fem.FunctionSpace, f: Expr, name: str) -> fem.Function:
+    mesh, points = space.mesh, space.element.interpolation_points
     at_nodes = compile_alone(
         mesh.comm,
-        "the expression for phi",
+        name,
         "expressions",
         {},
-        lambda options: fem.Expression(phi, points, jit_options=options),
+        lambda options: fem.Expression(f, points, jit_options=options),
     )
-    local = fem.Function(fem.functionspace(home, ("DG", degree)))
-    local.interpolate(at_nodes)
-    # Where phi jumps between cells, the mean does not depend on the partition.
-    own = np.arange(meshcells.owned_cells(home))
-    return averaged(space, own, meshcells.nodal_values(local, own))[0]
+    own = np.arange(meshcells.owned_cells(mesh), dtype=np.int32)
+    # Where it jumps between cells, the mean does not depend on the partition.
+    return averaged(space, own, at_nodes.eval(mesh, own).reshape(len(own), len(points), 1))[0]
 
 
 def averaged(space: fem.FunctionSpace, cells: Array, values: Array) -> tuple[fem.Function, Array]:

@@ -84,7 +84,7 @@ def find_cells(
             f"every {sampled}th and its slope estimated. A component thinner than that is missed "
             "if phi is flat around it. Pass lipschitz= with a bound on abs(grad(phi)) for a "
             "guarantee, or lipschitz=inf to check every vertex",
-            stacklevel=3,
+            stacklevel=4,
         )
     return found
 

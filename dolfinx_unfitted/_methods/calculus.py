@@ -1,10 +1,13 @@
 """Differential operators on a surface, and the terms that stabilise unfitted methods."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import ufl
 from ufl import avg, div, dot, grad, inner, jump, outer
+from ufl.core.expr import Expr
 
+from .._forms.cut import Cut
 from .._forms.integrals import is_frame_free
 from .._forms.level_set import LevelSet, unit
 from .._forms.measures import along_normal, by_surfaces
@@ -50,16 +53,22 @@ def normal_penalty(gamma: LevelSet, u: Any, v: Any, measure: ufl.Measure | None 
     """
     penalty = 0
     for cuts, part in by_surfaces(gamma.surface() if measure is None else measure).items():
-        normals: list[ufl.core.expr.Expr] = []
-        for cut in cuts:
-            gradient = grad(cut.phi)
-            for earlier in normals:
-                gradient -= dot(gradient, earlier) * earlier
-            normals.append(unit(gradient))
-        terms = [inner(dot(grad(u), n), dot(grad(v), n)) for n in normals or [gamma.normal]]
+        normals = normals_of(cuts) or [gamma.normal]
+        terms = [inner(dot(grad(u), n), dot(grad(v), n)) for n in normals]
         dx = gamma.cells(part, degree=_rule(gamma, v))
-        penalty += sum(terms) / _size(gamma) ** len(terms) * dx
+        penalty += sum(terms) / cell_size(gamma) ** len(terms) * dx
     return penalty
+
+
+def normals_of(cuts: Sequence[Cut], facet: Expr | None = None) -> list[Expr]:
+    """Orthonormal vectors across the set where these surfaces meet, and a facet with this normal."""
+    normals = [] if facet is None else [facet]
+    for cut in cuts:
+        gradient = grad(cut.phi)
+        for earlier in normals:
+            gradient -= dot(gradient, earlier) * earlier
+        normals.append(unit(gradient))
+    return normals
 
 
 def ghost_penalty(gamma: LevelSet, u: Any, v: Any, measure: ufl.Measure | None = None) -> ufl.Form:
@@ -76,10 +85,15 @@ def ghost_penalty(gamma: LevelSet, u: Any, v: Any, measure: ufl.Measure | None =
         measure: The measure whose cells are active, such as ``gamma.inside()``; by default Γ_h.
             All facets within a band are penalised, so the term extends a field across it.
     """
-    n, h, degree = ufl.FacetNormal(gamma.mesh)("+"), avg(_size(gamma)), _degree(v)
     dS = gamma.facets(measure, degree=_rule(gamma, v))
     if is_frame_free(u) and is_frame_free(v) and gamma.mesh.geometry.dim == gamma.mesh.topology.dim:
         dS = along_normal(dS)
+    return jumps(gamma, u, v) * dS
+
+
+def jumps(gamma: LevelSet, u: Expr, v: Expr) -> Expr:
+    """The integrand of the ghost penalty."""
+    n, h, degree = ufl.FacetNormal(gamma.mesh)("+"), avg(cell_size(gamma)), _degree(v)
     total, weight = 0, h
     for j in range(1, degree + 1):
         u, v = grad(u), grad(v)
@@ -88,10 +102,20 @@ def ghost_penalty(gamma: LevelSet, u: Any, v: Any, measure: ufl.Measure | None =
             du, dv = dot(du, n), dot(dv, n)
         total += weight * inner(du, dv)
         weight *= (h / (j + 1)) ** 2
-    return total * dS
+    return total
 
 
-def _size(gamma: LevelSet) -> Any:
+def weighted(weight: Expr | float, form: ufl.Form) -> ufl.Form:
+    """A form with a factor that may vary in space. On an interior facet its mean is taken."""
+    integrals = []
+    for integral in form.integrals():
+        two_sided = integral.integral_type() == "interior_facet" and isinstance(weight, Expr)
+        factor = avg(weight) if two_sided else weight
+        integrals.append(integral.reconstruct(integrand=factor * integral.integrand()))
+    return ufl.Form(integrals)
+
+
+def cell_size(gamma: LevelSet) -> Any:
     """A local mesh size that curved cells have too. On a grid of cubes it is the spacing."""
     return abs(ufl.JacobianDeterminant(gamma.mesh)) ** (1 / gamma.mesh.topology.dim)
 

@@ -11,7 +11,7 @@ from ufl import grad, inner
 from .._forms.compiled import default_degree_of, form
 from .._forms.level_set import LevelSet
 from .._forms.measures import require_region
-from .._forms.trace import Trace
+from .._motion.trace import Trace
 from .._problems.stepping import LinearStep, NewtonStep, correct_on_constants
 from .._support.types import Array
 

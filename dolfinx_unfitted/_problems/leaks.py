@@ -1,7 +1,7 @@
 """Warns if a field of a problem leaks between separate sheets of a surface."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -28,15 +28,25 @@ class _Extent(NamedTuple):
 
 def warn_of_leaks(matrix: Matrix, spaces: list[fem.FunctionSpace], stacklevel: int) -> None:
     """Warn once if two sheets share unknowns of any field. Collective."""
-    extents: list[_Extent] = []
+    supports: list[tuple[Region, ...]] = []
     for index, (row, V) in enumerate(zip(as_list(matrix.form), spaces)):
         block = as_list(row)[index]
         if isinstance(block, CutForm) and not V.ufl_element().discontinuous:
-            extents += [extent for part in _parts(block.source, V) for extent in _extents(part)]
+            for part in _parts(block.source, V):
+                regions = [region_of(integral) for integral in part.integrals_by_type("cell")]
+                if None not in regions:
+                    supports.append(tuple(region.core() for region in regions if region))
+    if complaint := leak_within(*supports):
+        warnings.warn(complaint, stacklevel=stacklevel + 1)
+
+
+def leak_within(*supports: Sequence[Region]) -> str:
+    """Say so if two sheets share unknowns of a field. Each field has some regions. Collective."""
+    extents = [extent for regions in supports for extent in _extents(regions)]
     for cut, low, high, part in dict.fromkeys(extents):
         if complaint := leak_complaint(cut, low, high, cells_of(part) if part else None):
-            warnings.warn(complaint, stacklevel=stacklevel + 1)
-            return
+            return complaint
+    return ""
 
 
 def _parts(a: ufl.Form, V: fem.FunctionSpace) -> Iterator[ufl.Form]:
@@ -51,12 +61,8 @@ def _parts(a: ufl.Form, V: fem.FunctionSpace) -> Iterator[ufl.Form]:
         yield ufl.algorithms.expand_derivatives(ufl.extract_blocks(expanded, i, i))
 
 
-def _extents(a: ufl.Form) -> list[_Extent]:
+def _extents(regions: Sequence[Region]) -> list[_Extent]:
     """The sets that one field lives on, if it lives on a surface or on one side of it."""
-    integrals = a.integrals_by_type("cell")
-    regions = [region.core() for integral in integrals if (region := region_of(integral))]
-    if len(regions) < len(integrals):
-        return []
     singles = [region.single for region in regions if region.single]
     if len(singles) < len(regions):
         return _part_of_a_surface(regions)
@@ -71,7 +77,7 @@ def _extents(a: ufl.Form) -> list[_Extent]:
     return extents
 
 
-def _part_of_a_surface(regions: list[Region]) -> list[_Extent]:
+def _part_of_a_surface(regions: Sequence[Region]) -> list[_Extent]:
     """The extent of a field on an open surface, which has terms on its rim too."""
     widest = max(regions, key=lambda region: region.dim)
     surfaces = [c for c in widest.constraints if c.is_surface or c.smeared]

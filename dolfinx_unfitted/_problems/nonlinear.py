@@ -109,7 +109,7 @@ class NonlinearProblem(System):
     def _solve(self, fixed: Array, start: Array) -> None:
         self._unknowns.set(start)
         self._vector, self._values = refreshed_blocks(self._vector), start.copy()
-        self._residual = first = self._unknowns.assemble(self._vector)
+        self._residual = first = self._assemble_residual()
         if not np.isfinite(reduce(self._unknowns.comm, abs(first).sum())):
             raise RuntimeError(
                 "Newton's method cannot start: the residual is NaN or infinite at the first guess; "
@@ -223,7 +223,10 @@ class NonlinearProblem(System):
         if anywhere(self._unknowns.comm, (self._values[mask] != values).any()):
             self._values[mask] = values
             self._unknowns.set(self._values)
-            self._residual = self._unknowns.assemble(self._vector)
+            self._residual = self._assemble_residual()
+
+    def _assemble_residual(self) -> Array:
+        return self._unknowns.assemble(self._vector)
 
     def _scaled_residual(self, x: Array) -> Array:
         assert self._active is not None

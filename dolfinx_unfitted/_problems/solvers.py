@@ -68,7 +68,7 @@ class Solver:
         self._ladder: list[Options] = []
         self._rung = 0
         self._direct: Options | None = None
-        self._by_hand = False
+        self._by_hand = self._skips_first = False
         ksp.setOptionsPrefix(prefix)
         ksp.setTolerances(rtol=1e-10)
         self._initial_limit = ksp.getTolerances()[3]
@@ -129,15 +129,17 @@ class Solver:
             if limited:
                 del self._direct["ksp_max_it"]
             one_space = len(spaces) == 1 and not spaces[0].ufl_element().is_mixed
-            if method == "preonly" or not (symmetric or one_space) or not self._positive():
+            promising = symmetric or one_space or (self.automatic and self.first_choice)
+            if method == "preonly" or not promising or not self._positive():
                 self._ladder = self._factorisations()
                 return
             iterative |= multigrid(spaces)
 
         if self.automatic and self._direct:
             self._ladder = [iterative | {"ksp_max_it": 300}, *self._factorisations()]
-            if self.first_choice and cg:
-                self._ladder.insert(0, {"ksp_type": "cg", **self.first_choice})
+            if self.first_choice:
+                self._ladder.insert(0, {"ksp_type": iterative["ksp_type"], **self.first_choice})
+                self._rung = int(self._skips_first)
         elif cg and not method:  # The matrix may be indefinite, or lose its symmetry later.
             self._ladder = [iterative, iterative | {"ksp_type": "gmres"}]
         else:
@@ -183,6 +185,12 @@ class Solver:
         self.ksp.setPCSide(-1)
         self.ksp.setNormType(PETSc.KSP.NormType.DEFAULT)
         self.restart()
+
+    def skip_first_choice(self, skip: bool) -> None:
+        """Go straight to multigrid from now on, or no longer. Collective."""
+        changed, self._skips_first = skip != self._skips_first, skip
+        if changed and self.first_choice and self._rung < 2 < len(self._ladder):
+            self.rung = int(skip)
 
     def restart(self) -> None:
         """Forget what was learnt of the matrix, such as the pivots that suited it. Collective."""

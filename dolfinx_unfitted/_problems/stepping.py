@@ -8,8 +8,8 @@ from dolfinx import fem
 from .._forms.cutouts import cells_of
 from .._forms.level_set import LevelSet
 from .._forms.regions import Region
-from .._forms.trace import piece_masses
 from .._meshes.connected import Graph
+from .._motion.trace import piece_masses
 from .._support.parallel import reduce
 from .._support.types import Array
 from .assembly import diagonal

@@ -52,7 +52,7 @@ def call(name: str, f: Any, x: Array) -> Array:
         except (TypeError, ValueError) as error:
             error.add_note(
                 f"This was raised by {name}. It gets a NumPy array x of shape (3, n), and then the "
-                "time if it is the phi, velocity or source of an EvolvingProblem."
+                "time if it is a phi, a velocity, a source or a diffusion that varies in time."
             )
             raise
     if isinstance(result, list | tuple):

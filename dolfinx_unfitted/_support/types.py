@@ -1,11 +1,18 @@
 """Type aliases."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy.typing as npt
+from ufl.core.expr import Expr
 
 Array = npt.NDArray[Any]
 
 #: A function of points ``x`` of shape ``(3, n)``.
 PointFunction = Callable[[Array], Any]
+
+#: Numbers, a function of points, a ``Function`` or UFL.
+Data: TypeAlias = npt.ArrayLike | PointFunction | Expr
+
+#: The same, or a function of points and the time.
+TimeData: TypeAlias = Data | Callable[[Array, float], npt.ArrayLike]

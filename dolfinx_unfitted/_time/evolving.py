@@ -12,23 +12,26 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from .._forms.level_set import LevelSet, band_complaint, cut_of
-from .._forms.motion import Motion, at_time, depends_on_time
 from .._forms.sheets import leak_complaint
-from .._forms.trace import LostMass, Trace
+from .._io.checkpoint_files import Saved
+from .._meshes.band import create_band_mesh
+from .._meshes.evaluation import evaluate
 from .._meshes.grid import Grid
+from .._methods.hybrid import Equation, hybrid_step
+from .._motion.checks import Boundary, Slip
+from .._motion.history import History, backward_differences
+from .._motion.motion import Motion, at_time, is_formula, parts_of
+from .._motion.trace import LostMass, Trace, trace_from_rows, trace_rows
 from .._support.inputs import field_values, integer, pad, real
 from .._support.parallel import anywhere, reduce
-from .._support.types import Array
-from .hybrid import Equation, hybrid_step
+from .._support.types import Array, Data
+from .checkpoint import Identity, identity_of, restore, state_of, vertex_columns, vertex_rows
 
 #: Above this cell Péclet number, the error of a transported constant is several percent.
 _PECLET = 100
 
-#: BDF2 is stable only if steps grow by less than 1 + √2. After a longer one it starts afresh.
-_GROWTH = 2.4
 
-
-class State(NamedTuple):
+class _State(NamedTuple):
     """All that a step needs from the past, so that a step that fails changes nothing.
 
     Attributes:
@@ -47,12 +50,13 @@ class State(NamedTuple):
     dt: float = 0.0
     values: Array | None = None
 
-    def history(self) -> Trace | None:
-        """``previous``, unless the user has changed ``u``, which it then does not lead to."""
+    def history(self) -> History[Trace]:
+        """The present, and ``previous`` unless the user has changed ``u`` since."""
+        now = Trace(self.gamma, self.u)
         if self.previous is None or self.values is None:
-            return None
+            return History((now,))
         changed = anywhere(self.gamma.mesh.comm, not np.array_equal(self.u.x.array, self.values))
-        return None if changed else self.previous
+        return History((now,)) if changed else History((now, self.previous), (0.0, self.dt))
 
 
 class EvolvingProblem:
@@ -103,7 +107,7 @@ class EvolvingProblem:
     ) -> None:
         if integer("order", order, 1) > 2:
             raise ValueError(f"order must be 1 or 2, not {order!r}")
-        if kinetics is not None and not depends_on_time(kinetics):
+        if kinetics is not None and not is_formula(kinetics):
             raise TypeError("kinetics must be a function of u, such as lambda u: u * (1 - u)")
         self._shape = (len(u0),) if isinstance(u0, list | tuple) else getattr(u0, "ufl_shape", ())
         if np.shape(diffusion) not in ((), self._shape):
@@ -113,13 +117,14 @@ class EvolvingProblem:
         self._equation = Equation(diffusion, kinetics, petsc_options)
         self._order, self._source = order, source
         self._extend, self._warned, self._warned_of_leak = extend, False, False
-        width = None if width is None else real("width", width)
-        self._motion = Motion(comm, background, phi, velocity, width, lipschitz, extend)
+        self._width = None if width is None else real("width", width)
+        self._motion = parts_of(Motion(background, phi, velocity, comm=comm, lipschitz=lipschitz))
+        self._boundary = Boundary(background)
 
-        gamma = self._motion.surface(0.0)
+        gamma = self._surface(0.0)
         if width is None and (complaint := band_complaint(gamma, gamma.h)):
             raise ValueError(f"{complaint}, or pass a width")
-        self._state = State(0.0, gamma, self._initial(gamma, u0))
+        self._state = _State(0.0, gamma, self._initial(gamma, u0))
 
     @property
     def t(self) -> float:
@@ -154,20 +159,16 @@ class EvolvingProblem:
             RuntimeError: If a solver does not converge.
         """
         dt, old = real("dt", float(dt) if isinstance(dt, fem.Constant) else dt), self._state
-        t, now = old.t + dt, Trace(old.gamma, old.u)
-        gamma = self._motion.surface(t)
+        t, history = old.t + dt, old.history().usable_for(dt).older_by(dt)
+        gamma, now = self._surface(t), history.levels[0]
         try:
-            if self._order == 1:
-                u = self._solve(gamma, t, dt, [(1.0, now, dt)])
-            elif (previous := old.history()) is None or dt > _GROWTH * old.dt:
+            if len(history.levels) < self._order:
                 u = self._start(gamma, dt, now)
             else:
-                ratio = dt / old.dt
-                far = (-(ratio**2) / (1 + ratio), previous, dt + old.dt)
-                u = self._solve(gamma, t, dt, [(1 + ratio, now, dt), far])
+                weights = dt * backward_differences(history.ages)
+                u = self._solve(gamma, t, dt, list(zip(weights, history.levels, history.ages)))
         except LostMass as error:
-            x, v = self._motion.probe(gamma, now.points, t)
-            cause = self._motion.mismatch(gamma, x, v, t, dt)
+            cause = self._mismatch(gamma, *self._probe(gamma, now, t), t, dt)
             detail = f". The likely cause is that {cause}" if cause else ""
             raise ValueError(
                 f"in the step from t = {old.t:.6g} by dt = {dt:.6g}, {error}{detail}"
@@ -175,15 +176,15 @@ class EvolvingProblem:
         if not self._warned and (doubt := self._doubt(gamma, now, t, dt)):
             self._warned = True
             warnings.warn(doubt, stacklevel=2)
-        width = self._motion.width(gamma)
+        width = self._width or gamma.h
         if not self._warned_of_leak and (leak := leak_complaint(cut_of(gamma), -width, width)):
             self._warned_of_leak = True
             warnings.warn(f"at t = {t:.6g}, {leak}", stacklevel=2)
-        self._state = State(t, gamma, u, now if self._order == 2 else None, dt, u.x.array.copy())
+        self._state = _State(t, gamma, u, now if self._order == 2 else None, dt, u.x.array.copy())
 
     def _doubt(self, gamma: LevelSet, old: Trace, t: float, dt: float) -> str:
         """Why a step that kept the mass may still be wrong."""
-        x, v = self._motion.probe(gamma, old.points, t)
+        x, v = self._probe(gamma, old, t)
         total, count = reduce(gamma.mesh.comm, [np.linalg.norm(v, axis=0).sum(), x.shape[1]])
         peclet = total / count * gamma.h / self._equation.diffusion.min()
         if peclet > _PECLET:
@@ -192,7 +193,55 @@ class EvolvingProblem:
                 "scheme is stabilised by the diffusion alone, so u will oscillate; refine the "
                 "grid, or use more diffusion"
             )
-        return self._motion.mismatch(gamma, x, v, t, dt)
+        return self._mismatch(gamma, x, v, t, dt)
+
+    def _probe(self, gamma: LevelSet, old: Trace, t: float) -> tuple[Array, Array]:
+        """At most 200 points of the old surface, and the velocity there."""
+        x = old.points[:, :: old.points.shape[1] // 200 + 1]
+        return x[: gamma.mesh.geometry.dim], self._velocity(gamma, x, t)
+
+    def _mismatch(self, gamma: LevelSet, x: Array, v: Array, t: float, dt: float) -> str:
+        """Say so if the velocity ``v`` does not move the points ``x`` with the level set."""
+        phi, lag = self._motion.phi, 1e-3 * dt
+        if not is_formula(phi):
+            return ""
+        phis = at_time(phi, t - lag), at_time(phi, t)
+        slip = Slip(gamma.mesh.comm, phis, x - lag * v, x, gamma.h)
+        # The points are off the surface by a step and by the error of Γ_h, which explains some.
+        return slip.complaint(t, lag, tolerance=0.3, floor=1e-7 * gamma.h)
+
+    def _surface(self, t: float) -> LevelSet:
+        """The surface at time ``t``, on a band mesh of its own if the background is a grid."""
+        comm, mesh, phi, _, lipschitz = self._motion
+        phi = at_time(phi, t)
+        if isinstance(mesh, Grid):
+            width = self._width or mesh.h
+            mesh = create_band_mesh(comm, mesh, phi, width=width, lipschitz=lipschitz)
+        gamma = LevelSet(mesh, phi)
+        self._boundary.require_within(gamma, t)
+        return gamma
+
+    def _halfway(self, after: LevelSet, t: float) -> LevelSet:
+        """The surface at the time ``t``, halfway between the present one and another."""
+        if is_formula(self._motion.phi):
+            return self._surface(t)
+        mean = after.phi.copy()
+        mean.x.array[:] = (self.gamma.phi.x.array + after.phi.x.array) / 2
+        gamma = LevelSet(after.mesh, mean)
+        self._boundary.require_within(gamma, t)
+        return gamma
+
+    def _values(
+        self, name: str, f: Data, gamma: LevelSet, x: Array, shape: tuple[int, ...]
+    ) -> Array:
+        """A field ``(*shape, n)`` at points ``(3, n)``, extended from ``gamma`` if so asked."""
+        if self._extend and callable(f):
+            x = gamma.project(x)
+        return evaluate(self._motion.comm, name, f, x[: gamma.mesh.geometry.dim], shape)
+
+    def _velocity(self, gamma: LevelSet, x: Array, t: float) -> Array:
+        shape = (gamma.mesh.geometry.dim,)
+        return self._values("velocity", at_time(self._motion.velocity, t), gamma, x, shape)
 
     def _start(self, gamma: LevelSet, dt: float, now: Trace) -> fem.Function:
         """A first step of second order: Richardson's extrapolation of one and two Euler steps."""
@@ -203,7 +252,7 @@ class EvolvingProblem:
 
         t, half = self.t, dt / 2
         whole = euler(gamma, t + dt, dt, now)
-        between = self._motion.surface_between(self.gamma, gamma, t + half)
+        between = self._halfway(gamma, t + half)
         u = euler(gamma, t + dt, half, Trace(between, euler(between, t + half, half, now)))
         u.x.array[:] = 2 * u.x.array - whole.x.array
         return u
@@ -213,25 +262,21 @@ class EvolvingProblem:
     ) -> fem.Function:
         """The solution at time ``t``, from earlier ones with their weights and their ages."""
         moves = [
-            (weight, old, age * self._motion.velocity(gamma, old.points, t))
+            (weight, old, age * self._velocity(gamma, old.points, t))
             for weight, old, age in history
         ]
-        u, source, width = (
-            species_function(gamma, self._shape),
-            self._source_at(gamma, t),
-            self._motion.width(gamma),
-        )
-        hybrid_step(self._equation, u, gamma, width, dt, moves, source)
+        u, source = _species_function(gamma, self._shape), self._source_at(gamma, t)
+        hybrid_step(self._equation, u, gamma, self._width or gamma.h, dt, moves, source)
         return u
 
     def _initial(self, gamma: LevelSet, u0: Any) -> fem.Function:
-        u, width = species_function(gamma, self._shape), self._motion.width(gamma)
+        u, width = _species_function(gamma, self._shape), self._width or gamma.h
         active = cut_of(gamma).active(-width, width)
         x = pad(cut_of(gamma).points()[:, active])
         if isinstance(u0, list | tuple):
-            given = np.array([self._motion.values("u0", f, gamma, x, ()) for f in u0])
+            given = np.array([self._values("u0", f, gamma, x, ()) for f in u0])
         else:
-            given = np.atleast_2d(self._motion.values("u0", u0, gamma, x, self._shape))
+            given = np.atleast_2d(self._values("u0", u0, gamma, x, self._shape))
         u.x.array.reshape(-1, len(given))[active] = given.T
         u.x.scatter_forward()
         return u
@@ -262,25 +307,33 @@ class EvolvingProblem:
         return source
 
 
-class Run(NamedTuple):
-    """What a checkpoint needs of a problem."""
-
-    state: State
-    motion: Motion
-    order: int
-
-
-def run_of(problem: EvolvingProblem) -> Run:
-    """A problem's present state, and how it goes on."""
-    return Run(problem._state, problem._motion, problem._order)
+@identity_of.register
+def _identity(problem: EvolvingProblem) -> Identity:
+    dim, shape = problem.gamma.mesh.geometry.dim, list(problem.u.ufl_shape)
+    settings = {"kind": "EvolvingProblem", "dim": dim, "shape": shape, "order": problem._order}
+    return Identity(problem._motion.comm, settings)
 
 
-def resume(problem: EvolvingProblem, state: State) -> None:
-    """Put a problem into another state."""
-    problem._state = state
+@state_of.register
+def _saved(problem: EvolvingProblem) -> Saved:
+    state, gamma = problem._state, problem.gamma
+    values = state.u.x.array.reshape(-1, state.u.function_space.dofmap.bs)
+    present = vertex_rows(gamma, problem._width or gamma.h, values)
+    earlier = [trace_rows(trace) for trace in state.history().levels[1:]]
+    return Saved({"t": state.t, "dt": state.dt, "h": gamma.h}, [present, *earlier])
 
 
-def species_function(gamma: LevelSet, shape: tuple[int, ...]) -> fem.Function:
+@restore.register
+def _restore(problem: EvolvingProblem, saved: Saved) -> None:
+    t, dt = saved.header["t"], saved.header["dt"]
+    gamma = problem._surface(t)
+    u = _species_function(gamma, problem.u.ufl_shape)
+    u.x.array[:] = vertex_columns(gamma, problem._width or gamma.h, saved).ravel()
+    previous = trace_from_rows(gamma, u, saved.tables[1]) if saved.tables[1:] else None
+    problem._state = _State(t, gamma, u, previous, dt, u.x.array.copy())
+
+
+def _species_function(gamma: LevelSet, shape: tuple[int, ...]) -> fem.Function:
     """A P1 function for one species, or for several. Collective."""
     V = gamma.phi.function_space
     if shape:

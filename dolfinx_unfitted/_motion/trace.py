@@ -7,37 +7,26 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 
 from .._cutting.clipping import deposit
-from .._cutting.pieces import cut_pieces
-from .._cutting.simplices import edges, products
+from .._cutting.simplices import products
 from .._cutting.tree import bounding_boxes
+from .._forms.cutouts import cells_of
+from .._forms.level_set import LevelSet, cut_of, require_on_mesh
+from .._forms.measures import around, cut_measure, require_region
+from .._forms.pieces import require_flat, surface_pieces
 from .._meshes import cells as meshcells
 from .._support.inputs import field_values, pad
 from .._support.parallel import collective, hull, reduce, send_to_boxes
 from .._support.types import Array
-from .cutouts import cells_of
-from .holding import require_held
-from .level_set import LevelSet, cut_of, require_on_mesh
-from .measures import around, cut_measure, require_region
-from .regions import Region
 
 #: Clipping accounts for a surface to about 1e-16 of its area. Anything above this was lost.
-_ROUND_OFF = 1e-13
+ROUND_OFF = 1e-13
 
 
 class LostMass(ValueError):
     """Part of a shifted surface lies outside the cells that were to receive it."""
-
-
-def surface_pieces(gamma: LevelSet) -> tuple[Array, Array, Array]:
-    """This rank's flat pieces of Γ_h: their cells, barycentric corners and corners. Collective."""
-    _require_flat(gamma.mesh)
-    cut = cut_of(gamma)
-    require_held(Region.of(cut, 0.0, 0.0))
-    cells = cut.cells(0.0, 0.0)
-    owners, nodes = cut_pieces(cut.vertex_values(cells), 0.0, 0.0)
-    return cells[owners], nodes, products(nodes, meshcells.cell_vertices(gamma.mesh, cells[owners]))
 
 
 def piece_masses(gamma: LevelSet, u: fem.Function) -> tuple[Array, Array, Array]:
@@ -46,12 +35,29 @@ def piece_masses(gamma: LevelSet, u: fem.Function) -> tuple[Array, Array, Array]
     return trace._cells, trace._areas, trace._areas[:, None] * trace._values.mean(axis=1)
 
 
-def _require_flat(mesh: Any) -> None:
-    meshcells.require_simplices(mesh, "Trace or redistance")
-    if meshcells.geometry_degree(mesh) > 1 or mesh.geometry.dim != mesh.topology.dim:
-        raise NotImplementedError(
-            "curved and manifold meshes are not supported here; use a flat mesh"
-        )
+def land(
+    mesh: Mesh, cells: Array, marked: Array, corners: Array, masses: Array, tallies: Array
+) -> tuple[Array, Array, Array]:
+    """Send moved pieces to the ranks whose cells they meet, and clip them there. Collective.
+
+    Args:
+        mesh: A flat mesh.
+        cells: Those of this rank's own that may receive pieces.
+        marked: Which of these count apart.
+        corners: Of this rank's pieces, ``(n, dim, dim)``.
+        masses: At each corner, the density times the size of the piece, ``(n, dim, species)``.
+        tallies: A row for each piece, to go along with it.
+
+    Returns:
+        The integrals against each cell's basis, ``(cells, dim + 1, species)``; and for each piece
+        that came here its tallies, and the fractions of it in the other and in the marked cells.
+    """
+    vertices = meshcells.cell_vertices(mesh, cells)
+    if mesh.comm.size > 1:
+        wanted, boxes = hull(bounding_boxes(vertices)), bounding_boxes(corners)
+        corners, masses, tallies = send_to_boxes(mesh.comm, wanted, boxes, corners, masses, tallies)
+    loads, landed = deposit(corners, masses, vertices, marked)
+    return loads, tallies, landed
 
 
 class Trace:
@@ -72,12 +78,9 @@ class Trace:
         require_on_mesh(gamma, u)
         cut_of(gamma).require_current()
         self._mesh, self._shape = gamma.mesh, u.ufl_shape
-        cells, nodes, self._corners = surface_pieces(gamma)
+        require_flat(gamma.mesh)
+        cells, nodes, self._corners, self._areas = surface_pieces(gamma)
         self._cells = cells
-        # From differences within the cell, so that the distance from the origin costs no digits.
-        sides = products(edges(nodes)[..., 1:], edges(meshcells.cell_vertices(gamma.mesh, cells)))
-        spanned = sides[:, 0] if sides.shape[1] == 1 else np.cross(sides[:, 0], sides[:, 1]) / 2
-        self._areas = np.sqrt(np.einsum("ij,ij->i", spanned, spanned))
         at_vertices = meshcells.scalar_element(u).tabulate(0, np.eye(nodes.shape[2])[:, 1:].copy())[
             0
         ]
@@ -114,21 +117,17 @@ class Trace:
         """
         region = require_region(onto)
         mesh, cells, dim = region.mesh, cells_of(region), self._corners.shape[2]
-        _require_flat(mesh)
+        require_flat(mesh)
         if ufl.algorithms.estimate_total_polynomial_degree(v) != 1 or v.ufl_shape != self._shape:
             raise ValueError(f"v must be a test function of degree 1 and of shape {self._shape}")
         with collective(mesh.comm):
             moves = field_values("the displacement", displacement, self.points, (dim,))
         moved = self._corners + moves.T.reshape(self._corners.shape)
 
-        vertices = meshcells.cell_vertices(mesh, cells)
-        rows = (moved, self._values * self._areas[:, None, None], self._areas)
-        if mesh.comm.size > 1:
-            wanted = hull(bounding_boxes(vertices))
-            rows = send_to_boxes(mesh.comm, wanted, bounding_boxes(moved), *rows)  # type: ignore[assignment]
-        loads, landed = deposit(rows[0], rows[1], vertices)
-        sent, arrived = reduce(mesh.comm, [self._areas.sum(), (rows[2] * landed).sum()])
-        if not abs(sent - arrived) <= _ROUND_OFF * sent:
+        masses, unmarked = self._values * self._areas[:, None, None], np.zeros(len(cells), bool)
+        loads, areas, landed = land(mesh, cells, unmarked, moved, masses, self._areas)
+        sent, arrived = reduce(mesh.comm, [self._areas.sum(), (areas * landed[:, 0]).sum()])
+        if not abs(sent - arrived) <= ROUND_OFF * sent:
             raise LostMass(
                 f"a fraction {abs(1 - arrived / sent):.2g} of the moved surface lands outside the "
                 "new band, where its mass would be lost; take a shorter step or a wider band, and "

@@ -1,0 +1,99 @@
+"""The bytes of a checkpoint. docs/formats.md describes them. All functions are collective."""
+
+import json
+import os
+import struct
+import zlib
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._meshes.matching import scramble
+from .._support.parallel import collective, offset, reduce
+from .._support.types import Array
+from .files import write_together
+
+VERSION = 2
+
+_MAGIC = b"dolfinx_unfitted checkpoint\n"
+_PREFIX = struct.Struct(f"<{len(_MAGIC)}sIII")  # Magic, version, header length, header CRC-32.
+
+
+class Saved(NamedTuple):
+    """The state of a problem.
+
+    Attributes:
+        header: What all ranks agree on, fit for JSON.
+        tables: This rank's rows of each table of floats.
+    """
+
+    header: dict[str, Any]
+    tables: list[Array]
+
+
+def write_checkpoint(comm: MPI.Intracomm, path: Path, saved: Saved) -> None:
+    """Write one file, which appears whole or not at all."""
+    header = saved.header | {
+        "tables": [[reduce(comm, len(table)), table.shape[1]] for table in saved.tables],
+        "checksum": _checksum(comm, saved.tables, VERSION),
+    }
+    text = json.dumps(header).encode()
+    prefix = _PREFIX.pack(_MAGIC, VERSION, len(text), zlib.crc32(text))
+    tables = [table.astype("<f8", copy=False) for table in saved.tables]
+    write_together(comm, path, [prefix + text, *tables], durable=True)
+
+
+def read_checkpoint(comm: MPI.Intracomm, path: Path) -> Saved:
+    """The header of a file of any version, and this rank's slice of each table."""
+    with collective(comm):
+        version, saved = _read(path, comm)
+    if _checksum(comm, saved.tables, version) != saved.header["checksum"]:
+        raise ValueError(f"the checkpoint {path} is damaged: its checksum is wrong; use another")
+    if version == 1:
+        saved.header["kind"] = "EvolvingProblem"
+    return saved
+
+
+def _checksum(comm: MPI.Intracomm, tables: list[Array], version: int) -> int:
+    """A sum modulo ``2**64`` with a term for each number, so any ranks can share the work."""
+    sums, start = np.zeros(len(tables), np.uint64), 0
+    for index, table in enumerate(tables):
+        bits = np.ascontiguousarray(table, np.float64).view(np.uint64).ravel()
+        if version > 1:
+            first = start + offset(comm, len(bits))
+            places = np.arange(first + 1, first + 1 + len(bits), dtype=np.uint64)
+            bits = scramble(bits ^ scramble(places))
+            start += reduce(comm, len(bits))
+        sums[index] = bits.sum()
+    return int(reduce(comm, sums).sum())
+
+
+def _read(path: Path, comm: MPI.Comm) -> tuple[int, Saved]:
+    truncated = ValueError(f"the checkpoint {path} is truncated or damaged; use another")
+    with path.open("rb") as file:
+        size, prefix = os.fstat(file.fileno()).st_size, file.read(_PREFIX.size)
+        if not _MAGIC.startswith(prefix[: len(_MAGIC)]):
+            raise ValueError(f"{path} is not a checkpoint; save_checkpoint makes them")
+        if len(prefix) < _PREFIX.size:
+            raise truncated
+        _, version, length, crc = _PREFIX.unpack(prefix)
+        if not 1 <= version <= VERSION:
+            raise ValueError(
+                f"the checkpoint {path} has format version {version}, and this dolfinx_unfitted "
+                f"reads those up to {VERSION}; install a newer one"
+            )
+        text = file.read(min(length, size))
+        if zlib.crc32(text) != crc:
+            raise truncated
+        header, start, tables = json.loads(text), file.tell(), []
+        if size != start + 8 * sum(rows * columns for rows, columns in header["tables"]):
+            raise truncated
+        for rows, columns in header["tables"]:
+            first, last = (rows * (comm.rank + i) // comm.size for i in range(2))
+            file.seek(start + 8 * first * columns)
+            tables.append(np.fromfile(file, "<f8", (last - first) * columns).reshape(-1, columns))
+            start += 8 * rows * columns
+    return version, Saved(header, tables)

@@ -1,0 +1,78 @@
+"""Sums over the nodes that share a cell, and the extension of values that they give."""
+
+import numpy as np
+from scipy import sparse
+
+from .._support.parallel import anywhere
+from .._support.types import Array
+from .connected import Graph
+
+
+class Neighbours:
+    """Arrays have a row for each of this rank's nodes, ghosts included. All calls are collective.
+
+    Args:
+        graph: The nodes.
+        dofs: Those of some of this rank's own cells, ``(cells, k)``.
+    """
+
+    def __init__(self, graph: Graph, dofs: Array) -> None:
+        self._graph, self.comm = graph, graph.comm
+        starts = np.arange(0, dofs.size + 1, dofs.shape[1])
+        shape = len(dofs), len(graph.numbers)
+        self._incidence = sparse.csr_array((np.ones(dofs.size), dofs.ravel(), starts), shape)
+
+    def by_cell(self, values: Array) -> Array:
+        """The sum over each cell's nodes. Not collective."""
+        return self._incidence @ values
+
+    def by_node(self, values: Array) -> Array:
+        """The sum over each node's cells, of all ranks."""
+        sums = self._incidence.T @ values
+        self._graph.share_sum(sums)
+        return sums
+
+    def around(self, values: Array) -> Array:
+        """The sum over the nodes of each node's cells."""
+        return self.by_node(self.by_cell(values))
+
+
+class Extension:
+    """Gives each node the mean of its neighbours that are nearer to the known nodes. Collective.
+
+    Args:
+        neighbours: Along which to extend.
+        known: Which nodes have values.
+        wanted: Which need them.
+        most: The most layers of nodes to add.
+
+    Attributes:
+        reached: Which have them in the end. Others are not connected to a known node.
+    """
+
+    def __init__(self, neighbours: Neighbours, known: Array, wanted: Array, most: float = np.inf) -> None:
+        self._neighbours, self.reached = neighbours, known
+        comm = neighbours.comm
+        # For each layer: the nodes before it, and one over each of its nodes' count of those.
+        self._layers: list[tuple[Array, Array]] = []
+        while len(self._layers) < most and anywhere(comm, (wanted & ~self.reached).any()):
+            counts = neighbours.around(self.reached * 1.0)
+            new = (counts > 0) & ~self.reached
+            if not anywhere(comm, new.any()):
+                break
+            shares = np.divide(1, counts, out=np.zeros(len(counts)), where=new)
+            self._layers.append((self.reached[:, None], shares[:, None]))
+            self.reached = self.reached | new
+
+    def spread(self, values: Array) -> Array:
+        """The extension of values ``(nodes, columns)``."""
+        for before, shares in self._layers:
+            values = np.where(before, values, shares * self._neighbours.around(before * values))
+        return values
+
+    def collect(self, loads: Array) -> Array:
+        """The transpose: it hands the loads of all reached nodes to the known, with their sum."""
+        for before, shares in reversed(self._layers):
+            handed = self._neighbours.around(shares * loads)
+            loads = (shares == 0) * loads + before * handed
+        return loads

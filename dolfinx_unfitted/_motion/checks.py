@@ -1,0 +1,124 @@
+"""What can go wrong with a moving surface. All functions are collective."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._forms.level_set import LevelSet, cut_of
+from .._meshes import cells as meshcells
+from .._meshes.band import origin_of
+from .._meshes.grid import Grid
+from .._support.inputs import level_values, position
+from .._support.parallel import collective, reduce
+from .._support.types import Array, PointFunction
+
+
+class Boundary:
+    """Checks that surfaces stay within a background."""
+
+    def __init__(self, background: Grid | meshcells.Mesh) -> None:
+        self._facets = None
+        if not isinstance(background, Grid):
+            self._facets = meshcells.boundary_facets(background)
+
+    def require_within(self, gamma: LevelSet, t: float) -> None:
+        """Raise if there is no surface, or if it meets the boundary."""
+        if gamma.h == 0:
+            raise ValueError(
+                f"there is no surface in the box at t = {t:.6g}: it has vanished, left the box, or "
+                "become smaller than a cell; stop earlier, or use a finer or a larger grid"
+            )
+        comm, values = gamma.mesh.comm, cut_of(gamma).at_nodes()
+        if self._facets is None:
+            nodes = nodes_on_the_box(gamma.mesh)
+            # The box's boundary is connected, so the surface meets it if it has both signs.
+            signs = reduce(comm, [(values[nodes] < 0).sum(), (values[nodes] >= 0).sum()])
+            nodes = nodes if signs.all() else nodes[:0]
+        else:
+            inside = values[self._facets] < 0
+            nodes = self._facets[inside.any(axis=1) & ~inside.all(axis=1)].ravel()
+        with collective(comm):
+            if len(nodes):
+                nearest = nodes[abs(values[nodes]).argmin()]
+                where = gamma.mesh.geometry.x[nearest, : gamma.mesh.geometry.dim]
+                raise ValueError(
+                    f"the surface leaves the box at {position(where)}, t = {t:.6g}; "
+                    "enlarge the grid or the mesh, or stop earlier"
+                )
+
+
+def nodes_on_the_box(mesh: meshcells.Mesh) -> Array:
+    """The geometry nodes of a band mesh on the boundary of its grid. Not collective."""
+    origin = origin_of(mesh)
+    assert origin is not None
+    lower, upper = origin.lattice.grid.points
+    margin, x = 0.1 * origin.lattice.spacing, mesh.geometry.x[:, : len(lower)]
+    return np.flatnonzero((x < lower + margin) | (x > upper - margin)) // len(lower)
+
+
+def gradient(phi: PointFunction, x: Array, step: float) -> Array:
+    """Central differences ``(gdim, n)`` at points of that shape. Not collective."""
+    shifts = step * np.eye(len(x))[:, :, None]
+    rises = [level_values(phi, x + shift) - level_values(phi, x - shift) for shift in shifts]
+    return np.array(rises) / (2 * step)
+
+
+class Slip:
+    """How far points that were moved with the material miss the level that they started on.
+
+    Args:
+        comm: The ranks.
+        phis: The level set before and after the move.
+        start: This rank's points ``(gdim, n)``, on or near the surface.
+        end: Where they went.
+        h: The size of a cell.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        phis: tuple[PointFunction, PointFunction],
+        start: Array,
+        end: Array,
+        h: float,
+    ) -> None:
+        def height(phi: PointFunction, x: Array) -> Array:
+            return level_values(phi, x) / np.linalg.norm(gradient(phi, x, 1e-3 * h), axis=0)
+
+        before, after = phis
+        with collective(comm), np.errstate(all="ignore"):
+            level = height(before, start)
+            self._miss = abs(height(after, end) - level)
+            normal = abs(height(after, start) - level)
+            self._motion = np.fmax(normal, np.linalg.norm(end - start, axis=0))
+        self._comm = comm
+
+    def complaint(
+        self, t: float, dt: float, tolerance: float, floor: Array | float, groups: Array | int = 0
+    ) -> str:
+        """Say so if a third of the points, or of a group of them, miss by too much.
+
+        Where surfaces touch there is much slip, but at few points.
+
+        Args:
+            t: The time, for the message.
+            dt: The time that the move took.
+            tolerance: The miss that is allowed, as a fraction of a point's motion.
+            floor: A miss that is allowed in any case.
+            groups: The group of each point, from 0.
+        """
+        wrong = np.isfinite(self._miss) & (self._miss > np.maximum(tolerance * self._motion, floor))
+        groups = np.broadcast_to(groups, wrong.shape)
+        count = reduce(self._comm, groups.max(initial=0), MPI.MAX) + 1
+        columns = (np.where(wrong, self._miss, 0.0), wrong, np.ones(len(wrong)))
+        sums = [np.bincount(groups, column, count).astype(np.float64) for column in columns]
+        total, missed, tried = reduce(self._comm, sums)
+        worst = np.argmax(missed - tried / 3)
+        if missed[worst] <= tried[worst] / 3:
+            return ""
+        return (
+            f"the velocity does not match the motion of phi at t = {t:.6g}: on "
+            f"{missed[worst] / tried[worst]:.0%} of {'a' if count > 1 else 'the'} surface their "
+            f"normal speeds differ, by {total[worst] / missed[worst] / dt:.3g} on average. It must "
+            "satisfy phi_t + velocity . grad(phi) = 0"
+        )

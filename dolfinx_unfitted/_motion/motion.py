@@ -1,0 +1,183 @@
+"""A level set and a velocity in time, and what they are at one time or during one step."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from .._meshes import cells as meshcells
+from .._meshes.formulas import as_callable
+from .._meshes.functions import as_function
+from .._meshes.grid import Grid
+from .._support.inputs import call
+from .._support.types import Array, Data, PointFunction, TimeData
+
+
+class Motion:
+    """A surface that moves as you prescribe, and the material that moves with it.
+
+    Surfaces may merge and split, but must stay within the background.
+
+    Args:
+        background: A :class:`Grid`, of which only the cells in use are meshed, or a mesh of
+            triangles or tetrahedra.
+        phi: The level set ``phi(x, t)``, or ``phi(x)`` if only the material moves. On a mesh it may
+            also be a ``Function`` or UFL, which you set to the new time before each step.
+        velocity: That of the material: ``velocity(x, t)`` of shape ``(gdim, n)``, a constant
+            vector, or a ``Function`` that you update likewise. Its normal part must be that of the
+            surface. With none, each component of the surface moves by the translation that fits
+            best plus the normal motion that remains, and the bulk follows in a potential flow.
+        comm: The ranks that share a grid. A mesh brings its own.
+        lipschitz: As for :func:`create_band_mesh`, for all times.
+
+    Example:
+        >>> grid = Grid([(-2, -2), (2, 2)], 32)
+        >>> motion = Motion(grid, lambda x, t: np.hypot(x[0] - t, x[1]) - 1, (1.0, 0.0))
+    """
+
+    def __init__(
+        self,
+        background: Grid | Mesh,
+        phi: TimeData,
+        velocity: TimeData | None = None,
+        *,
+        comm: MPI.Intracomm = MPI.COMM_WORLD,
+        lipschitz: float | None = None,
+    ) -> None:
+        if not isinstance(background, Grid):
+            if not isinstance(background, Mesh):
+                kind = type(background).__name__
+                raise TypeError(f"the background must be a Grid or a mesh, not {kind}")
+            meshcells.require_simplices(background, "a moving surface")
+            comm = background.comm
+        elif isinstance(phi, ufl.core.expr.Expr):
+            raise TypeError("this phi lives on a mesh; pass that mesh as the background")
+        bound = getattr(phi, "lipschitz", None) if lipschitz is None else lipschitz
+        self._parts = Parts(comm, background, phi, velocity, bound)
+
+
+class Parts(NamedTuple):
+    """The arguments of a :class:`Motion`."""
+
+    comm: MPI.Intracomm
+    background: Grid | Mesh
+    phi: TimeData
+    velocity: TimeData | None
+    lipschitz: float | None
+
+
+def parts_of(motion: Motion) -> Parts:
+    """What a motion was made from, for the package's own use."""
+    return motion._parts
+
+
+def is_formula(f: object) -> bool:
+    """Whether ``f`` is a Python callable, which can be asked for any point and time."""
+    return callable(f) and not isinstance(f, ufl.core.expr.Expr)
+
+
+def at_time(f: TimeData, t: float) -> Data:
+    """A callable ``f(x, t)`` as one of ``x``. Anything else stands for its present values."""
+    return (lambda x: f(x, t)) if is_formula(f) else f
+
+
+def with_time(f: TimeData) -> TimeData:
+    """``f``, as a callable of ``(x, t)`` if it is one of ``x`` alone."""
+    if not is_formula(f):
+        return f
+    try:
+        inspect.signature(f).bind(None, None)
+    except TypeError:
+        return lambda x, _: f(x)
+    except ValueError:  # A compiled function may not tell.
+        pass
+    return f
+
+
+#: A level set or a velocity at one time. Nothing that the user does later changes it.
+Still = PointFunction | fem.Function
+
+
+class Pose(NamedTuple):
+    """A motion at one time."""
+
+    t: float
+    phi: Still
+    velocity: Still | None
+
+
+def pose_at(motion: Parts, t: float) -> Pose:
+    """The formulas at time ``t``, and a copy of anything else as it is now. Collective."""
+    phi = at_time(with_time(motion.phi), t)
+    if isinstance(phi, ufl.core.expr.Expr):
+        assert isinstance(motion.background, Mesh)
+        phi = as_callable(phi) or as_function(motion.background, phi)
+    elif not callable(phi):
+        raise TypeError(f"phi must be a callable, UFL or a Function, not {type(phi).__name__}")
+    else:
+        phi.lipschitz = motion.lipschitz  # type: ignore[attr-defined]
+    velocity = None if motion.velocity is None else _still_velocity(motion.velocity, t)
+    return Pose(t, phi, velocity)
+
+
+def _still_velocity(velocity: TimeData, t: float) -> Still:
+    if is_formula(velocity):
+        return at_time(with_time(velocity), t)
+    if isinstance(velocity, fem.Function):
+        copy = meshcells.standalone(velocity).copy()
+        copy.x.scatter_forward()
+        return copy
+    if isinstance(velocity, fem.Constant):
+        velocity = velocity.value
+    if not isinstance(velocity, ufl.core.expr.Expr):
+        return functools.partial(_constant, np.array(velocity, dtype=np.float64))
+    formulas = [as_callable(part) for part in velocity] if velocity.ufl_shape else [None]
+    if None in formulas:
+        raise TypeError("velocity is a UFL expression; interpolate it into a vector Function")
+    return lambda x: np.array([formula(x) for formula in formulas])
+
+
+def _constant(value: Array, x: Array) -> npt.ArrayLike:
+    return np.broadcast_to(value[..., None], (*value.shape, x.shape[1]))
+
+
+class Leg(NamedTuple):
+    """A motion during one step, of length ``dt``. Between two copies it is linear in time."""
+
+    motion: Parts
+    start: Pose
+    end: Pose
+    dt: float
+
+    def at(self, fraction: float) -> Pose:
+        """The pose after this fraction of the step. Collective."""
+        if fraction in (0, 1):
+            return self.end if fraction else self.start
+        t = self.start.t + fraction * self.dt
+        _, phi, velocity = pose_at(self.motion, t)
+        if not is_formula(self.motion.phi):
+            phi = _between(self.start.phi, self.end.phi, fraction)
+        if self.start.velocity and self.end.velocity and not is_formula(self.motion.velocity):
+            velocity = _between(self.start.velocity, self.end.velocity, fraction)
+        return Pose(t, phi, velocity)
+
+
+def _between(start: Still, end: Still, fraction: float) -> Still:
+    if not isinstance(start, fem.Function):
+        return blend(start, end, fraction)
+    mean = start.copy()
+    mean.x.array[:] += fraction * (end.x.array - start.x.array)  # type: ignore[union-attr]
+    return mean
+
+
+def blend(start: Callable, end: Callable, fraction: float) -> PointFunction:
+    """The callable that lies this fraction of the way from one to another."""
+    return lambda x: (1 - fraction) * call("phi", start, x) + fraction * call("phi", end, x)

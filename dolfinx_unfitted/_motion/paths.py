@@ -1,0 +1,211 @@
+"""Where the material of a surface goes in one step."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+
+from .._cutting.simplices import edges
+from .._forms.level_set import LevelSet, cut_of
+from .._forms.pieces import SurfacePieces, spanned_areas, surface_pieces
+from .._meshes.connected import Graph
+from .._meshes.evaluation import Patch
+from .._support.inputs import field_values, level_values
+from .._support.parallel import collective, hull, reduce
+from .._support.types import Array, PointFunction
+from .checks import Slip, gradient
+from .motion import Leg, Still, at_time, blend, is_formula, with_time
+
+#: The slip that is allowed, as a fraction of the motion. A level set on a mesh has a normal that
+#: is only of first order.
+_SLIP = {True: 0.1, False: 0.25}
+
+#: The most iterations of the fit of a translation.
+_FITS = 12
+
+
+class Paths(NamedTuple):
+    """The moves of the corners of this rank's pieces of Γ_h.
+
+    Attributes:
+        pieces: Before the move.
+        ends: Their corners after it.
+        components: The component of the surface that each piece belongs to.
+        count: The number of components.
+        miss: The most that the new level set differs from zero at an end.
+        sweep: The most that it does at a start.
+        travel: The root of the mean square of the distances, over the surface.
+        farthest: The largest distance.
+    """
+
+    pieces: SurfacePieces
+    ends: Array
+    components: Array
+    count: int
+    miss: float
+    sweep: float
+    travel: float
+    farthest: float
+
+
+def readable(f: Still, box: Array) -> PointFunction:
+    """A level set or a velocity as a callable within a box. Collective; calling it is not."""
+    return Patch(f, box) if isinstance(f, fem.Function) else f
+
+
+def surroundings(leg: Leg, x: Array, h: float) -> Array:
+    """A box that holds all paths from the points ``(gdim, n)``, if any data is on a mesh."""
+    speed = 0.0
+    for pose in (leg.start, leg.end):
+        if isinstance(pose.velocity, fem.Function):
+            speed = max(speed, np.nan_to_num(abs(pose.velocity.x.array)).max(initial=0.0))
+        elif pose.velocity is not None and isinstance(pose.phi, fem.Function):
+            with collective(leg.motion.comm):
+                values = field_values("velocity", pose.velocity, x, (len(x),))
+            speed = max(speed, 2 * abs(values).max(initial=0.0))
+    reach = reduce(leg.motion.comm, speed, MPI.MAX) * leg.dt
+    return hull(np.stack([x.T, x.T], axis=1), reach + (12 if leg.end.velocity is None else 3) * h)
+
+
+def flow(leg: Leg, box: Array, backward: bool = False) -> Callable[[Array], Array]:
+    """The map of points ``(gdim, n)`` over the step, by the classical Runge-Kutta method.
+
+    Making it is collective; calling it is not.
+    """
+    assert leg.start.velocity is not None and leg.end.velocity is not None
+    first, last = readable(leg.start.velocity, box), readable(leg.end.velocity, box)
+    middle = blend(first, last, 0.5)
+    if is_formula(leg.motion.velocity):
+        middle = at_time(with_time(leg.motion.velocity), leg.start.t + leg.dt / 2)
+    dt = leg.dt
+    if backward:
+        first, last, dt = last, first, -dt
+
+    def move(x: Array) -> Array:
+        k1 = field_values("velocity", first, x, (len(x),))
+        k2 = field_values("velocity", middle, x + dt / 2 * k1, (len(x),))
+        k3 = field_values("velocity", middle, x + dt / 2 * k2, (len(x),))
+        k4 = field_values("velocity", last, x + dt * k3, (len(x),))
+        return x + dt / 6 * (k1 + 2 * (k2 + k3) + k4)
+
+    return move
+
+
+def follow(gamma: LevelSet, leg: Leg) -> Paths:
+    """Move the pieces of the surface at the start of a step. Collective.
+
+    Raises:
+        ValueError: If the velocity does not move them with the level set.
+    """
+    cut, comm, h = cut_of(gamma), gamma.mesh.comm, gamma.h
+    pieces = surface_pieces(gamma)
+    count, labels = Graph(gamma.phi.function_space).components(cut.dofs[cut.cells(0.0, 0.0)])
+    components = labels[cut.dofs[pieces.cells, 0]]
+    examples, corner_of = _distinct_corners(cut.dofs[pieces.cells], pieces.nodes)
+    dim = corner_of.shape[1]
+    start = np.ascontiguousarray(pieces.corners.reshape(-1, dim)[examples].T)
+    groups = components[examples // dim]
+
+    box = surroundings(leg, start, h)
+    before, after = readable(leg.start.phi, box), readable(leg.end.phi, box)
+    if leg.end.velocity is None:
+        end = _fitted(comm, (before, after), start, corner_of, (groups, count), h)
+    else:
+        move = flow(leg, box)
+        with collective(comm):
+            end = move(start)
+        # On a component of a few cells, nothing can be told from the slip.
+        areas = reduce(comm, np.bincount(components, pieces.areas, count) * 1.0)
+        large = areas >= min((6 * h) ** (dim - 1), areas.max())
+        sample = np.flatnonzero(large[groups])[:: len(groups) // 2000 + 1]
+        slip = Slip(comm, (before, after), start[:, sample], end[:, sample], h)
+        # How the velocity changes within the step may be unknown, as when it is switched on.
+        floor = 1e-9 * h + leg.dt / 2 * _change_of_velocity(leg, box, start[:, sample])
+        tolerance = _SLIP[not isinstance(leg.end.phi, fem.Function)]
+        if complaint := slip.complaint(leg.end.t, leg.dt, tolerance, floor, groups[sample]):
+            raise ValueError(complaint)
+
+    height = cut.slope() * h
+    with collective(comm):
+        sweeps, misses = abs(level_values(after, start)), abs(level_values(after, end))
+    # Where surfaces touch, the velocity is unbounded and throws a few points far off.
+    thrown = misses > np.maximum(sweeps, height / 2)
+    end[:, thrown], misses[thrown] = start[:, thrown], sweeps[thrown]
+    distances = np.linalg.norm(end - start, axis=0)
+    extremes = [part[np.isfinite(part)].max(initial=0.0) for part in (misses, sweeps, distances)]
+    miss, sweep, farthest = reduce(comm, extremes, MPI.MAX)
+    squares = (distances**2)[corner_of].mean(axis=1)
+    total, area = reduce(comm, [squares @ pieces.areas, pieces.areas.sum()])
+    travel = float(np.sqrt(total / area))
+    return Paths(pieces, end.T[corner_of], components, count, miss, sweep, travel, farthest)
+
+
+def _change_of_velocity(leg: Leg, box: Array, x: Array) -> Array:
+    velocities = [readable(pose.velocity, box) for pose in (leg.start, leg.end)]
+    with collective(leg.motion.comm):
+        first, last = (field_values("velocity", w, x, (len(x),)) for w in velocities)
+    return np.linalg.norm(last - first, axis=0)
+
+
+def _distinct_corners(dofs: Array, nodes: Array) -> tuple[Array, Array]:
+    """One place of each distinct corner among all, and each corner's number. An edge has one."""
+    vertices = np.broadcast_to(dofs[:, None], nodes.shape)
+    low = vertices.min(axis=2, where=nodes != 0, initial=2**31 - 1).astype(np.int64)
+    high = vertices.max(axis=2, where=nodes != 0, initial=0)
+    _, examples, numbers = np.unique(low << 32 | high, return_index=True, return_inverse=True)
+    return examples, numbers.reshape(low.shape)
+
+
+def _fitted(
+    comm: MPI.Comm,
+    phis: tuple[PointFunction, PointFunction],
+    start: Array,
+    corner_of: Array,
+    components: tuple[Array, int],
+    h: float,
+) -> Array:
+    """The ends of a translation of each component, and of the least normal motion besides.
+
+    Normals and weights are the means of those at both ends, which makes the paths of second order.
+    """
+    (before, after), (groups, count), dim = phis, components, len(start)
+
+    def survey(phi: PointFunction, x: Array) -> tuple[Array, Array, Array]:
+        """The height above the surface, the normal, and the area that each point stands for."""
+        with collective(comm), np.errstate(all="ignore"):
+            slopes = gradient(phi, x, h / 8)
+            length = np.linalg.norm(slopes, axis=0)
+            height, normal = level_values(phi, x) / length, slopes / length
+        good = np.isfinite(height) & np.isfinite(normal).all(axis=0)
+        areas = np.repeat(spanned_areas(edges(x.T[corner_of])), dim)
+        weights = np.bincount(corner_of.ravel(), areas, len(height))
+        return np.where(good, height, 0.0), np.where(good, normal, 0.0), weights
+
+    def sums(rows: Array) -> Array:
+        by_component = [np.bincount(groups, row, count) * 1.0 for row in rows]
+        return reduce(comm, by_component).T
+
+    level, first_normal, first_weights = survey(before, start)
+    shift, end = np.zeros((count, dim)), start
+    for _ in range(_FITS):
+        height, last_normal, last_weights = survey(after, end)
+        normal = first_normal + last_normal
+        normal /= np.maximum(np.linalg.norm(normal, axis=0), 0.1)
+        # One step of Newton's method onto the new surface gives the normal part of the whole move.
+        closing = np.clip(level - height, -4 * h, 4 * h)
+        closing /= np.maximum((normal * last_normal).sum(axis=0), 0.5)
+        rise = (normal * (end - start)).sum(axis=0) + closing
+        weighted = (first_weights + np.minimum(last_weights, 4 * first_weights)) * normal
+        moments = sums([a * b for a in weighted for b in normal]).reshape(count, dim, dim)
+        inverses = np.linalg.pinv(moments, 1e-6, hermitian=True)
+        shift = np.einsum("cij,cj->ci", inverses, sums(weighted * rise))
+        slide = shift[groups].T
+        previous, end = end, start + slide + (rise - (normal * slide).sum(axis=0)) * normal
+        squares = [((end - other) ** 2).sum(axis=0) @ first_weights for other in (previous, start)]
+        change, whole = reduce(comm, squares)
+        if change <= 1e-8 * whole:
+            break
+    return end

@@ -1,0 +1,73 @@
+"""Why the result of a step may be wrong though it was solved."""
+
+import warnings
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._forms.measures import require_region
+from .._problems.leaks import leak_within
+from .._support.parallel import reduce
+from .._support.types import Array
+from .movers import Frame
+from .swept import Swept
+
+#: A field is too sharp for the grid if smoothing over a cell changes it by this part of its peak.
+_SHARP = 0.2
+
+
+def roughness(frame: Frame) -> Array:
+    """For each field, the most that smoothing changes it, over its largest value. Collective."""
+    found = [np.empty(0)]
+    for compartment, support, level in zip(
+        frame.scene.compartments, frame.supports, frame.history.levels[0]
+    ):
+        weights, neighbours = abs(support.weights)[:, None], support.neighbours
+        values, comm = level[:, : len(compartment.fields)], frame.gamma.mesh.comm
+        areas = np.maximum(neighbours.around(weights), np.finfo(float).tiny)
+        smooth = neighbours.around(weights * values) / areas
+        # A node that has next to none of the region says little about the values on it.
+        counts = weights > 0.3 * reduce(comm, weights.max(initial=0.0), MPI.MAX) / 2
+        peaks = [abs(part * counts).max(axis=0, initial=0.0) for part in (values - smooth, values)]
+        change, peak = reduce(comm, peaks, MPI.MAX)
+        found.append(change / np.maximum(peak, np.finfo(float).tiny) / compartment.degree)
+    return np.concatenate(found)
+
+
+class Doubts:
+    """Warns of each kind of doubt once in a run. All calls are collective."""
+
+    def __init__(self, frame: Frame) -> None:
+        self._raised: set[str] = set()
+        self._smoothest = roughness(frame)
+
+    def _warn(self, kind: str, t: float, text: str) -> None:
+        self._raised.add(kind)
+        warnings.warn(f"at t = {t:.6g}, {text}", stacklevel=5)
+
+    def about_leaks(self, frame: Frame) -> None:
+        """Warn if separate sheets or bodies share unknowns."""
+        for compartment in frame.scene.compartments if "leak" not in self._raised else ():
+            complaint = leak_within([require_region(compartment.measure)])
+            if not complaint and isinstance(compartment, Swept) and compartment.joins_bodies:
+                complaint = (
+                    "separate bodies share unknowns in the strip that they sweep, so a field leaks "
+                    "from one to the other; refine the grid, or take shorter steps"
+                )
+            if complaint:
+                self._warn("leak", frame.t, f"for {list(compartment.fields)}, {complaint}")
+                return
+
+    def about_layers(self, frame: Frame, significant: Array) -> None:
+        """Warn if one of the significant fields has become too sharp for the grid."""
+        now = roughness(frame)
+        sharp = significant & (now > _SHARP) & (now > 1.25 * self._smoothest)
+        self._smoothest = np.minimum(self._smoothest, now)
+        for name in np.array(frame.scene.model.names)[sharp].tolist():
+            if f"layer {name}" not in self._raised:
+                text = (
+                    f"{name!r} has a layer that is too thin for the grid, so its peak is wrong and "
+                    "it may oscillate; refine the grid, or give it more diffusion"
+                )
+                self._warn(f"layer {name}", frame.t, text)

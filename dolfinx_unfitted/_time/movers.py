@@ -1,0 +1,208 @@
+"""Takes a run from one geometry to the next, and decides which mesh it is on."""
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._forms.holding import holds_between
+from .._forms.level_set import LevelSet, copy_of, cut_of, require_surface
+from .._meshes.band import mesh_between
+from .._meshes.curving import curve_mesh
+from .._meshes.grid import Grid
+from .._motion.checks import Boundary
+from .._motion.history import History
+from .._motion.motion import Leg, Parts, Pose, is_formula, pose_at
+from .._motion.paths import follow
+from .._motion.trace import LostMass
+from .._support.inputs import level_values
+from .._support.parallel import collective, reduce
+from .._support.types import Array
+from .compartment import Compartment, Support
+from .moving import Departure, Move, MovingCompartment
+from .projected import Shifted, Traced
+from .scene import Model, Scene
+from .swept import Swept
+
+#: The half-widths, in cells, of the bands that are tried in turn for the moved surface to land in.
+_LANDINGS = (0.15, 1.0, 3.0)
+
+#: A band mesh is made wider than its first step needs by up to this many cells, to serve more.
+_MARGIN = 1.0
+
+#: The levels of phi between which a mesh has all cells.
+Band = tuple[float, float]
+
+
+class Frame(NamedTuple):
+    """A run at one time. Nothing changes it, so a step that fails loses nothing.
+
+    Attributes:
+        t: The time.
+        gamma: The surface then.
+        scene: On its mesh. It may have moved on since.
+        supports: Of the scene's compartments.
+        history: Each level has an array for each compartment.
+        pose: The motion then, if there is one.
+        band: What the levels need of a grid.
+        travel: How far the surface's material went in the last step, in cells.
+    """
+
+    t: float
+    gamma: LevelSet
+    scene: Scene
+    supports: list[Support]
+    history: History[list[Array]]
+    pose: Pose | None = None
+    band: Band = (0.0, 0.0)
+    travel: float = 0.0
+
+
+def _supports(scene: Scene) -> list[Support]:
+    return [compartment.support for compartment in scene.compartments]
+
+
+class Rest:
+    """A geometry that stays where it is. All calls are collective."""
+
+    is_prescribed = True
+
+    def __init__(self, model: Model, gamma: LevelSet) -> None:
+        self.comm = gamma.mesh.comm
+        self._scene = Scene(model, gamma, [Compartment] * len(model.groups))
+
+    def open(self, t: float, band: Band | None = None) -> Frame:
+        """A frame with no levels yet."""
+        scene = self._scene
+        for compartment in scene.compartments:
+            if compartment.on == "surface":
+                require_surface(scene.gamma)
+            compartment.settle()
+        return Frame(t, scene.gamma, scene, _supports(scene), History((), ()))
+
+    def return_to(self, frame: Frame) -> None:
+        """Put the frame's scene where it was at that time."""
+
+    def leg(self, frame: Frame, t: float, dt: float) -> Leg | None:
+        """The motion of the step to the time ``t``."""
+        return None
+
+    def arrive(self, frame: Frame, t: float, leg: Leg | None) -> Frame:
+        """The frame at the end of a leg, with the same levels."""
+        return frame._replace(t=t)
+
+
+class Mover:
+    """A geometry in motion, with the methods of :class:`Rest`."""
+
+    def __init__(self, model: Model, motion: Parts) -> None:
+        self.comm, self._model, self._motion = motion.comm, model, motion
+        #: Whether the geometry is known at any time, and not just as the user sets it.
+        self.is_prescribed = is_formula(motion.phi)
+        self._boundary = Boundary(motion.background)
+        self._places = [next(iter(group.values())).on for group in model.groups]
+        for group, place in zip(model.groups, self._places):
+            if not isinstance(place, str):
+                raise NotImplementedError(
+                    f"the field {next(iter(group))!r} is on a region, which needs a geometry at "
+                    "rest; in motion a field is on 'surface', 'inside' or 'outside'"
+                )
+        if model.degree > 1 and motion.velocity is None:
+            raise NotImplementedError(
+                f"fields of degree {model.degree} need the velocity; give Motion one, or use degree 1"
+            )
+
+    def open(self, t: float, band: Band | None = None) -> Frame:
+        """A frame with no levels yet."""
+        pose, band = pose_at(self._motion, t), band or self._band(0.0, 0.0)
+        scene = self._new_scene(pose, band)
+        for compartment in scene.compartments:
+            compartment.settle()
+        return Frame(t, copy_of(scene.gamma), scene, _supports(scene), History((), ()), pose, band)
+
+    def _band(self, below: float, above: float) -> Band:
+        """That which reaches this far from the surface, and holds the bulk fields."""
+        if "outside" in self._places:  # A surface on facets belongs to the cells inside it.
+            below, above = max(below, np.finfo(float).tiny), np.inf
+        return -np.inf if "inside" in self._places else -below, above
+
+    def _new_scene(self, pose: Pose, band: Band) -> Scene:
+        mesh, degree = self._motion.background, self._model.degree
+        if isinstance(mesh, Grid):
+            mesh = mesh_between(self.comm, mesh, pose.phi, *band)
+        gamma = LevelSet(mesh, pose.phi)
+        self._boundary.require_within(gamma, pose.t)
+        if degree > 1:
+            curved = LevelSet(curve_mesh(mesh, pose.phi, degree), pose.phi)
+            return Scene(self._model, curved, [Traced] * len(self._places))
+        kinds = [Shifted if place == "surface" else Swept for place in self._places]
+        return Scene(self._model, gamma, kinds)
+
+    def return_to(self, frame: Frame) -> None:
+        """Put the frame's scene where it was at that time."""
+        if self._model.degree == 1:
+            cut_of(frame.scene.gamma).update(cut_of(frame.gamma).given)
+            for compartment in frame.scene.compartments:
+                compartment.settle()
+
+    def leg(self, frame: Frame, t: float, dt: float) -> Leg:
+        """The motion of the step to the time ``t``."""
+        assert frame.pose is not None
+        return Leg(self._motion, frame.pose, pose_at(self._motion, t), dt)
+
+    def arrive(self, frame: Frame, t: float, leg: Leg | None) -> Frame:
+        """The frame at the end of a leg, with the levels brought along."""
+        assert leg is not None
+        paths = follow(frame.gamma, leg)
+        cell = cut_of(frame.gamma).slope() * frame.gamma.h
+        # Without room for two more steps, a margin would only add cells.
+        margin = min(_MARGIN * cell, 8 * paths.sweep) * (2 * paths.sweep < _MARGIN * cell)
+        departures = [
+            Departure(*parts, list(levels))
+            for *parts, levels in zip(
+                frame.scene.compartments, frame.supports, zip(*frame.history.levels)
+            )
+        ]
+        swept = self._swept(frame, leg.end)
+        for landing in _LANDINGS:
+            width = min(landing * cell + 1.5 * paths.miss, _LANDINGS[-1] * cell)
+            reach = max(width, swept + 1e-6 * cell) * (self._model.degree == 1)
+            scene = self._scene_for(frame.scene, leg.end, reach, margin)
+            try:
+                carried = []
+                for compartment, departure in zip(scene.compartments, departures):
+                    assert isinstance(compartment, MovingCompartment)
+                    carried.append(compartment.carry(departure, Move(leg, paths, width)))
+                break
+            except LostMass as error:
+                if landing == _LANDINGS[-1]:
+                    raise ValueError(*map(str, error.args)) from None
+        levels = tuple(map(list, zip(*carried))) or frame.history.levels
+        history, band = History(levels, frame.history.ages), self._band(reach, reach)
+        gamma, travel = copy_of(scene.gamma), paths.travel / scene.gamma.h
+        return Frame(t, gamma, scene, _supports(scene), history, leg.end, band, travel)
+
+    def _swept(self, frame: Frame, pose: Pose) -> float:
+        """How far beyond the new surface, in phi, the earlier levels of the bulk reach."""
+        if not isinstance(self._motion.background, Grid):
+            return 0.0
+        x, reach = cut_of(frame.gamma).points(), 0.0
+        with collective(self.comm):
+            for index, compartment in enumerate(frame.scene.compartments):
+                if isinstance(compartment, Swept):
+                    held = np.any([level[index][:, -1] for level in frame.history.levels], axis=0)
+                    sign = 1 if compartment.on == "inside" else -1
+                    reach = (sign * level_values(pose.phi, x[:, held])).max(initial=reach)
+        return reduce(self.comm, reach, MPI.MAX)
+
+    def _scene_for(self, scene: Scene, pose: Pose, reach: float, margin: float) -> Scene:
+        """This scene, moved to the pose, if its mesh holds what is needed; or else a new one."""
+        if self._model.degree > 1:
+            return self._new_scene(pose, self._band(0.0, 0.0))
+        cut, is_grid = cut_of(scene.gamma), isinstance(self._motion.background, Grid)
+        cut.update(pose.phi)
+        if is_grid and not holds_between(cut, *self._band(reach, reach)):
+            return self._new_scene(pose, self._band(reach + margin, reach + margin))
+        self._boundary.require_within(scene.gamma, pose.t)
+        return scene

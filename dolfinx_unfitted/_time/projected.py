@@ -1,0 +1,186 @@
+"""Moving fields whose earlier levels are projected onto each new geometry.
+
+A step is then one at rest. Each level is moved by one step at a time, so all levels share the
+paths, and the velocity is needed during the present step alone.
+"""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from .._cutting.simplices import products
+from .._cutting.tree import bounding_boxes
+from .._forms.compiled import form
+from .._forms.level_set import LevelSet, cut_of
+from .._meshes.cells import cell_vertices
+from .._meshes.evaluation import Patch
+from .._meshes.neighbours import Extension, Neighbours
+from .._methods.calculus import cell_size, ghost_penalty, weighted
+from .._motion.checks import gradient
+from .._motion.paths import flow, readable, surroundings
+from .._motion.trace import LostMass, land
+from .._problems.implicit import Inverse
+from .._support.parallel import hull, reduce
+from .._support.types import Array
+from .field import Field
+from .moving import NEGLIGIBLE, Departure, Move, MovingCompartment
+
+#: The weight of the penalty, beside the distance that the material travels in the step.
+_PENALTY = {1: 1.0, 2: 0.1, 3: 0.1}
+_FACETS = 0.0
+
+#: Where nothing moves, this fraction of a cell counts as travelled. It keeps the matrix regular.
+_LEAST_TRAVEL = 1e-4
+
+
+class Projected(MovingCompartment):
+    """The stabilised L² projection that both ways of moving a level end with."""
+
+    def __init__(self, gamma: LevelSet, fields: dict[str, Field], time: fem.Constant) -> None:
+        super().__init__(gamma, fields, time)
+        self._travel = fem.Function(gamma.phi.function_space)
+        u, v, h = ufl.TrialFunction(self.nodes), ufl.TestFunction(self.nodes), cell_size(gamma)
+        weight = _PENALTY[self.degree] * h * (self._travel + _LEAST_TRAVEL * h)
+        self._mass = u * v * self.measure + weighted(weight, self.penalty(u, v))
+        if _FACETS:
+            self._mass += weighted(_FACETS * self._travel, ghost_penalty(gamma, u, v))
+        self._inverse: Inverse | None = None
+
+    def project(self, loads: Array) -> list[Array]:
+        """The levels with these loads ``(nodes, levels * fields)``, and so with their mass."""
+        if self._inverse is None:
+            self._inverse = Inverse(self._mass, fem.Function(self.nodes), "mass")
+        self._inverse.update()
+        values = np.zeros(loads.shape)
+        for column, load in enumerate(loads[: self.owned].T):
+            rtol = 1e-14 if self.evolves[column % len(self.fields)] else 1e-4
+            values[: self.owned, column] = self._inverse.solve_for(load, rtol)
+        self.graph.share_owners(values)
+        return np.hsplit(values, loads.shape[1] // len(self.fields))
+
+
+class Shifted(Projected):
+    """Surface fields of degree 1. The shifted term of the hybrid scheme gives their loads.
+
+    Only the cut cells have unknowns. A moved piece misses Γ_h by O(h²), so a little of it lands on
+    other vertices, which hand their loads on to their neighbours. That keeps the mass.
+    """
+
+    def carry(self, old: Departure, move: Move) -> list[Array]:
+        """As for all moving compartments."""
+        self.settle()
+        paths, cut, active = move.paths, cut_of(self.gamma), self.support.active
+        pieces, count = paths.pieces, len(self.fields)
+        at_vertices = np.hstack(old.levels)[old.compartment.nodes.dofmap.list[pieces.cells]]
+        densities = products(pieces.nodes, at_vertices)
+        travel = np.linalg.norm(paths.ends - pieces.corners, axis=2, keepdims=True)
+        masses = np.dstack([densities, travel, np.ones(travel.shape)]) * pieces.areas[:, None, None]
+        shares = self.shares(masses[..., :-2].reshape(len(masses), *_by_level(densities, count)))
+
+        cells = cut.cells(-move.width, move.width)
+        dofs, tallies = cut.dofs[cells], np.column_stack([paths.components, shares])
+        near = active[dofs].any(axis=1)
+        by_cell, tallies, landed = land(cut.mesh, cells, near, paths.ends, masses, tallies)
+        loads = np.column_stack(
+            [np.bincount(dofs.ravel(), part.ravel(), len(active)) for part in by_cell.transpose(2, 0, 1)]
+        ).astype(np.float64)
+        self.graph.share_sum(loads)
+
+        groups, t = tallies[:, 0].astype(np.int64), move.leg.end.t
+        sent = self.by_group(paths.components, paths.count, shares)
+        arrived = self.by_group(groups, paths.count, tallies[:, 1:] * landed.sum(axis=1)[:, None])
+        gone = self.by_group(groups, paths.count, landed[:, 1:])[:, 0] == 0
+        self.require_crumbs(sent[gone], cut.mesh.topology.dim - 1, t)
+
+        extension = Extension(Neighbours(self.graph, dofs), active, loads[:, -1] != 0)
+        own = loads[: self.owned, :-2].reshape(self.owned, len(old.levels), count)
+        astray = ~extension.reached[: self.owned, None] * self.shares(own)
+        lost = self.total(astray) + abs(sent - arrived).sum(axis=0)
+        if lost.max() > 100 * NEGLIGIBLE:
+            raise LostMass(self.vanished(sent[gone], t) if sent[gone].any() else self._lost(lost))
+        loads = extension.collect(loads)
+
+        self._travel.x.array[:] = paths.travel
+        np.divide(*abs(loads[:, -2:].T), out=self._travel.x.array, where=loads[:, -1] != 0)
+        return self.project(loads[:, :-2])
+
+    def _lost(self, lost: Array) -> str:
+        return (
+            f"a fraction {lost.max():.2g} of {list(self.fields)[lost.argmax()]!r} lands far from "
+            "the new surface; take a shorter step, and check that the velocity matches phi"
+        )
+
+
+def _by_level(densities: Array, fields: int) -> tuple[int, int]:
+    return densities.shape[1] * densities.shape[2] // fields, fields
+
+
+class Traced(Projected):
+    """Fields on a curved mesh. The old levels are read at the feet of the characteristics.
+
+    The mass is kept only to the order of the method.
+    """
+
+    def carry(self, old: Departure, move: Move) -> list[Array]:
+        """As for all moving compartments."""
+        self.settle()
+        gamma, mesh, h = self.gamma, self.gamma.mesh, self.gamma.h
+        self._require_no_drop_lost(old, move)
+        # Always as many columns as the most levels have, so that there is one kernel.
+        shape = ((mesh.geometry.cmaps[0].degree + 2) * len(self.fields),)
+        element, columns = ("Lagrange", self.degree, shape), np.hstack(old.levels)
+        before = fem.Function(fem.functionspace(old.compartment.gamma.mesh, element))
+        before.name = ", ".join(self.fields)
+        before.x.array.reshape(-1, *shape)[:, : columns.shape[1]] = columns
+
+        corners = hull(bounding_boxes(cell_vertices(mesh, self.support.cells))).T
+        corners = corners[:, np.isfinite(corners[0])]
+        box = surroundings(move.leg, corners, h)
+        box += move.paths.farthest * np.array([[-1], [1]])
+        back, phi = flow(move.leg, box, backward=True), readable(move.leg.end.phi, box)
+        read = Patch(before, box, old.support.cells)
+        dim, on_surface, step = mesh.geometry.dim, self.on == "surface", 1e-6 * h
+
+        def densities(x: Array) -> Array:
+            x = x[:dim]
+            feet = back(x)
+            shifts = step * np.eye(dim)[:, :, None]
+            jacobian = np.array([(back(x + shift) - feet) / step for shift in shifts])
+            normal = gradient(phi, x, 1e-3 * h) if on_surface else None
+            return read(feet) * _stretch(jacobian, normal)
+
+        space = fem.functionspace(mesh, element)
+        integrand = ufl.inner(gamma.sample(densities), ufl.TestFunction(space))
+        loads = np.zeros((len(self.support.active), *shape))
+        fem.assemble_vector(loads.reshape(-1), form(integrand * self.measure))
+        self.graph.share_sum(loads)
+        self._travel.x.array[:] = move.paths.travel
+        return self.project(loads[:, : columns.shape[1]])
+
+    def _require_no_drop_lost(self, old: Departure, move: Move) -> None:
+        """Nothing is read where a drop was, so its mass would go without a trace."""
+        paths, cut = move.paths, cut_of(self.gamma)
+        cells = cut.cells(0.0, 0.0)
+        near = np.unique(np.flatnonzero(cut.active(0.0, 0.0)[cut.dofs[: cut.owned]].any(axis=1)))
+        areas = paths.pieces.areas[:, None, None] * np.ones((*paths.ends.shape[:2], 1))
+        marked = np.isin(near, cells)
+        _, groups, landed = land(cut.mesh, near, marked, paths.ends, areas, paths.components)
+        gone = self.by_group(groups, paths.count, landed).sum(axis=1) == 0
+        values = abs(old.levels[0])[old.compartment.nodes.dofmap.list[paths.pieces.cells]]
+        shares = self.shares(values * paths.pieces.areas[:, None, None])
+        lost = self.by_group(paths.components, paths.count, shares)[gone]
+        if lost.sum() > NEGLIGIBLE:
+            raise self.vanished(lost, move.leg.end.t)
+
+
+def _stretch(columns: Array, normal: Array | None) -> Array:
+    """How a map with these derivatives ``(dim, dim, n)`` changes volume, or area across a normal."""
+    if len(columns) == 2:
+        (a, b), (c, d) = columns
+        cofactors = np.array([[d, -c], [-b, a]])
+    else:
+        cofactors = np.cross(columns[[1, 2, 0]], columns[[2, 0, 1]], axis=1)
+    if normal is None:
+        return (cofactors[0] * columns[0]).sum(axis=0)
+    turned = np.einsum("jin,jn->in", cofactors, normal)
+    return np.linalg.norm(turned, axis=0) / np.linalg.norm(normal, axis=0)

@@ -1,0 +1,186 @@
+"""Moving bulk fields of degree 1, by a conservative Eulerian scheme.
+
+The time derivative of ``∫ u v`` is differenced with each level on its own domain, so ``v = 1``
+gives the balance of mass. The ghost penalty continues ``v`` over the strip that was swept.
+"""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import dot, grad
+from ufl.core.expr import Expr
+
+from .._forms.cutouts import facets_among
+from .._forms.level_set import LevelSet, cut_of
+from .._meshes.evaluation import evaluate
+from .._meshes.matching import fetch, node_names
+from .._meshes.neighbours import Extension, Neighbours
+from .._methods.calculus import cell_size, jumps, weighted
+from .._problems.implicit import Inverse
+from .._support.parallel import anywhere, reduce
+from .._support.types import Array
+from .compartment import STIFFNESS_PENALTY, combination
+from .field import Field
+from .moving import NEGLIGIBLE, Departure, Move, MovingCompartment
+
+#: The weights, beside the speed times h, of the penalties on the strip and within the bulk.
+_ON_STRIP, _WITHIN = 0.1, 0.02
+
+#: The weight of the first beside the mass, where nothing moves. It keeps the matrix regular.
+_LEAST = 1e-5
+
+#: The tags of the facets of the two penalties.
+_STRIP, _DEEP = 1, 2
+
+#: How many cells away a crumb's mass may go.
+_REACH = 4
+
+
+class Swept(MovingCompartment):
+    """A level holds the values, their loads, the loads of 1, and which vertices were in the bulk."""
+
+    def __init__(self, gamma: LevelSet, fields: dict[str, Field], time: fem.Constant) -> None:
+        super().__init__(gamma, fields, time)
+        mesh, count = gamma.mesh, len(fields)
+        self._mass_columns = slice(count, 2 * count + 1)
+        self._facets = [(tag, np.empty(0, np.int32)) for tag in (_STRIP, _DEEP)]
+        self._dS = ufl.Measure("dS", mesh, subdomain_data=self._facets)(degree=1)
+        self._courant = fem.Constant(mesh, 0.0)
+        self._velocity = fem.Function(fem.functionspace(mesh, ("Lagrange", 1, (mesh.geometry.dim,))))
+        self._potential = fem.Function(self.nodes)
+        self._laplacian: Inverse | None = None
+        self._follows = False
+        #: Whether separate bodies share unknowns through the strip.
+        self.joins_bodies = False
+
+    def _in_bulk(self) -> Array:
+        values = cut_of(self.gamma).values.x.array
+        return values < 0 if self.on == "inside" else values > 0
+
+    def penalty(self, u: Expr, v: Expr) -> ufl.Form:
+        """The ghost penalty on the strip. A wide strip needs more of it."""
+        return (1 + self._courant) * jumps(self.gamma, u, v) * self._dS(_STRIP)
+
+    def _derivative(self, i: int) -> ufl.Form:
+        u, v, h = self.u[i], self.test[i], cell_size(self.gamma)
+        w = self._velocity + grad(self._potential)
+        form = (self._inertia * u * v - u * dot(w, grad(v))) * self.measure
+        transport = ufl.sqrt(dot(w, w)) * h
+        form += weighted(_ON_STRIP * transport + _LEAST * self._inertia * h**2, self.penalty(u, v))
+        excess = ufl.max_value(transport - 2 * self.diffusivities[i].value, 0)
+        return form + weighted(_WITHIN * excess, jumps(self.gamma, u, v) * self._dS(_DEEP))
+
+    def settle(self) -> None:
+        """As at rest. Until a step says more, the strip is the cut cells."""
+        super().settle()
+        self._find_strip(self._in_bulk(), False)
+
+    def _find_strip(self, swept: Array, within: bool) -> Array:
+        """Put the penalties around the vertices that some level has in the bulk; give the cells."""
+        cut = cut_of(self.gamma)
+        dofs = cut.dofs[: cut.owned]
+        cells = np.flatnonzero(swept[dofs].any(axis=1)).astype(np.int32)
+        strip, deep = facets_among(cut.mesh, cells, self._in_bulk()[dofs[cells]].all(axis=1))
+        kind, topology = fem.IntegralType.interior_facet, cut.mesh.topology
+        self._facets[:] = [
+            (_STRIP, fem.compute_integration_domains(kind, topology, strip)),
+            (_DEEP, fem.compute_integration_domains(kind, topology, deep if within else deep[:0])),
+        ]
+        return cells
+
+    def record(self, values: Array) -> Array:
+        """The level of these values on the present geometry."""
+        values = super().record(values)
+        return np.column_stack([values, self.loads(values), self.support.weights, self._in_bulk()])
+
+    def carry(self, old: Departure, move: Move) -> list[Array]:
+        """As for all moving compartments."""
+        MovingCompartment.settle(self)
+        levels = np.stack(old.levels, axis=1)
+        if old.compartment is not self:
+            levels = self._fetched(old.compartment, levels)
+        self._absorb_crumbs(levels, move.leg.end.t)
+        swept = self._in_bulk() | levels[..., -1].any(axis=1)
+
+        cut, velocity = cut_of(self.gamma), move.leg.end.velocity
+        everywhere = Neighbours(self.graph, cut.dofs[: cut.owned])
+        active = everywhere.around(swept * 1.0) > 0
+        self._courant.value = move.paths.travel / self.gamma.h
+        self._follows, speed = velocity is None, 2 * move.paths.farthest / move.leg.dt
+        if velocity is not None:
+            x, dim = cut.points()[:, active], cut.mesh.geometry.dim
+            at_nodes = self._velocity.x.array.reshape(-1, dim)
+            at_nodes[active] = evaluate(cut.comm, "velocity", velocity, x, (dim,)).T
+            speed = np.linalg.norm(at_nodes[active], axis=1).max(initial=0.0)
+        least = min(diffusivity.least() for diffusivity in self.diffusivities)
+        cells = self._find_strip(swept, anywhere(cut.comm, speed * self.gamma.h > 2 * least))
+
+        # Newton's method needs a first guess at the nodes that a level did not have.
+        strip, count = Neighbours(self.graph, cut.dofs[cells]), len(self.fields)
+        for level in levels.transpose(1, 0, 2):
+            extension = Extension(strip, level[:, -2] != 0, active)
+            level[:, :count] = extension.spread(level[:, :count])
+        bodies = self.graph.components(cut.dofs[self.support.cells])[0]
+        self.joins_bodies = self.graph.components(cut.dofs[cells])[0] < bodies
+        return list(levels.transpose(1, 0, 2))
+
+    def _fetched(self, old: MovingCompartment, levels: Array) -> Array:
+        """Levels ``(nodes, levels, columns)`` of another band mesh, on this one."""
+        rows = levels.reshape(len(levels), np.prod(levels.shape[1:]))
+        used = np.flatnonzero(rows[: old.owned].any(axis=1))
+        table = np.column_stack([node_names(old.nodes), rows])[used]
+        rows, found = fetch(self.graph.comm, table, node_names(self.nodes))
+        assert reduce(self.graph.comm, found[: self.owned].sum() - len(used)) == 0
+        return rows[:, 2:].reshape(-1, *levels.shape[1:])
+
+    def _absorb_crumbs(self, levels: Array, t: float) -> None:
+        """Hand the loads of swept parts that no longer touch the bulk to it, in place."""
+        cut, now = cut_of(self.gamma), self._in_bulk()
+        dofs, swept = cut.dofs[: cut.owned], now | levels[..., -1].any(axis=1)
+        rows = dofs[swept[dofs].any(axis=1)]
+        first = np.take_along_axis(rows, swept[rows].argmax(axis=1)[:, None], axis=1)
+        count, labels = self.graph.components(np.where(swept[rows], rows, first))
+        alive = np.append(self.by_group(labels, count, now[:, None])[:, 0] > 0, True)
+        if alive.all():
+            return
+        everywhere, gone = Neighbours(self.graph, dofs), ~alive[labels]
+        kept = everywhere.around((swept & ~gone) * 1.0) > 0
+        loads = levels[..., self._mass_columns]
+        shares = self.shares(loads[: self.owned, :, :-1]) * ~kept[: self.owned, None]
+        self.require_crumbs(self.total(shares)[None], cut.mesh.topology.dim, t)
+        extension = Extension(everywhere, kept, loads.any(axis=(1, 2)), _REACH)
+        lost = self.total(shares * ~extension.reached[: self.owned, None])
+        if lost.max() > NEGLIGIBLE:
+            raise self.vanished(lost[None], t)
+        for level in loads.transpose(1, 0, 2):
+            level[:] = extension.collect(level)
+        levels[gone, :, -1] = levels[~kept] = 0
+
+    def prepare(self, levels: list[Array], weights: Array) -> Array:
+        """As at rest. The past enters by its loads."""
+        self._inertia.value = weights.sum()
+        loads = [level[:, self._mass_columns] for level in levels]
+        past = combination(loads, weights / weights.sum())
+        if self._follows:
+            self._find_flow(weights.sum() * (self.support.weights - past[:, -1]))
+        return weights.sum() * past[:, :-1] * self.evolves
+
+    def _find_flow(self, growth: Array) -> None:
+        """The potential flow that fills the bulk evenly, as the integrals of the basis grow.
+
+        A slight reaction picks the constant divergence that each body's change of volume needs.
+        """
+        if self._laplacian is None:
+            p, q = ufl.TrialFunction(self.nodes), ufl.TestFunction(self.nodes)
+            size = self.total(self.support.weights) ** (1 / self.gamma.mesh.topology.dim)
+            reaction = fem.Constant(self.gamma.mesh, 1e-4 / size**2)
+            a = (dot(grad(p), grad(q)) + reaction * p * q) * self.measure
+            a += STIFFNESS_PENALTY * self.penalty(p, q)
+            self._laplacian = Inverse(a, self._potential.copy(), "stiffness")
+        self._laplacian.update()
+        self._potential.x.array[: self.owned] = self._laplacian.solve_for(growth[: self.owned], 1e-10)
+        self._potential.x.scatter_forward()
+
+    def comparable(self, levels: list[Array]) -> Array:
+        """The nodes that all levels have in the bulk."""
+        return self._in_bulk() & np.all([level[:, -1] for level in levels], axis=0)
