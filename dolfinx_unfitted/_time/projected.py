@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from .._cutting.facing import unit_normals
 from .._cutting.simplices import products
 from .._cutting.tree import bounding_boxes
 from .._forms.compiled import form
@@ -15,7 +16,7 @@ from .._forms.level_set import LevelSet, cut_of
 from .._meshes.cells import cell_vertices
 from .._meshes.evaluation import Patch
 from .._meshes.neighbours import Extension, Neighbours
-from .._methods.calculus import cell_size, ghost_penalty, weighted
+from .._methods.calculus import cell_size, weighted
 from .._motion.checks import gradient
 from .._motion.paths import flow, readable, surroundings
 from .._motion.trace import LostMass, land
@@ -25,9 +26,12 @@ from .._support.types import Array
 from .field import Field
 from .moving import NEGLIGIBLE, Departure, Move, MovingCompartment
 
-#: The weight of the penalty, beside the distance that the material travels in the step.
-_PENALTY = {1: 1.0, 2: 0.1, 3: 0.1}
-_FACETS = 0.0
+#: The weight of the penalty on a curved mesh, beside the distance that the material travels.
+_CURVED_PENALTY = 0.1
+
+#: On a flat one, a moved piece misses Γ_h by h² times the curvature. The noise that this leaves is
+#: of second order only if the weight is the cells in a radius of curvature, times this.
+_FLAT_PENALTY, _LEAST_PENALTY, _MOST_PENALTY = 0.3, 2.0, 100.0
 
 #: Where nothing moves, this fraction of a cell counts as travelled. It keeps the matrix regular.
 _LEAST_TRAVEL = 1e-4
@@ -40,10 +44,9 @@ class Projected(MovingCompartment):
         super().__init__(gamma, fields, time)
         self._travel = fem.Function(gamma.phi.function_space)
         u, v, h = ufl.TrialFunction(self.nodes), ufl.TestFunction(self.nodes), cell_size(gamma)
-        weight = _PENALTY[self.degree] * h * (self._travel + _LEAST_TRAVEL * h)
+        self._weight = fem.Constant(gamma.mesh, _CURVED_PENALTY)
+        weight = h * (self._weight * self._travel + _LEAST_TRAVEL * h)
         self._mass = u * v * self.measure + weighted(weight, self.penalty(u, v))
-        if _FACETS:
-            self._mass += weighted(_FACETS * self._travel, ghost_penalty(gamma, u, v))
         self._inverse: Inverse | None = None
 
     def project(self, loads: Array) -> list[Array]:
@@ -102,7 +105,18 @@ class Shifted(Projected):
 
         self._travel.x.array[:] = paths.travel
         np.divide(*abs(loads[:, -2:].T), out=self._travel.x.array, where=loads[:, -1] != 0)
+        weight = _FLAT_PENALTY / max(self._bending(), _FLAT_PENALTY / _MOST_PENALTY)
+        self._weight.value = max(weight, _LEAST_PENALTY)
         return self.project(loads[:, :-2])
+
+    def _bending(self) -> float:
+        """How far the normals of neighbouring cells stray from their mean, in radians."""
+        cut, (cells, _, _, neighbours) = cut_of(self.gamma), self.support
+        normals = unit_normals(cut.mesh.geometry.x[cut.nodes], cut.values.x.array, cut.dofs[cells])
+        sums = neighbours.by_cell(neighbours.by_node(np.column_stack([normals, np.ones(len(cells))])))
+        means = sums[:, :-1] / sums[:, -1:]
+        spread, count = reduce(cut.comm, [(1 - (means**2).sum(axis=1)).sum(), len(cells)])
+        return float(np.sqrt(max(spread / count, 0.0)))
 
     def _lost(self, lost: Array) -> str:
         return (

@@ -96,7 +96,8 @@ class Swept(MovingCompartment):
     def carry(self, old: Departure, move: Move) -> list[Array]:
         """As for all moving compartments."""
         MovingCompartment.settle(self)
-        levels = np.stack(old.levels, axis=1)
+        levels, count = np.stack(old.levels, axis=1), len(self.fields)
+        levels[..., :count] *= levels[..., -2:-1] != 0  # What an earlier step guessed is of no use.
         if old.compartment is not self:
             levels = self._fetched(old.compartment, levels)
         self._absorb_crumbs(levels, move.leg.end.t)
@@ -116,7 +117,7 @@ class Swept(MovingCompartment):
         cells = self._find_strip(swept, anywhere(cut.comm, speed * self.gamma.h > 2 * least))
 
         # Newton's method needs a first guess at the nodes that a level did not have.
-        strip, count = Neighbours(self.graph, cut.dofs[cells]), len(self.fields)
+        strip = Neighbours(self.graph, cut.dofs[cells])
         for level in levels.transpose(1, 0, 2):
             extension = Extension(strip, level[:, -2] != 0, active)
             level[:, :count] = extension.spread(level[:, :count])
