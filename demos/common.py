@@ -44,7 +44,7 @@ def say(text: str = "") -> None:
 def progress(items: Iterable, label: str) -> Iterable:
     """Show a bar on the first rank, if the output is a terminal."""
     # mpirun hides the terminal behind pipes, so the make targets say when there is one.
-    shown = comm.rank == 0 and (sys.stdout.isatty() or bool(os.environ.get("DEMO_PROGRESS")))
+    shown = comm.rank == 0 and (sys.stdout.isatty() or bool(os.environ.get("UNFITTED_PROGRESS")))
     return tqdm(items, label, leave=False, disable=not shown)
 
 

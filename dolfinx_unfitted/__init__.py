@@ -5,6 +5,7 @@ from ._compiler.versions import require_supported_libraries as _require_supporte
 _require_supported_libraries()
 
 from ._forms.compiled import form, integrate
+from ._forms.evaluator import evaluator
 from ._forms.level_set import LevelSet
 from ._geometry.combining import difference, intersection, union
 from ._geometry.reading import read_level_set
@@ -50,6 +51,7 @@ __all__ = [
     "create_band_mesh",
     "curve_mesh",
     "difference",
+    "evaluator",
     "form",
     "ghost_penalty",
     "integrate",

@@ -84,7 +84,7 @@ class Patch:
             raise ValueError(
                 f"the function {self._name!r} is needed at {position(points[outside.argmax()])}, "
                 "too far from its mesh or from where the gradient flow began; use a wider band "
-                "mesh, or make phi a signed distance with redistance()"
+                "mesh or a larger reach, or make phi a signed distance with redistance()"
             )
         self._recent = cells
         return cells, reference

@@ -2,7 +2,12 @@
 
 The time derivative of ``∫ u v`` is differenced with each level on its own domain, so ``v = 1``
 gives the balance of mass. The ghost penalty continues ``v`` over the strip that was swept.
+
+Those differences do not quite match the flux, which would pile a field up at the surface. So the
+velocity gains the potential flow that keeps a uniform dye uniform. With no velocity, that is all.
 """
+
+from mpi4py import MPI
 
 import numpy as np
 import ufl
@@ -10,6 +15,7 @@ from dolfinx import fem
 from ufl import dot, grad
 from ufl.core.expr import Expr
 
+from .._forms.compiled import refreshed, unsampled_form
 from .._forms.cutouts import facets_among
 from .._forms.level_set import LevelSet, cut_of
 from .._meshes.evaluation import evaluate
@@ -17,17 +23,20 @@ from .._meshes.matching import fetch, node_names
 from .._meshes.neighbours import Extension, Neighbours
 from .._methods.calculus import cell_size, jumps, weighted
 from .._problems.implicit import Inverse
-from .._support.parallel import anywhere, reduce
+from .._support.parallel import reduce
 from .._support.types import Array
 from .compartment import STIFFNESS_PENALTY, combination
 from .field import Field
 from .moving import NEGLIGIBLE, Departure, Move, MovingCompartment
 
 #: The weights, beside the speed times h, of the penalties on the strip and within the bulk.
-_ON_STRIP, _WITHIN = 0.1, 0.02
+_ON_STRIP, _WITHIN = 0.1, 0.1
 
 #: The weight of the first beside the mass, where nothing moves. It keeps the matrix regular.
 _LEAST = 1e-5
+
+#: Below this Péclet number of a cell, diffusion smooths what the steps pile up at the surface.
+_SMOOTHED = 0.2
 
 #: The tags of the facets of the two penalties.
 _STRIP, _DEEP = 1, 2
@@ -49,7 +58,8 @@ class Swept(MovingCompartment):
         self._velocity = fem.Function(fem.functionspace(mesh, ("Lagrange", 1, (mesh.geometry.dim,))))
         self._potential = fem.Function(self.nodes)
         self._laplacian: Inverse | None = None
-        self._follows = False
+        self._outflow: fem.Form | None = None
+        self._keeps_uniform = False
         #: Whether separate bodies share unknowns through the strip.
         self.joins_bodies = False
 
@@ -65,6 +75,7 @@ class Swept(MovingCompartment):
         u, v, h = self.u[i], self.test[i], cell_size(self.gamma)
         w = self._velocity + grad(self._potential)
         form = (self._inertia * u * v - u * dot(w, grad(v))) * self.measure
+        form -= weighted(STIFFNESS_PENALTY * u, self.penalty(self._potential, v))
         transport = ufl.sqrt(dot(w, w)) * h
         form += weighted(_ON_STRIP * transport + _LEAST * self._inertia * h**2, self.penalty(u, v))
         excess = ufl.max_value(transport - 2 * self.diffusivities[i].value, 0)
@@ -107,14 +118,18 @@ class Swept(MovingCompartment):
         everywhere = Neighbours(self.graph, cut.dofs[: cut.owned])
         active = everywhere.around(swept * 1.0) > 0
         self._courant.value = move.paths.travel / self.gamma.h
-        self._follows, speed = velocity is None, 2 * move.paths.farthest / move.leg.dt
+        speed = 2 * move.paths.farthest / move.leg.dt
         if velocity is not None:
             x, dim = cut.points()[:, active], cut.mesh.geometry.dim
             at_nodes = self._velocity.x.array.reshape(-1, dim)
             at_nodes[active] = evaluate(cut.comm, "velocity", velocity, x, (dim,)).T
             speed = np.linalg.norm(at_nodes[active], axis=1).max(initial=0.0)
         least = min(diffusivity.least() for diffusivity in self.diffusivities)
-        cells = self._find_strip(swept, anywhere(cut.comm, speed * self.gamma.h > 2 * least))
+        transport = reduce(cut.comm, speed, MPI.MAX) * self.gamma.h
+        cells = self._find_strip(swept, transport > 2 * least)
+        piling = transport * max(self._courant.value, 1) ** 2
+        may_cross_walls = self.on == "outside"
+        self._keeps_uniform = velocity is None or may_cross_walls or piling > _SMOOTHED * least
 
         # Newton's method needs a first guess at the nodes that a level did not have.
         strip = Neighbours(self.graph, cut.dofs[cells])
@@ -161,13 +176,28 @@ class Swept(MovingCompartment):
         """As at rest. The past enters by its loads."""
         self._inertia.value = weights.sum()
         loads = [level[:, self._mass_columns] for level in levels]
-        past = combination(loads, weights / weights.sum())
-        if self._follows:
-            self._find_flow(weights.sum() * (self.support.weights - past[:, -1]))
-        return weights.sum() * past[:, :-1] * self.evolves
+        self._potential.x.array[:] = 0
+        if self._keeps_uniform:
+            self._find_flow(self._unevenness([load[:, -1] for load in loads], weights))
+        return weights.sum() * combination(loads, weights / weights.sum())[:, :-1] * self.evolves
+
+    def _unevenness(self, earlier: list[Array], weights: Array) -> Array:
+        """What the step would leave of its equation for a dye that stays uniform as it thins."""
+        now = self.support.weights
+        size = self.total(now)
+        dyes = [level * (size / self.total(level)) for level in earlier]
+        change = sum(weight * (now - dye) for weight, dye in zip(weights, dyes))
+        v = ufl.TestFunction(self.nodes)
+        self._outflow = refreshed(
+            self._outflow or unsampled_form(ufl.div(v * self._velocity) * self.measure)
+        )
+        outflow = np.zeros((len(now), 1))
+        fem.assemble_vector(outflow.reshape(-1), self._outflow)
+        self.graph.share_sum(outflow)
+        return change - outflow[:, 0] + self.total(outflow) / size * now
 
     def _find_flow(self, growth: Array) -> None:
-        """The potential flow that fills the bulk evenly, as the integrals of the basis grow.
+        """Find the potential flow that makes the integrals of the basis grow at these rates.
 
         A slight reaction picks the constant divergence that each body's change of volume needs.
         """

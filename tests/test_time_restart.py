@@ -1,0 +1,106 @@
+"""Checkpoints of a TimeProblem."""
+
+import signal
+import subprocess
+import sys
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+
+import dolfinx_unfitted as unfitted
+from dolfinx_unfitted import Field, Motion, TimeProblem
+from helpers import ROOT, comm, grid, on_band, sphere
+from time_cases import Ball, march
+
+
+def model(kind, comm=comm, rate=1.0, n=16):
+    shape, degree = Ball(2), 1 + (kind == "curved")
+    geometry = Motion(grid(2, n), shape.phi, shape.velocity, comm=comm)
+    if kind == "rest":
+        geometry = on_band(sphere, 2, n, comm=comm, inside=True)
+    fields = {
+        "a": Field("surface", lambda x: 1 + 0.5 * x[0], diffusion=0.1, degree=degree),
+        "b": Field("inside", 2.0, diffusion=1.0, degree=degree),
+    }
+
+    def binding(gamma, u, v, t):
+        return rate * (u["b"] - u["a"] ** 2) * (v["a"] - v["b"]) * gamma.surface()
+
+    return TimeProblem(geometry, fields, binding)
+
+
+def figures(problem):
+    square = unfitted.integrate(problem.u["a"] ** 2 * problem.gamma.surface())
+    return [problem.t, square, *problem.mass().values()]
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("kind", ["rest", "moving", "curved"])
+def test_a_restart_on_other_ranks_goes_on_as_if_there_was_none(kind, folder):
+    whole = march(model(kind), 0.2, 4)
+    unfitted.save_checkpoint(folder / "run", whole)
+    alone = model(kind, MPI.COMM_SELF)
+    unfitted.load_checkpoint(folder / "run", alone)
+    expected = figures(march(whole, 0.1, 2))
+    assert figures(march(alone, 0.1, 2)) == pytest.approx(expected, rel=1e-8)
+
+
+def test_a_file_of_version_2_opens():
+    problem = model("moving")
+    unfitted.load_checkpoint(ROOT / "tests/data/version2.checkpoint", problem)
+    assert problem.t == pytest.approx(0.2)
+    expected = figures(march(model("moving"), 0.3, 6))
+    assert figures(march(problem, 0.1, 2)) == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.serial
+def test_a_run_that_is_killed_goes_on_and_repeats_only_the_open_result(folder):
+    script = f"""
+import os, signal, test_time_restart
+for t in test_time_restart.model("moving").run(0.4, every=0.1, checkpoint={str(folder / "run")!r}):
+    if t > 0.15:
+        os.kill(os.getpid(), signal.SIGKILL)
+"""
+    paths = f"import sys; sys.path[:0] = {[str(ROOT), str(ROOT / 'tests')]}"
+    killed = subprocess.run([sys.executable, "-c", paths + script], timeout=200)
+    assert killed.returncode == -signal.SIGKILL
+
+    resumed, whole = model("moving"), model("moving")
+    times = list(resumed.run(0.4, every=0.1, checkpoint=folder / "run"))
+    assert times == pytest.approx([0.2, 0.3, 0.4])
+    list(whole.run(0.4, every=0.1))
+    assert figures(resumed) == pytest.approx(figures(whole), rel=1e-7)
+    assert list(model("moving").run(0.4, every=0.1, checkpoint=folder / "run")) == []
+
+
+@pytest.mark.ranks
+def test_the_checkpoint_of_another_run_is_refused_and_kept(folder):
+    list(model("rest").run(0.01, checkpoint=folder / "run"))
+    content = (folder / "run").read_bytes()
+    others = [
+        (model("rest", rate=2.0), "other initial values, diffusions or rates"),
+        (model("moving"), "moving = False"),
+    ]
+    for problem, message in others:
+        with pytest.raises(ValueError, match=message):
+            list(problem.run(1, checkpoint=folder / "run"))
+        assert problem.t == 0
+    with pytest.raises(ValueError, match="another surface or mesh"):
+        unfitted.load_checkpoint(folder / "run", model("rest", n=32))
+    assert (folder / "run").read_bytes() == content
+
+
+@pytest.mark.ranks
+def test_swapped_numbers_are_noticed(folder):
+    problem = march(model("rest"), 0.1, 1)
+    unfitted.save_checkpoint(folder / "run", problem)
+    if comm.rank == 0:
+        content = (folder / "run").read_bytes()
+        tail = np.frombuffer(content[-16:], "<f8")
+        assert tail[0] != tail[1]
+        (folder / "run").write_bytes(content[:-16] + tail[::-1].tobytes())
+    comm.barrier()
+    with pytest.raises(ValueError, match="checksum"):
+        unfitted.load_checkpoint(folder / "run", problem)
