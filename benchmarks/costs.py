@@ -121,6 +121,35 @@ def time_loop() -> None:
         print(f"{name} time step: {cut:.3f} s, {cut / whole:.2f} times dx (target: 1.3)")
 
 
+def time_problem() -> None:
+    """A step of Schnakenberg's system by TimeProblem, and by a loop around NonlinearProblem."""
+    gamma, dt = torus_space(96)[0], 0.003
+    start = [lambda x: 1.2 + 0.1 * np.sin(9 * x[0]) * x[1], lambda x: 0.7 + 0 * x[0]]
+
+    def reactions(u, v, p, q):
+        return 200 * ((0.2 - u + u**2 * v) * p + (1 - u**2 * v) * q) * gamma.surface()
+
+    V = fem.functionspace(gamma.mesh, ("Lagrange", 1, (2,)))
+    w, old, test = fem.Function(V), fem.Function(V), ufl.TestFunction(V)
+    w.interpolate(lambda x: np.array([f(x) for f in start]))
+    flux = ufl.as_vector([grad(w[0]), 20 * grad(w[1])])
+    F = (inner(w - old, test) / dt + inner(flux, grad(test))) * gamma.surface()
+    newton = unfitted.NonlinearProblem(F - reactions(*w, *test), w)
+
+    def by_hand() -> None:
+        old.x.array[:] = w.x.array
+        newton.solve()
+
+    fields = {
+        name: unfitted.Field("surface", f, diffusion=D) for name, f, D in zip("uv", start, (1, 20))
+    }
+    problem = unfitted.TimeProblem(
+        gamma, fields, lambda gamma, u, v, t: reactions(*u.values(), *v.values())
+    )
+    ours, loop = side_by_side(lambda: problem.step(dt), by_hand, repeats=39)
+    print(f"TimeProblem step: {ours:.3f} s, {ours / loop:.2f} times a loop by hand (target: 1)")
+
+
 def solvers() -> None:
     """The time to set up and solve, and the iterations, of the default solver and its rivals."""
     candidates = {
@@ -178,7 +207,7 @@ def large_stl() -> None:
 if __name__ == "__main__":
     parts = {
         part.__name__: part
-        for part in (matrix, compiling, time_loop, solvers, first_example, large_stl)
+        for part in (matrix, compiling, time_loop, time_problem, solvers, first_example, large_stl)
     }
     cli = argparse.ArgumentParser(description=__doc__)
     cli.add_argument("--only", choices=parts, nargs="+", default=list(parts))

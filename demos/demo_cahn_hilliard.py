@@ -5,60 +5,54 @@
 # $$c_t = \Delta_\Gamma \mu, \qquad \mu = c^3 - c - \varepsilon^2 \Delta_\Gamma c$$
 #
 # keeps $\int_\Gamma c$ and lowers the energy
-# $\int_\Gamma (c^2 - 1)^2/4 + \varepsilon^2 |\nabla c|^2/2$. Taking $c^3$ at the new time and
-# $-c$ at the old one keeps both properties, whatever the step.
+# $\int_\Gamma (c^2 - 1)^2/4 + \varepsilon^2 |\nabla c|^2/2$. The chemical potential $\mu$ has no
+# time derivative, so it gets no initial value.
 
 # +
-import basix.ufl
 import numpy as np
-import ufl
-from dolfinx import fem
-from ufl import grad, inner
+from ufl import dot
 
 import dolfinx_unfitted as unfitted
-from common import comm, noise, parser, progress, save, say
+from common import comm, noise, parser, require, save, say
+from dolfinx_unfitted import tangential_grad
 from paper_problems import BOX, torus
 
 
-def separate(n: int, epsilon: float, dt: float, steps: int) -> tuple:
-    """The surface, the final c, and the mass and the energy at each time."""
+def separate(n: int, epsilon: float, until: float) -> tuple:
+    """The problem at the end, and the mass and the energy at twenty times."""
     gamma = unfitted.LevelSet(unfitted.create_band_mesh(comm, unfitted.Grid(BOX, n), torus), torus)
-    P1 = basix.ufl.element("Lagrange", "tetrahedron", 1)
-    W = fem.functionspace(gamma.mesh, basix.ufl.mixed_element([P1, P1]))
-    w, old = fem.Function(W), fem.Function(W)
-    w.sub(0).interpolate(lambda x: 0.1 + 0.2 * noise(x))
+    fields = {
+        "c": unfitted.Field("surface", lambda x: 0.1 + 0.2 * noise(x)),
+        "mu": unfitted.Field("surface", None),
+    }
 
-    (c, mu), (q, v), ds = ufl.split(w), ufl.TestFunctions(W), gamma.surface(degree=4)
-    tau, eps = fem.Constant(gamma.mesh, dt), fem.Constant(gamma.mesh, epsilon)
-    F = ((c - old[0]) * q + tau * inner(grad(mu), grad(q))) * ds
-    F += ((mu - c**3 + old[0]) * v - eps**2 * inner(grad(c), grad(v))) * ds
-    problem = unfitted.NonlinearProblem(F, w)
-    energy = (c**2 - 1) ** 2 / 4 + eps**2 / 2 * inner(grad(c), grad(c))
-    totals = unfitted.form([c * ds, energy * ds])
+    def stiffness(f, g):
+        return dot(tangential_grad(gamma, f), tangential_grad(gamma, g))
 
-    history = [[unfitted.integrate(total) for total in totals]]
-    for _ in progress(range(steps), "separating"):
-        old.x.array[:] = w.x.array
-        problem.solve()
-        history.append([unfitted.integrate(total) for total in totals])
-    phase = w.sub(0).collapse()
-    phase.name = "c"
-    return gamma, phase, *np.transpose(history)
+    def rates(gamma, u, v, t):
+        c, mu = u["c"], u["mu"]
+        potential = (c**3 - c - mu) * v["mu"] + epsilon**2 * stiffness(c, v["mu"])
+        return (potential - stiffness(mu, v["c"])) * gamma.surface()
+
+    problem = unfitted.TimeProblem(gamma, fields, rates)
+    c = problem.u["c"]
+    energy = ((c**2 - 1) ** 2 / 4 + epsilon**2 / 2 * stiffness(c, c)) * gamma.surface()
+    times = problem.run(until, every=until / 20, rtol=1e-2)
+    history = [(problem.mass()["c"], unfitted.integrate(energy)) for _ in times]
+    return problem, *np.transpose(history)
 
 
 if __name__ == "__main__":
     args = parser(
         "Cahn-Hilliard phase separation on a torus.",
         n=(48, "cubes a side"),
-        epsilon=(0.06, "the width of the interfaces"),
-        dt=(0.02, "the time step"),
-        steps=(80, "time steps"),
+        epsilon=(0.08, "the width of the interfaces"),
+        until=(1.6, "the end"),
     ).parse_args()
-    gamma, c, masses, energies = separate(args.n, args.epsilon, args.dt, args.steps)
+    problem, masses, energies = separate(args.n, args.epsilon, args.until)
     say(f"largest relative change of the mass: {abs(masses / masses[0] - 1).max():.1e}")
-    say(
-        f"energy: from {energies[0]:.4f} to {energies[-1]:.4f}; "
-        f"largest step {np.diff(energies).max():.1e}"
-    )
-    save(args.output, "cahn_hilliard", gamma, c, title="Cahn–Hilliard", view=(-60, 40), cmap="RdBu")
+    say(f"energy: from {energies[0]:.4f} to {energies[-1]:.4f}")
+    require((np.diff(energies) < 0).all(), "the energy falls")
+    look = {"title": "Cahn–Hilliard", "view": (-60, 40), "cmap": "RdBu"}
+    save(args.output, "cahn_hilliard", problem.gamma, problem.u["c"], **look)
 # -

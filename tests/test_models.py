@@ -55,16 +55,16 @@ def test_eigenvalues_of_an_open_curve_and_of_equal_components():
 
 def test_turing_patterns():
     assert demo_turing.growth_rate(24) == pytest.approx(0.32458, rel=0.03)
-    gamma, u = demo_turing.spots(16, 40.0, 150)
+    problem = demo_turing.spots(20, 40.0, 2.0)
+    gamma, u = problem.gamma, problem.u["activator"]
     area = integrate(1 * gamma.surface())
     mean = integrate(u * gamma.surface()) / area
     # Twice the largest value of the noise that it grew from.
     assert norm(u - fem.Constant(gamma.mesh, mean), gamma.surface()) > 0.2 * area**0.5
 
 
-@pytest.mark.parametrize("dt", [0.05, 5.0])
-def test_cahn_hilliard(dt):
-    _, _, masses, energies = demo_cahn_hilliard.separate(12, 0.2, dt, 15)
+def test_cahn_hilliard():
+    _, masses, energies = demo_cahn_hilliard.separate(16, 0.25, 2.0)
     assert abs(masses / masses[0] - 1).max() < 1e-10
     assert (np.diff(energies) < 0).all()
 
@@ -85,9 +85,9 @@ def test_bulk_and_surface_fields_converge(degree, radius, sizes):
 
 @pytest.mark.ranks
 def test_receptor_binding_keeps_its_totals():
-    history = demo_receptors.bind(12, 10)[2]
-    assert abs(history[:, :2] / history[0, :2] - 1).max() < 1e-10
-    assert history[-1, 2] > 0.2 * history[0, 0]
+    problem, drift = demo_receptors.bind(12, 0.1)
+    assert drift.max() < 1e-12
+    assert problem.mass()["bound"] > 0.2 * demo_receptors.totals(problem)[0]
 
 
 @pytest.mark.parametrize(("dim", "radius", "sizes"), [(2, 1.0, (32, 128)), (3, 1.4, (12, 24))])

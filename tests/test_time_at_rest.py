@@ -5,12 +5,12 @@ import pytest
 import ufl
 from dolfinx import fem
 from scipy.integrate import solve_ivp
+from time_cases import error, march, start_of
 from ufl import dot, grad
 
 import dolfinx_unfitted as unfitted
 from dolfinx_unfitted import Field, LevelSet, TimeProblem
 from helpers import MESHES, ball, box, norm, on_band, plane, rates, sphere
-from time_cases import error, march, start_of
 
 
 def harmonic(x, t):
@@ -34,7 +34,7 @@ def means(problem):
     return np.array(list(problem.mass().values())) / area
 
 
-@pytest.mark.parametrize(("degree", "sizes"), [(1, (16, 32, 64)), (2, (16, 32, 64))])
+@pytest.mark.parametrize(("degree", "sizes"), [(1, (16, 32, 64)), (2, (32, 64, 128))])
 def test_the_heat_equation_converges(degree, sizes):
     def solve(n):
         mesh = on_band(sphere, 2, n).mesh
@@ -118,12 +118,14 @@ def test_a_field_with_no_time_derivative():
     def solve(n):
         fields = {"u": Field("surface", start_of(harmonic)), "mu": Field("surface", None)}
         problem = TimeProblem(on_band(sphere, 2, n), fields, potential)
-        first = error(problem, "mu", lambda x, t: 4 * (harmonic(x, 0) - 1))
+        gamma = problem.gamma
+        mode = gamma.sample(lambda x: harmonic(x, 0) - 1)
+        first = unfitted.integrate(problem.u["mu"] * mode * gamma.surface())
         return first, error(march(problem, 0.05, n // 4), "u", lambda x, t: harmonic(x, 4 * t))
 
     sizes = (16, 32, 64, 128)
     starts, ends = np.transpose([solve(n) for n in sizes])
-    assert rates(sizes, ends) > 1.8 and starts.max() < 1
+    assert rates(sizes, ends) > 1.8 and starts[-1] == pytest.approx(np.pi, rel=0.01)
 
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])

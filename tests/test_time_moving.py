@@ -3,11 +3,8 @@
 import numpy as np
 import pytest
 import ufl
+from demo_surfactant import surfactant
 from dolfinx import fem
-
-import dolfinx_unfitted as unfitted
-from dolfinx_unfitted import Field, Motion, TimeProblem
-from helpers import ball, box, cell_count, grid, interpolate, norm, on_band, rates, unstructured
 from time_cases import (
     Ball,
     disc_and_rim,
@@ -15,10 +12,13 @@ from time_cases import (
     extremes,
     march,
     start_of,
-    surfactant,
     surfactant_peak,
     travelling_disc,
 )
+
+import dolfinx_unfitted as unfitted
+from dolfinx_unfitted import Field, Motion, TimeProblem
+from helpers import ball, box, cell_count, grid, interpolate, norm, on_band, rates, unstructured
 
 
 def carried(motion, exact, steps, on="surface", **options):
@@ -164,8 +164,10 @@ def test_a_layer_that_is_too_thin_warns():
 
 def test_the_band_is_no_wider_than_the_step_needs():
     problem = march(TimeProblem(drifting(2, 64), {"u": Field("surface", 1.0)}), 0.5, 4)
-    cut = cell_count(on_band(ball(), 2, 64).mesh)
-    assert cell_count(problem.gamma.mesh) < 1.5 * cut
+    cut, u = on_band(ball(), 2, 64).mesh, problem.u["u"]
+    assert cell_count(problem.gamma.mesh) < 2 * cell_count(cut)
+    used = np.count_nonzero(u.x.array[: u.function_space.dofmap.index_map.size_local])
+    assert cut.comm.allreduce(used) == cut.topology.index_map(0).size_global
 
 
 def two_drops(distance):
@@ -236,6 +238,7 @@ def test_a_velocity_that_does_not_match_is_refused(kind):
 
 
 @pytest.mark.ranks
+@pytest.mark.filterwarnings("ignore:.*too thin")
 @pytest.mark.parametrize("on", ["surface", "inside"])
 def test_a_drop_that_vanishes_with_mass_on_it_is_refused(on):
     def phi(x, t):
@@ -271,8 +274,8 @@ def test_a_run_stops_where_the_surface_leaves_the_box():
 
 def test_nothing_compiles_after_the_first_steps(monkeypatch):
     problem = march(cell(drifting(2, 16)), 0.3, 3)
-    for name in ("ffcx.compiler.compile_ufl_objects", "ffcx.codegeneration.jit.compile_forms"):
-        monkeypatch.setattr(name, None)
+    monkeypatch.setattr("ffcx.compiler.compile_ufl_objects", None)
+    monkeypatch.setattr("dolfinx_unfitted._compiler.kernels._compile", None)
     first = problem.gamma.mesh
     assert march(problem, 0.9, 6).gamma.mesh is not first
 

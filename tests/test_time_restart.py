@@ -8,11 +8,11 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from time_cases import Ball, march
 
 import dolfinx_unfitted as unfitted
 from dolfinx_unfitted import Field, Motion, TimeProblem
 from helpers import ROOT, comm, grid, on_band, sphere
-from time_cases import Ball, march
 
 
 def model(kind, comm=comm, rate=1.0, n=16):

@@ -133,18 +133,6 @@ def disc_and_rim(dim, n, degree=1):
     return TimeProblem(Motion(grid(dim, n), phi, (1, 0, 0)[:dim]), fields, exchange), exact, on_rim
 
 
-def surfactant(n, peclet):
-    """The flow ∇_Γ(z²/2) sweeps a surfactant to the poles of the unit sphere."""
-
-    def velocity(x, t):
-        e = x / np.linalg.norm(x, axis=0)
-        return e[2] * (np.array([[0], [0], [1]]) - e[2] * e)
-
-    background = Grid([(-1.5,) * 3, (1.5,) * 3], n)
-    motion = Motion(background, lambda x: np.linalg.norm(x, axis=0) - 1, velocity)
-    return TimeProblem(motion, {"c": Field("surface", 1.0, diffusion=1 / peclet)})
-
-
 def surfactant_peak(peclet, until, cells=2000, steps=2000):
     """By finite volumes for u_t + (z (1 - z²) u)' = ((1 - z²) u')' / Pe."""
     faces = -np.cos(np.linspace(0, np.pi, cells + 1))

@@ -19,7 +19,8 @@ from .._compiler.versions import require_float64
 from .._meshes.cells import require_ghost_cells
 from .._support.parallel import reduce
 from .._support.types import Array
-from .builder import Builder, cuts_of, plan_for
+from .blueprint import Blueprint, cuts_of, plan_for
+from .builder import Builder
 from .fields import PointField
 from .integrals import region_of
 
@@ -76,7 +77,8 @@ def unsampled_form(F: Any, **options: Any) -> Any:
         if mesh.comm.size > 1 and F.integrals_by_type("interior_facet"):
             require_ghost_cells(mesh)
         if cuts_of(F) or any(map(region_of, F.integrals())):
-            return CutForm(F, options)
+            require_float64("the scalar type", options["dtype"])
+            return CutForm(Blueprint(F, options))
     return stock_form(F, options)
 
 
@@ -107,14 +109,13 @@ class CutForm(WatchedForm):
     surface would let stock dolfinx drop the entries that such a matrix has no room for.
     """
 
-    def __init__(self, F: ufl.Form, options: dict[str, Any]) -> None:
-        require_float64("the scalar type", options["dtype"])
-        self._ufl, self._options = F, options
-        self._versions = {cut: cut.version for cut in cuts_of(F)}
+    def __init__(self, blueprint: Blueprint) -> None:
+        self._blueprint, self._ufl = blueprint, blueprint.form
+        self._versions = {cut: cut.version for cut in blueprint.cuts}
         self._read: list[tuple[fem.Function, Array]] = []
-        builder = Builder(F, options)
+        builder = Builder(blueprint)
         self._samplers, self._samples = builder.samplers, builder.data
-        super().__init__(builder.finish(), module=builder.stock.module if builder.stock else None)
+        super().__init__(builder.finish(), module=getattr(blueprint.stock, "module", None))
 
     def before_use(self) -> None:
         """Raise if a level set has moved, and warn if an extended function has changed."""
@@ -158,7 +159,7 @@ def refreshed(compiled: Any) -> Any:
     """
     if isinstance(compiled, CutForm):
         if compiled._stale():
-            compiled = CutForm(compiled._ufl, compiled._options)
+            compiled = CutForm(compiled._blueprint)
         for cut in compiled._versions:
             cut.require_current()
         compiled._resample()

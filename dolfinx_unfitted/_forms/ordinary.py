@@ -8,7 +8,6 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from .._compiler.internals import get_integration_domains
-from .._compiler.stock import stock_form
 from .._support.types import Array
 from .cutouts import cutout
 from .integrals import plain_metadata, region_of
@@ -38,10 +37,10 @@ def _all_entities(name: str, mesh: Mesh) -> Array:
     return np.array(fem.compute_integration_domains(fem.IntegralType[name], topology, owned))
 
 
-def compile_ordinary(
-    integrals: list[Any], mesh: Mesh, options: dict[str, Any]
-) -> tuple[fem.Form, dict[str, list[tuple[int, Array]]]]:
-    """One stock form of these integrals, and its subdomains by type. Collective.
+def list_ordinary(
+    integrals: list[ufl.Integral], mesh: Mesh
+) -> tuple[list[ufl.Integral], dict[str, list[tuple[int, Array]]]]:
+    """These integrals as stock dolfinx takes them, and their subdomains by type. Collective.
 
     dolfinx takes one set of tags for each type of integral. The user's tags and the facets of
     cut cells may both occur, so every subdomain is listed anew under a number of its own.
@@ -61,4 +60,4 @@ def compile_ordinary(
             subdomains.append((tag, entities))
         domain, metadata = integral.ufl_domain(), plain_metadata(integral)
         plain.append(ufl.Integral(integral.integrand(), name, domain, tag, metadata, subdomains))
-    return stock_form(ufl.Form(plain), options), listed
+    return plain, listed

@@ -50,7 +50,9 @@ class Extension:
         reached: Which have them in the end. Others are not connected to a known node.
     """
 
-    def __init__(self, neighbours: Neighbours, known: Array, wanted: Array, most: float = np.inf) -> None:
+    def __init__(
+        self, neighbours: Neighbours, known: Array, wanted: Array, most: float = np.inf
+    ) -> None:
         self._neighbours, self.reached = neighbours, known
         comm = neighbours.comm
         # For each layer: the nodes before it, and one over each of its nodes' count of those.

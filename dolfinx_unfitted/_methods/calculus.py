@@ -61,7 +61,7 @@ def normal_penalty(gamma: LevelSet, u: Any, v: Any, measure: ufl.Measure | None 
 
 
 def normals_of(cuts: Sequence[Cut], facet: Expr | None = None) -> list[Expr]:
-    """Orthonormal vectors across the set where these surfaces meet, and a facet with this normal."""
+    """Orthonormal vectors across where these surfaces meet, and a facet with this normal."""
     normals = [] if facet is None else [facet]
     for cut in cuts:
         gradient = grad(cut.phi)

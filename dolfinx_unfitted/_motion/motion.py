@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard, overload
 
 from mpi4py import MPI
 
@@ -79,16 +79,24 @@ def parts_of(motion: Motion) -> Parts:
     return motion._parts
 
 
-def is_formula(f: object) -> bool:
+def is_formula(f: object) -> TypeGuard[Callable]:
     """Whether ``f`` is a Python callable, which can be asked for any point and time."""
     return callable(f) and not isinstance(f, ufl.core.expr.Expr)
 
 
+@overload
+def at_time(f: Callable, t: float) -> PointFunction: ...
+@overload
+def at_time(f: TimeData, t: float) -> Data: ...
 def at_time(f: TimeData, t: float) -> Data:
     """A callable ``f(x, t)`` as one of ``x``. Anything else stands for its present values."""
     return (lambda x: f(x, t)) if is_formula(f) else f
 
 
+@overload
+def with_time(f: Callable) -> Callable: ...
+@overload
+def with_time(f: TimeData) -> TimeData: ...
 def with_time(f: TimeData) -> TimeData:
     """``f``, as a callable of ``(x, t)`` if it is one of ``x`` alone."""
     if not is_formula(f):
@@ -123,7 +131,7 @@ def pose_at(motion: Parts, t: float) -> Pose:
     elif not callable(phi):
         raise TypeError(f"phi must be a callable, UFL or a Function, not {type(phi).__name__}")
     else:
-        phi.lipschitz = motion.lipschitz  # type: ignore[attr-defined]
+        phi.lipschitz = motion.lipschitz  # type: ignore[union-attr]
     velocity = None if motion.velocity is None else _still_velocity(motion.velocity, t)
     return Pose(t, phi, velocity)
 
@@ -142,7 +150,7 @@ def _still_velocity(velocity: TimeData, t: float) -> Still:
     formulas = [as_callable(part) for part in velocity] if velocity.ufl_shape else [None]
     if None in formulas:
         raise TypeError("velocity is a UFL expression; interpolate it into a vector Function")
-    return lambda x: np.array([formula(x) for formula in formulas])
+    return lambda x: np.array([formula(x) for formula in formulas if formula])
 
 
 def _constant(value: Array, x: Array) -> npt.ArrayLike:

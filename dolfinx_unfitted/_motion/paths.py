@@ -1,6 +1,6 @@
 """Where the material of a surface goes in one step."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -34,7 +34,7 @@ class Paths(NamedTuple):
         pieces: Before the move.
         ends: Their corners after it.
         components: The component of the surface that each piece belongs to.
-        count: The number of components.
+        component_count: Their number.
         miss: The most that the new level set differs from zero at an end.
         sweep: The most that it does at a start.
         travel: The root of the mean square of the distances, over the surface.
@@ -44,7 +44,7 @@ class Paths(NamedTuple):
     pieces: SurfacePieces
     ends: Array
     components: Array
-    count: int
+    component_count: int
     miss: float
     sweep: float
     travel: float
@@ -61,11 +61,11 @@ def surroundings(leg: Leg, x: Array, h: float) -> Array:
     speed = 0.0
     for pose in (leg.start, leg.end):
         if isinstance(pose.velocity, fem.Function):
-            speed = max(speed, np.nan_to_num(abs(pose.velocity.x.array)).max(initial=0.0))
+            speed = max(speed, float(np.nan_to_num(abs(pose.velocity.x.array)).max(initial=0.0)))
         elif pose.velocity is not None and isinstance(pose.phi, fem.Function):
             with collective(leg.motion.comm):
                 values = field_values("velocity", pose.velocity, x, (len(x),))
-            speed = max(speed, 2 * abs(values).max(initial=0.0))
+            speed = max(speed, 2 * float(abs(values).max(initial=0.0)))
     reach = reduce(leg.motion.comm, speed, MPI.MAX) * leg.dt
     return hull(np.stack([x.T, x.T], axis=1), reach + (12 if leg.end.velocity is None else 3) * h)
 
@@ -144,7 +144,7 @@ def follow(gamma: LevelSet, leg: Leg) -> Paths:
 
 
 def _change_of_velocity(leg: Leg, box: Array, x: Array) -> Array:
-    velocities = [readable(pose.velocity, box) for pose in (leg.start, leg.end)]
+    velocities = [readable(pose.velocity, box) for pose in (leg.start, leg.end) if pose.velocity]
     with collective(leg.motion.comm):
         first, last = (field_values("velocity", w, x, (len(x),)) for w in velocities)
     return np.linalg.norm(last - first, axis=0)
@@ -184,11 +184,12 @@ def _fitted(
         weights = np.bincount(corner_of.ravel(), areas, len(height))
         return np.where(good, height, 0.0), np.where(good, normal, 0.0), weights
 
-    def sums(rows: Array) -> Array:
+    def sums(rows: Iterable[Array]) -> Array:
         by_component = [np.bincount(groups, row, count) * 1.0 for row in rows]
         return reduce(comm, by_component).T
 
     level, first_normal, first_weights = survey(before, start)
+    reach = _reach(comm, phis, start, components, h)
     shift, end = np.zeros((count, dim)), start
     for _ in range(_FITS):
         height, last_normal, last_weights = survey(after, end)
@@ -208,4 +209,21 @@ def _fitted(
         change, whole = reduce(comm, squares)
         if change <= 1e-8 * whole:
             break
-    return end
+    return np.where(np.linalg.norm(end - start, axis=0) <= reach, end, start)
+
+
+def _reach(
+    comm: MPI.Comm,
+    phis: tuple[PointFunction, PointFunction],
+    start: Array,
+    components: tuple[Array, int],
+    h: float,
+) -> Array:
+    """How far each point can have gone. Those of a drop that vanishes would go on to another."""
+    (before, after), (groups, count) = phis, components
+    with collective(comm), np.errstate(all="ignore"):
+        slopes = np.linalg.norm(gradient(before, start, h / 8), axis=0)
+        rises = abs(level_values(after, start) - level_values(before, start)) / slopes
+    largest = np.zeros(count)
+    np.maximum.at(largest, groups, np.nan_to_num(rises, posinf=0.0))
+    return 3 * reduce(comm, largest, MPI.MAX)[groups] + h

@@ -169,7 +169,8 @@ class ImplicitStep(Inverse):
             self.outdated, previous = change > _SLOW * previous, change
         raise Diverged(
             int(np.argmax(changes * ~settled)),
-            f"Newton's method did not converge: its last step changed {{}} by {change:.2g} of its size",
+            "Newton's method did not converge: "
+            f"its last step changed {{}} by {change:.2g} of its size",
         )
 
     def _residual(self, load: Array) -> Array:
@@ -193,7 +194,9 @@ class ImplicitStep(Inverse):
             text = "the rate of {} has a derivative that is NaN or infinite, as sqrt has at zero"
             raise Diverged(int(faults.argmax()), text) from error
 
-    def _changes(self, x: Array, step: Array, residual: Array, floors: Array) -> tuple[Array, Array]:
+    def _changes(
+        self, x: Array, step: Array, residual: Array, floors: Array
+    ) -> tuple[Array, Array]:
         """Each field's step over its size, and whether its residual is mere round-off."""
         assert self._active is not None
         mask, fields = self._active.mask, self._active.fields
@@ -218,7 +221,9 @@ class ImplicitStep(Inverse):
         self._residual(load)
         self._linearise(None)
         u = self._unknowns.functions
-        problem = _Loaded(self._residual_forms, u, J=self._jacobian_forms, petsc_options=self._given)
+        problem = _Loaded(
+            self._residual_forms, u, J=self._jacobian_forms, petsc_options=self._given
+        )
         problem.load = load
         problem.solve()
 

@@ -1,5 +1,7 @@
 """The fields that share a region and a degree, and the left sides of their equations."""
 
+import functools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +23,7 @@ from .._support.parallel import anywhere, reduce
 from .._support.types import Array
 from .diffusion import Diffusivity
 from .field import Field
+from .roughness import Roughness, Slope
 
 #: The weight of the penalties beside a stiffness, and beside a mass times h².
 STIFFNESS_PENALTY, MASS_PENALTY = 0.1, 0.003
@@ -82,6 +85,7 @@ class Compartment:
         masses = self._one_side(ufl.inner(self._work, self.test))
         self.measure = self.measure(degree=default_degree_of(masses * self.measure))
         self._loads = unsampled_form(masses * self.measure)
+        self._roughness: Roughness | None = None
         self.support: Support
 
     def _region(self) -> ufl.Measure:
@@ -119,14 +123,25 @@ class Compartment:
         return weighted(self._inertia, self._one_side(change * v) * self.measure + penalty)
 
     def _stiffness(self, u: Expr, v: Expr) -> ufl.Form:
+        return self._along(lambda slope: dot(slope(u), grad(v)))
+
+    def _along(self, integrand: Callable[[Slope], Expr], degree: int | None = None) -> ufl.Form:
+        """The integral over the region of an expression in the gradient along it."""
         form = 0
         for surfaces, part in by_surfaces(self.measure).items():
             facet = None if part.integral_type() == "cell" else ufl.FacetNormal(self.gamma.mesh)
-            normals = normals_of(surfaces, facet)
-            integrand = dot(grad(u), grad(v))
-            integrand -= sum(dot(grad(u), n) * dot(grad(v), n) for n in normals)
-            form += self._one_side(integrand) * part
+            slope = functools.partial(_slope, normals_of(surfaces, facet))
+            form += self._one_side(integrand(slope)) * part(degree=degree)
         return form
+
+    def roughness(self, values: Array) -> Array:
+        """How sharp each of these fields is for the grid; see :class:`Roughness`."""
+        if self._roughness is None:
+            dim, along = require_region(self.measure).dim, self._along
+            integral = functools.partial(along, degree=2 * self.degree - 1)
+            self._roughness = Roughness(self.gamma, self._work, dim, integral)
+        self._work.x.array[:] = values.ravel()
+        return self._roughness() / self.degree**2
 
     def penalty(self, u: Expr, v: Expr) -> ufl.Form:
         """What holds the values off the region, and on its slivers. It scales like a stiffness."""
@@ -187,7 +202,9 @@ class Compartment:
             label, given = f"the initial value of {name!r}", field.initial
             if isinstance(given, Expr) and not isinstance(given, fem.Constant):
                 if given.ufl_shape:
-                    raise ValueError(f"{label} has the shape {given.ufl_shape}; a field is a scalar")
+                    raise ValueError(
+                        f"{label} has the shape {given.ufl_shape}; a field is a scalar"
+                    )
                 if ufl.domain.extract_domains(given) == (mesh.ufl_domain(),):
                     values[active, column] = values_at_nodes(self.nodes, given)[active]
                     if anywhere(mesh.comm, not np.isfinite(values).all()):
@@ -211,6 +228,10 @@ class Compartment:
     def comparable(self, levels: list[Array]) -> Array:
         """The nodes at which the levels' values follow one another smoothly in time."""
         return self.support.active
+
+
+def _slope(normals: Sequence[Expr], f: Expr) -> Expr:
+    return functools.reduce(lambda rest, n: rest - dot(grad(f), n) * n, normals, grad(f))
 
 
 def combination(levels: list[Array], weights: Array) -> Array:

@@ -66,7 +66,7 @@ def _resolved_size(compartment: Compartment, values: Array) -> Array:
 
 
 def _errors_and_changes(outcome: Outcome) -> tuple[Array, Array]:
-    """Each field's local error, from how the solution differs from the prediction; and its change."""
+    """Each field's local error, from how it differs from the prediction; and its change."""
     frame, basis = outcome
     errors, changes = [np.empty(0)], [np.empty(0)]
     for index, compartment in enumerate(frame.scene.compartments):
@@ -106,7 +106,7 @@ class Tolerance(NamedTuple):
         size = np.maximum(sizes(frame), scales)
         least = self.atol + 100 * frame.scene.noise + np.finfo(float).tiny
         ratios = errors / (_SHARE * self.rtol * size + least)
-        # A field that starts from zero has no size to compare with, so it must start in a short step.
+        # A field that starts from zero has no size to compare with, so it needs a short step.
         ratios[(scales == 0) & is_short] = 0
         ratio, pace = ratios.max(initial=0.0), frame.travel / _TRAVEL
         factor = 0.85 * max(ratio, 1e-10) ** (-1 / power)

@@ -58,7 +58,8 @@ class Diffusivity:
             parts = [value("+") for value in both] if "interior" in region.integral_type() else both
             mean, negative = (integrate(part * region) / size for part in parts)
         else:
-            self.value.value = mean = float(self._given)  # type: ignore[arg-type]
+            mean = self.least()
+            self.value.value[...] = mean
             negative = min(mean, 0.0)
         if not np.isfinite(mean) or negative < -1e-12 * abs(mean):
             fault = "negative" if np.isfinite(mean) else "NaN or infinite"

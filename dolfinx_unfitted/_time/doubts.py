@@ -2,36 +2,23 @@
 
 import warnings
 
-from mpi4py import MPI
-
 import numpy as np
 
 from .._forms.measures import require_region
 from .._problems.leaks import leak_within
-from .._support.parallel import reduce
 from .._support.types import Array
 from .movers import Frame
 from .swept import Swept
 
-#: A field is too sharp for the grid if smoothing over a cell changes it by this part of its peak.
-_SHARP = 0.2
+#: A field whose roughness is above this is too sharp for the grid.
+_SHARP = 0.6
 
 
 def roughness(frame: Frame) -> Array:
-    """For each field, the most that smoothing changes it, over its largest value. Collective."""
+    """Of each field. The frame's scene must be at its time. Collective."""
     found = [np.empty(0)]
-    for compartment, support, level in zip(
-        frame.scene.compartments, frame.supports, frame.history.levels[0]
-    ):
-        weights, neighbours = abs(support.weights)[:, None], support.neighbours
-        values, comm = level[:, : len(compartment.fields)], frame.gamma.mesh.comm
-        areas = np.maximum(neighbours.around(weights), np.finfo(float).tiny)
-        smooth = neighbours.around(weights * values) / areas
-        # A node that has next to none of the region says little about the values on it.
-        counts = weights > 0.3 * reduce(comm, weights.max(initial=0.0), MPI.MAX) / 2
-        peaks = [abs(part * counts).max(axis=0, initial=0.0) for part in (values - smooth, values)]
-        change, peak = reduce(comm, peaks, MPI.MAX)
-        found.append(change / np.maximum(peak, np.finfo(float).tiny) / compartment.degree)
+    for compartment, level in zip(frame.scene.compartments, frame.history.levels[0]):
+        found.append(compartment.roughness(level[:, : len(compartment.fields)]))
     return np.concatenate(found)
 
 

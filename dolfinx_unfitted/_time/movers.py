@@ -110,7 +110,7 @@ class Mover:
                 )
         if model.degree > 1 and motion.velocity is None:
             raise NotImplementedError(
-                f"fields of degree {model.degree} need the velocity; give Motion one, or use degree 1"
+                f"fields of degree {model.degree} need a velocity; give one, or use degree 1"
             )
 
     def open(self, t: float, band: Band | None = None) -> Frame:
@@ -158,12 +158,8 @@ class Mover:
         cell = cut_of(frame.gamma).slope() * frame.gamma.h
         # Without room for two more steps, a margin would only add cells.
         margin = min(_MARGIN * cell, 8 * paths.sweep) * (2 * paths.sweep < _MARGIN * cell)
-        departures = [
-            Departure(*parts, list(levels))
-            for *parts, levels in zip(
-                frame.scene.compartments, frame.supports, zip(*frame.history.levels)
-            )
-        ]
+        by_compartment = map(list, zip(*frame.history.levels))
+        departures = list(map(Departure, frame.scene.compartments, frame.supports, by_compartment))
         swept = self._swept(frame, leg.end)
         for landing in _LANDINGS:
             width = min(landing * cell + 1.5 * paths.miss, _LANDINGS[-1] * cell)

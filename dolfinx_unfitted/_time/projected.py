@@ -84,15 +84,16 @@ class Shifted(Projected):
         dofs, tallies = cut.dofs[cells], np.column_stack([paths.components, shares])
         near = active[dofs].any(axis=1)
         by_cell, tallies, landed = land(cut.mesh, cells, near, paths.ends, masses, tallies)
-        loads = np.column_stack(
-            [np.bincount(dofs.ravel(), part.ravel(), len(active)) for part in by_cell.transpose(2, 0, 1)]
-        ).astype(np.float64)
+        loads = np.zeros((len(active), by_cell.shape[2]))
+        np.add.at(loads, dofs, by_cell)
         self.graph.share_sum(loads)
 
         groups, t = tallies[:, 0].astype(np.int64), move.leg.end.t
-        sent = self.by_group(paths.components, paths.count, shares)
-        arrived = self.by_group(groups, paths.count, tallies[:, 1:] * landed.sum(axis=1)[:, None])
-        gone = self.by_group(groups, paths.count, landed[:, 1:])[:, 0] == 0
+        sent = self.by_group(paths.components, paths.component_count, shares)
+        arrived = self.by_group(
+            groups, paths.component_count, tallies[:, 1:] * landed.sum(axis=1)[:, None]
+        )
+        gone = self.by_group(groups, paths.component_count, landed[:, 1:])[:, 0] == 0
         self.require_crumbs(sent[gone], cut.mesh.topology.dim - 1, t)
 
         extension = Extension(Neighbours(self.graph, dofs), active, loads[:, -1] != 0)
@@ -103,17 +104,20 @@ class Shifted(Projected):
             raise LostMass(self.vanished(sent[gone], t) if sent[gone].any() else self._lost(lost))
         loads = extension.collect(loads)
 
-        self._travel.x.array[:] = paths.travel
-        np.divide(*abs(loads[:, -2:].T), out=self._travel.x.array, where=loads[:, -1] != 0)
+        moved, areas = abs(loads[:, -2:].T)
+        elsewhere = np.full(len(areas), paths.travel)
+        self._travel.x.array[:] = np.divide(moved, areas, out=elsewhere, where=areas != 0)
         weight = _FLAT_PENALTY / max(self._bending(), _FLAT_PENALTY / _MOST_PENALTY)
-        self._weight.value = max(weight, _LEAST_PENALTY)
+        self._weight.value[...] = max(weight, _LEAST_PENALTY)
         return self.project(loads[:, :-2])
 
     def _bending(self) -> float:
         """How far the normals of neighbouring cells stray from their mean, in radians."""
         cut, (cells, _, _, neighbours) = cut_of(self.gamma), self.support
         normals = unit_normals(cut.mesh.geometry.x[cut.nodes], cut.values.x.array, cut.dofs[cells])
-        sums = neighbours.by_cell(neighbours.by_node(np.column_stack([normals, np.ones(len(cells))])))
+        sums = neighbours.by_cell(
+            neighbours.by_node(np.column_stack([normals, np.ones(len(cells))]))
+        )
         means = sums[:, :-1] / sums[:, -1:]
         spread, count = reduce(cut.comm, [(1 - (means**2).sum(axis=1)).sum(), len(cells)])
         return float(np.sqrt(max(spread / count, 0.0)))
@@ -179,16 +183,16 @@ class Traced(Projected):
         areas = paths.pieces.areas[:, None, None] * np.ones((*paths.ends.shape[:2], 1))
         marked = np.isin(near, cells)
         _, groups, landed = land(cut.mesh, near, marked, paths.ends, areas, paths.components)
-        gone = self.by_group(groups, paths.count, landed).sum(axis=1) == 0
+        gone = self.by_group(groups, paths.component_count, landed).sum(axis=1) == 0
         values = abs(old.levels[0])[old.compartment.nodes.dofmap.list[paths.pieces.cells]]
         shares = self.shares(values * paths.pieces.areas[:, None, None])
-        lost = self.by_group(paths.components, paths.count, shares)[gone]
+        lost = self.by_group(paths.components, paths.component_count, shares)[gone]
         if lost.sum() > NEGLIGIBLE:
             raise self.vanished(lost, move.leg.end.t)
 
 
 def _stretch(columns: Array, normal: Array | None) -> Array:
-    """How a map with these derivatives ``(dim, dim, n)`` changes volume, or area across a normal."""
+    """How a map with derivatives ``(dim, dim, n)`` changes volume, or area across a normal."""
     if len(columns) == 2:
         (a, b), (c, d) = columns
         cofactors = np.array([[d, -c], [-b, a]])

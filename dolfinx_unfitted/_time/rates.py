@@ -78,7 +78,9 @@ class Outline:
         if isinstance(node, ufl.Coefficient):
             return "coefficient", node.count()
         if isinstance(node, classes.MultiIndex):
-            return tuple(str(i) if isinstance(i, classes.FixedIndex) else self._name(i) for i in node)
+            return tuple(
+                str(i) if isinstance(i, classes.FixedIndex) else self._name(i) for i in node
+            )
         if isinstance(node, classes.Label):
             return "label", self._name(node)
         if isinstance(node, classes.Zero):

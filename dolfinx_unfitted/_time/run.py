@@ -23,6 +23,9 @@ _FIRST_STEP = 1e-4
 #: How often a step is shortened for a fault of the data or the geometry, without getting past it.
 _MOST_REFUSALS = 6
 
+#: Given steps are checked for thin layers this often, as that takes an assembly.
+_LOOK_EVERY = 4
+
 #: After this many steps in a row, a fault counts as passed.
 _PASSED = 5
 
@@ -74,7 +77,8 @@ class Run:
         level = [compartment.record(compartment.values) for compartment in scene.compartments]
         frame = frame._replace(history=History((level,)))
         self.u: dict[str, fem.Function] = {}
-        self._refusals = self._successes = 0
+        self.state: State
+        self._refusals = self._successes = self._steps = 0
         self.commit(State(frame, None, sizes(frame), []))
         self.note_origin()
         self.doubts = Doubts(frame)
@@ -135,7 +139,8 @@ class Run:
 
     def masses(self) -> dict[str, float]:
         """The integral of each field over its region."""
-        frame, found = self.present().frame, {}
+        frame = self.present().frame
+        found: dict[str, float] = {}
         for index, compartment in enumerate(frame.scene.compartments):
             values = frame.history.levels[0][index][:, : len(compartment.fields)]
             totals = compartment.total(frame.supports[index].weights[:, None] * values)
@@ -158,7 +163,9 @@ class Run:
                 "shorter step, or let run() choose them"
             ) from None
         self.doubts.about_leaks(frame)
-        self.doubt_layers(frame)
+        self._steps += 1
+        if self._steps % _LOOK_EVERY == 1:
+            self.doubt_layers(frame)
         self._accept(state, frame, dt)
 
     def doubt_layers(self, frame: Frame) -> None:

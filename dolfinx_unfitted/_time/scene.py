@@ -154,10 +154,10 @@ class Scene:
 
     def _read_data(self, t: float) -> Array:
         """Bring the forms to this time, and return each field's mean diffusivity."""
-        self._time.value = t
+        self._time.value[...] = t
         diffusions = []
         for compartment in self.compartments:
-            size = compartment.total(compartment.support.weights)
+            size = float(compartment.total(compartment.support.weights))
             diffusions += [D.read(compartment.measure, size) for D in compartment.diffusivities]
         self._read_rates()
         self._find_restoring()

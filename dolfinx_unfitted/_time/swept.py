@@ -25,7 +25,7 @@ from .._methods.calculus import cell_size, jumps, weighted
 from .._problems.implicit import Inverse
 from .._support.parallel import reduce
 from .._support.types import Array
-from .compartment import STIFFNESS_PENALTY, combination
+from .compartment import STIFFNESS_PENALTY, Compartment, combination
 from .field import Field
 from .moving import NEGLIGIBLE, Departure, Move, MovingCompartment
 
@@ -46,7 +46,7 @@ _REACH = 4
 
 
 class Swept(MovingCompartment):
-    """A level holds the values, their loads, the loads of 1, and which vertices were in the bulk."""
+    """A level holds the values, their loads, the loads of 1, and which vertices are in the bulk."""
 
     def __init__(self, gamma: LevelSet, fields: dict[str, Field], time: fem.Constant) -> None:
         super().__init__(gamma, fields, time)
@@ -55,7 +55,9 @@ class Swept(MovingCompartment):
         self._facets = [(tag, np.empty(0, np.int32)) for tag in (_STRIP, _DEEP)]
         self._dS = ufl.Measure("dS", mesh, subdomain_data=self._facets)(degree=1)
         self._courant = fem.Constant(mesh, 0.0)
-        self._velocity = fem.Function(fem.functionspace(mesh, ("Lagrange", 1, (mesh.geometry.dim,))))
+        self._velocity = fem.Function(
+            fem.functionspace(mesh, ("Lagrange", 1, (mesh.geometry.dim,)))
+        )
         self._potential = fem.Function(self.nodes)
         self._laplacian: Inverse | None = None
         self._outflow: fem.Form | None = None
@@ -117,17 +119,17 @@ class Swept(MovingCompartment):
         cut, velocity = cut_of(self.gamma), move.leg.end.velocity
         everywhere = Neighbours(self.graph, cut.dofs[: cut.owned])
         active = everywhere.around(swept * 1.0) > 0
-        self._courant.value = move.paths.travel / self.gamma.h
+        self._courant.value[...] = courant = move.paths.travel / self.gamma.h
         speed = 2 * move.paths.farthest / move.leg.dt
         if velocity is not None:
             x, dim = cut.points()[:, active], cut.mesh.geometry.dim
             at_nodes = self._velocity.x.array.reshape(-1, dim)
             at_nodes[active] = evaluate(cut.comm, "velocity", velocity, x, (dim,)).T
-            speed = np.linalg.norm(at_nodes[active], axis=1).max(initial=0.0)
+            speed = float(np.linalg.norm(at_nodes[active], axis=1).max(initial=0.0))
         least = min(diffusivity.least() for diffusivity in self.diffusivities)
         transport = reduce(cut.comm, speed, MPI.MAX) * self.gamma.h
         cells = self._find_strip(swept, transport > 2 * least)
-        piling = transport * max(self._courant.value, 1) ** 2
+        piling = transport * max(courant, 1) ** 2
         may_cross_walls = self.on == "outside"
         self._keeps_uniform = velocity is None or may_cross_walls or piling > _SMOOTHED * least
 
@@ -140,9 +142,9 @@ class Swept(MovingCompartment):
         self.joins_bodies = self.graph.components(cut.dofs[cells])[0] < bodies
         return list(levels.transpose(1, 0, 2))
 
-    def _fetched(self, old: MovingCompartment, levels: Array) -> Array:
+    def _fetched(self, old: Compartment, levels: Array) -> Array:
         """Levels ``(nodes, levels, columns)`` of another band mesh, on this one."""
-        rows = levels.reshape(len(levels), np.prod(levels.shape[1:]))
+        rows = levels.reshape(len(levels), levels.shape[1] * levels.shape[2])
         used = np.flatnonzero(rows[: old.owned].any(axis=1))
         table = np.column_stack([node_names(old.nodes), rows])[used]
         rows, found = fetch(self.graph.comm, table, node_names(self.nodes))
@@ -188,11 +190,10 @@ class Swept(MovingCompartment):
         dyes = [level * (size / self.total(level)) for level in earlier]
         change = sum(weight * (now - dye) for weight, dye in zip(weights, dyes))
         v = ufl.TestFunction(self.nodes)
-        self._outflow = refreshed(
-            self._outflow or unsampled_form(ufl.div(v * self._velocity) * self.measure)
-        )
+        compiled = self._outflow or unsampled_form(ufl.div(v * self._velocity) * self.measure)
+        self._outflow = compiled = refreshed(compiled)
         outflow = np.zeros((len(now), 1))
-        fem.assemble_vector(outflow.reshape(-1), self._outflow)
+        fem.assemble_vector(outflow.reshape(-1), compiled)
         self.graph.share_sum(outflow)
         return change - outflow[:, 0] + self.total(outflow) / size * now
 
@@ -204,12 +205,14 @@ class Swept(MovingCompartment):
         if self._laplacian is None:
             p, q = ufl.TrialFunction(self.nodes), ufl.TestFunction(self.nodes)
             size = self.total(self.support.weights) ** (1 / self.gamma.mesh.topology.dim)
-            reaction = fem.Constant(self.gamma.mesh, 1e-4 / size**2)
+            reaction = fem.Constant(self.gamma.mesh, 1e-6 / size**2)
             a = (dot(grad(p), grad(q)) + reaction * p * q) * self.measure
             a += STIFFNESS_PENALTY * self.penalty(p, q)
             self._laplacian = Inverse(a, self._potential.copy(), "stiffness")
         self._laplacian.update()
-        self._potential.x.array[: self.owned] = self._laplacian.solve_for(growth[: self.owned], 1e-10)
+        self._potential.x.array[: self.owned] = self._laplacian.solve_for(
+            growth[: self.owned], 1e-10
+        )
         self._potential.x.scatter_forward()
 
     def comparable(self, levels: list[Array]) -> Array:
