@@ -126,7 +126,8 @@ def time_problem() -> None:
     gamma, dt = torus_space(96)[0], 0.003
     start = [lambda x: 1.2 + 0.1 * np.sin(9 * x[0]) * x[1], lambda x: 0.7 + 0 * x[0]]
 
-    def reactions(u, v, p, q):
+    def reactions(*fields_and_tests: ufl.core.expr.Expr) -> ufl.Form:
+        u, v, p, q = fields_and_tests
         return 200 * ((0.2 - u + u**2 * v) * p + (1 - u**2 * v) * q) * gamma.surface()
 
     V = fem.functionspace(gamma.mesh, ("Lagrange", 1, (2,)))

@@ -3,7 +3,7 @@
 import argparse
 import os
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,10 @@ from tqdm import tqdm
 import dolfinx_unfitted as unfitted
 
 comm = MPI.COMM_WORLD
+
+#: The types in the signature of a model's rates.
+Expr, Form = ufl.core.expr.Expr, ufl.Form
+Fields = Mapping[str, Expr]
 
 
 def parser(description: str, **defaults: tuple[object, str]) -> argparse.ArgumentParser:

@@ -13,7 +13,7 @@ import numpy as np
 from ufl import dot
 
 import dolfinx_unfitted as unfitted
-from common import comm, noise, parser, require, save, say
+from common import Expr, Fields, Form, comm, noise, parser, require, save, say
 from dolfinx_unfitted import tangential_grad
 from paper_problems import BOX, torus
 
@@ -26,10 +26,10 @@ def separate(n: int, epsilon: float, until: float) -> tuple:
         "mu": unfitted.Field("surface", None),
     }
 
-    def stiffness(f, g):
+    def stiffness(f: Expr, g: Expr) -> Expr:
         return dot(tangential_grad(gamma, f), tangential_grad(gamma, g))
 
-    def rates(gamma, u, v, t):
+    def rates(gamma: unfitted.LevelSet, u: Fields, v: Fields, t: Expr) -> Form:
         c, mu = u["c"], u["mu"]
         potential = (c**3 - c - mu) * v["mu"] + epsilon**2 * stiffness(c, v["mu"])
         return (potential - stiffness(mu, v["c"])) * gamma.surface()

@@ -15,19 +15,20 @@ import numpy as np
 import ufl
 
 import dolfinx_unfitted as unfitted
-from common import animate, parser, require, save, say
+from common import Expr, Fields, Form, animate, parser, require, save, say
 
 BOX = (-1.5, -1.5), (4.5, 1.5)
 LOOK = {"bounds": BOX, "limits": (0, 1.6)}
 
 
-def outline(x, t):
+def outline(x: np.ndarray, t: float) -> np.ndarray:
     """It crawls along x, and stretches and relaxes as it goes."""
     stretch = 1 + 0.2 * np.sin(t / 4)
     return np.hypot((x[0] - t / 20) / stretch, x[1] * stretch) - 1
 
 
-def activation(gamma, u, v, t):
+def activation(gamma: unfitted.LevelSet, u: Fields, v: Fields, t: Expr) -> Form:
+    """What the membrane gains, the cytosol loses."""
     J = u["b"] * (0.067 + u["a"] ** 2 / (1 + u["a"] ** 2)) - u["a"]
     return J * (v["a"] - v["b"]) * gamma.surface()
 

@@ -13,15 +13,17 @@
 import numpy as np
 
 import dolfinx_unfitted as unfitted
-from common import comm, parser, save, say
+from common import Expr, Fields, Form, comm, parser, save, say
 from paper_problems import BOX, potato
 
 
-def cloud(x):
+def cloud(x: np.ndarray) -> np.ndarray:
+    """Where the protein starts."""
     return 10 * np.exp(-8 * ((x[0] + 0.2) ** 2 + (x[1] + 0.5) ** 2 + x[2] ** 2))
 
 
-def binding(gamma, u, v, t):
+def binding(gamma: unfitted.LevelSet, u: Fields, v: Fields, t: Expr) -> Form:
+    """One protein and one free receptor make one complex."""
     J = 5 * u["protein"] * u["free"] - 0.5 * u["bound"]
     return J * (v["bound"] - v["free"] - v["protein"]) * gamma.surface()
 

@@ -14,11 +14,13 @@ import dolfinx_unfitted as unfitted
 from common import parser, require, save, say
 
 
-def drop(x):
+def drop(x: np.ndarray) -> np.ndarray:
+    """It keeps its shape."""
     return np.linalg.norm(x, axis=0) - 1
 
 
-def strain(x, t):
+def strain(x: np.ndarray, t: float) -> np.ndarray:
+    """From the equator to the poles."""
     n = x / np.linalg.norm(x, axis=0)
     return n[2] * (np.array([[0], [0], [1]]) - n[2] * n)
 
@@ -33,7 +35,7 @@ def distance_from_rest(problem: unfitted.TimeProblem, peclet: float) -> float:
     """The relative L² difference from the steady state."""
     k, ds = np.sqrt(peclet / 2), problem.gamma.surface()
 
-    def steady(x):
+    def steady(x: np.ndarray) -> np.ndarray:
         return k / dawsn(k) * np.exp(k**2 * (x[2] ** 2 / (x**2).sum(axis=0) - 1))
 
     known = problem.gamma.sample(steady)

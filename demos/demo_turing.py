@@ -15,7 +15,7 @@ import numpy as np
 import ufl
 
 import dolfinx_unfitted as unfitted
-from common import comm, noise, parser, save, say
+from common import Expr, Fields, Form, comm, noise, parser, save, say
 from paper_problems import BOX, potato
 
 a, b, d = 0.2, 1.0, 20.0
@@ -29,18 +29,21 @@ def schnakenberg(phi: Callable, n: int, rate: float, bump: Callable) -> unfitted
         "substrate": unfitted.Field("surface", b / (a + b) ** 2, diffusion=d),
     }
 
-    def reactions(gamma, values, tests, t):
+    def reactions(gamma: unfitted.LevelSet, values: Fields, tests: Fields, t: Expr) -> Form:
         (u, v), (p, q) = values.values(), tests.values()
         return rate * ((a - u + u**2 * v) * p + (b - u**2 * v) * q) * gamma.surface()
 
     return unfitted.TimeProblem(gamma, fields, reactions)
 
 
+def sphere(x: np.ndarray) -> np.ndarray:
+    """Of radius 1."""
+    return np.linalg.norm(x, axis=0) - 1
+
+
 def growth_rate(n: int) -> float:
     """The rate at which the mode x grows on the unit sphere, once its fast part has decayed."""
-    problem = schnakenberg(
-        lambda x: np.linalg.norm(x, axis=0) - 1, n, 6.87298, lambda x: x[0] / 1e3
-    )
+    problem = schnakenberg(sphere, n, 6.87298, lambda x: x[0] / 1e3)
     gamma, u = problem.gamma, problem.u["activator"]
     mode = (u - a - b) * ufl.SpatialCoordinate(gamma.mesh)[0] * gamma.surface()
     amplitudes = [unfitted.integrate(mode) for _ in problem.run(3, every=1)]
