@@ -24,6 +24,7 @@ from ._methods.calculus import (
     tangential_grad,
 )
 from ._methods.elliptic import solve_elliptic
+from ._motion.flow import GeometricFlow
 from ._motion.motion import Motion
 from ._motion.trace import Trace
 from ._problems.eigen import solve_eigenproblem
@@ -39,6 +40,7 @@ __version__ = "1.0.0"
 __all__ = [
     "EvolvingProblem",
     "Field",
+    "GeometricFlow",
     "Grid",
     "LevelSet",
     "LinearProblem",

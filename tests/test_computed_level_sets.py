@@ -41,7 +41,28 @@ def test_redistancing_gives_the_distance_to_the_discrete_surface(dim):
     # The nearest point of the simplex is x less a constant, cut off at zero.
     shift = ((np.cumsum(-np.sort(-x), axis=1) - 1.2) / np.arange(1, dim + 1)).max(axis=1)
     exact = np.linalg.norm(x - np.maximum(x - shift[:, None], 0), axis=1) * np.sign(shift)
-    np.testing.assert_allclose(distance.x.array, np.minimum(exact, 1.5), atol=1e-12)
+    misses = abs(distance.x.array - np.minimum(exact, 1.5))
+    # The vertices of cut cells hold the surface in place, corners and all.
+    assert misses[abs(exact) > 0.87].max(initial=0) < 1e-12 and misses.max(initial=0) < 0.15
+
+    flat = redistance(interpolate(box(dim, 8), lambda x: 5 * x[0] - 1), cutoff=3)
+    x = flat.function_space.tabulate_dof_coordinates()
+    np.testing.assert_allclose(flat.x.array, x[:, 0] - 0.2, atol=1e-10)
+
+
+@pytest.mark.parametrize(("dim", "n", "calls"), [(2, 32, 50), (3, 16, 10)])
+def test_redistancing_does_not_drift(dim, n, calls):
+    def uneven(x):
+        return np.exp(x[0]) * (x[0] ** 2 / 2 + x[1] ** 2 + x[2] ** 2 - 1)
+
+    gamma = LevelSet(box(dim, n), uneven)
+    volumes = [unfitted.integrate(1 * gamma.inside())]
+    for _ in range(calls):
+        gamma.update(redistance(gamma))
+        volumes.append(unfitted.integrate(1 * gamma.inside()))
+        gamma.update(3 * gamma.phi)
+    assert volumes[-1] == pytest.approx(volumes[1], rel=2e-3)
+    assert volumes[-1] == pytest.approx(volumes[0], rel=4 / n**2)
 
 
 def test_a_band_far_from_a_distance_is_named_and_mended():

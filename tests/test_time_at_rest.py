@@ -1,5 +1,7 @@
 """TimeProblem on a geometry at rest: any model, and the choice of steps."""
 
+import itertools
+
 import numpy as np
 import pytest
 import ufl
@@ -83,6 +85,28 @@ def test_the_unit_of_time_does_not_matter(unit):
     times = list(problem.run(unit, every=0.3 * unit))
     assert times == [0.3 * unit, 0.6 * unit, 3 * (0.3 * unit), unit] and problem.t == unit
     assert means(problem) == pytest.approx([np.exp(-1), 1 - np.exp(-1)], rel=2e-3)
+
+
+@pytest.mark.parametrize("start", [0.0, 1e-12])
+def test_a_pulse_drives_a_chain_of_fields_from_nothing(start):
+    calls = itertools.count()
+
+    def chain(t, u):
+        assert next(calls) < 1500
+        pulse = ufl.conditional(t > 1.5, 0.1, 0) if start else ufl.exp(-(((t - 1) / 0.05) ** 2))
+        return [pulse, u[0]]
+
+    problem = kinetics(chain, (start, 0.0))
+    list(problem.run(2, every=0.05))
+    expected = [0.05, 0.0125] if start else [0.05 * np.sqrt(np.pi)] * 2
+    assert means(problem) == pytest.approx(expected, rel=3e-3)
+
+
+@pytest.mark.serial
+def test_a_field_that_crashes_and_regrows():
+    problem = kinetics(lambda t, u: [-25 * ufl.cos(t) * u[0]], (1.0,))
+    list(problem.run(np.pi, atol=0))
+    assert means(problem) == pytest.approx([1], rel=0.03)
 
 
 def test_a_step_that_fails_is_retried():
@@ -236,6 +260,7 @@ def on_surface(term):
         ({"initial": lambda x: x[:2]}, None, "initial value of 'a'.*shape"),
         ({"initial": lambda x: np.where(x[0] > 0.9, np.nan, 1)}, None, "of 'a'.*NaN"),
         ({"diffusion": lambda x, t: x[0]}, None, "diffusion of 'a' is negative"),
+        ({"diffusion": lambda x, D=1: D}, None, "time in its parameter 'D'"),
         ({"diffusion": -1}, None, "diffusion"),
         ({"on": "membrane"}, None, "a field is on"),
         ({"on": "inside"}, None, "for 'a'.*inside=True"),

@@ -254,6 +254,23 @@ def test_a_drop_that_vanishes_with_mass_on_it_is_refused(on):
     march(TimeProblem(Motion(grid(2, 24), phi), {"u": empty}), 0.7, 14)
 
 
+@pytest.mark.filterwarnings("ignore:.*too thin")
+def test_short_steps_do_not_slip_past_a_drop_that_vanishes_on_a_vertex():
+    def phi(x, t):
+        return np.minimum(ball(0.6, (-0.5, 0, 0))(x), ball(0.5 - t, (1, 0, 0))(x))
+
+    problem = TimeProblem(Motion(grid(2, 16), phi), {"u": Field("surface", 1.0, diffusion=0.1)})
+    with pytest.raises(ValueError, match="drop has vanished"):
+        list(problem.run(0.6, rtol=0.03))
+    assert 0.99 < extremes(problem, "u")[0] < extremes(problem, "u")[1] < 20
+
+
+def test_a_fast_spin_does_not_hide_a_wrong_normal_speed():
+    motion = Motion(grid(2, 16), Ball(2, 0, 0.4).phi, Ball(2, 0, 0, spin=5).velocity)
+    with pytest.raises(ValueError, match="velocity does not match"):
+        TimeProblem(motion, {"u": Field("surface", 1.0)}).step(0.02)
+
+
 def test_a_step_that_fails_leaves_no_trace():
     def run(stumbles):
         problem = march(cell(drifting(2, 16)), 0.3, 3)

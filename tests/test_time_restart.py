@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
 from time_cases import Ball, march
 
 import dolfinx_unfitted as unfitted
@@ -15,18 +16,18 @@ from dolfinx_unfitted import Field, Motion, TimeProblem
 from helpers import ROOT, comm, grid, on_band, sphere
 
 
-def model(kind, comm=comm, rate=1.0, n=16):
+def model(kind, comm=comm, rate=1.0, n=16, tilt=0.5, law=ufl.exp):
     shape, degree = Ball(2), 1 + (kind == "curved")
     geometry = Motion(grid(2, n), shape.phi, shape.velocity, comm=comm)
     if kind == "rest":
         geometry = on_band(sphere, 2, n, comm=comm, inside=True)
     fields = {
-        "a": Field("surface", lambda x: 1 + 0.5 * x[0], diffusion=0.1, degree=degree),
+        "a": Field("surface", lambda x: 1 + tilt * x[0], diffusion=0.1, degree=degree),
         "b": Field("inside", 2.0, diffusion=1.0, degree=degree),
     }
 
     def binding(gamma, u, v, t):
-        return rate * (u["b"] - u["a"] ** 2) * (v["a"] - v["b"]) * gamma.surface()
+        return rate * (u["b"] - law(u["a"])) * (v["a"] - v["b"]) * gamma.surface()
 
     return TimeProblem(geometry, fields, binding)
 
@@ -80,13 +81,17 @@ def test_the_checkpoint_of_another_run_is_refused_and_kept(folder):
     list(model("rest").run(0.01, checkpoint=folder / "run"))
     content = (folder / "run").read_bytes()
     others = [
-        (model("rest", rate=2.0), "other initial values, diffusions or rates"),
+        (model("rest", rate=2.0), "other initial values, rates"),
+        (model("rest", tilt=-0.5), "other initial values, rates"),
+        (model("rest", law=ufl.sin), "other initial values, rates"),
         (model("moving"), "moving = False"),
     ]
     for problem, message in others:
         with pytest.raises(ValueError, match=message):
             list(problem.run(1, checkpoint=folder / "run"))
         assert problem.t == 0
+    with pytest.raises(ValueError, match="beyond until"):
+        list(model("rest").run(0.005, checkpoint=folder / "run"))
     with pytest.raises(ValueError, match="another surface or mesh"):
         unfitted.load_checkpoint(folder / "run", model("rest", n=32))
     assert (folder / "run").read_bytes() == content

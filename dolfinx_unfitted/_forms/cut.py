@@ -85,7 +85,7 @@ class Cut:
         before, array = dict(vars(self)), self.values.x.array.copy()
         try:
             self._read(phi)
-            self.cells(0.0, 0.0)
+            self._measure()
             check()
         except Exception:
             vars(self).update(before)
@@ -93,7 +93,6 @@ class Cut:
             raise
         self.phi.x.array[:] = self.values.x.array
         self.version += 1
-        self._measure()
 
     def _measure(self) -> None:
         cut = self.cells(0.0, 0.0)
@@ -165,6 +164,11 @@ class Cut:
         marks.x.array[self.dofs[self.cells(low, high)]] = 1
         meshcells.add_over_ranks(marks)
         return marks.x.array > 0
+
+    def own_cut_vertices(self) -> Array:
+        """The P1 unknowns that this rank owns among those of the cut cells."""
+        owned = self.phi.function_space.dofmap.index_map.size_local
+        return np.flatnonzero(self.active(0.0, 0.0)[:owned])
 
     def _refuse_infinite(self, cells: Array, values: Array, low: float, high: float) -> None:
         broken = np.isinf(values) & ((values < low) | (values > high)).any(axis=0)

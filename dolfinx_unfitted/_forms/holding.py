@@ -61,8 +61,13 @@ def holds_between(cut: Cut, low: float, high: float) -> bool:
     bound = getattr(cut.given, "lipschitz", None)
     held = has_all_cells(cut.mesh, cut.source, (low, high), len(cut.cells(low, high)), bound)
     if held:
-        cut.memo["held"] = low, high
+        note_held(cut, low, high)
     return held
+
+
+def note_held(cut: Cut, low: float, high: float) -> None:
+    """Spare the check that the mesh has all cells between two levels, until the next update."""
+    cut.memo["held"] = low, high
 
 
 def require_usable(region: Region) -> None:

@@ -8,12 +8,14 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
 
 from .._compiler.internals import same_mesh
 from .._compiler.layout import Entity
 from .._support.inputs import CHUNK, pad, real
 from .._support.parallel import alone, collective, hull
-from .._support.types import Array
+from .._support.types import Array, Data
+from .curvature import Curvature, fill_curvature, new_curvature
 from .cut import Cut
 from .fields import as_coefficient, projector, surroundings
 from .holding import ANOTHER_SURFACE, follows, is_origin, require_held
@@ -47,6 +49,7 @@ class LevelSet:
         # clips the first, only the regions that forms use are checked.
         self._is_origin, self._is_followed = is_origin(self._cut), follows(self._cut)
         self._region(0.0, 0.0)
+        self._curvature: Curvature | None = None
 
     @property
     def mesh(self) -> Mesh:
@@ -77,6 +80,34 @@ class LevelSet:
         """The outward unit normal ``∇φ_h/|∇φ_h|``, as UFL. It is zero where φ_h is constant."""
         return unit(ufl.grad(self.phi))
 
+    def _refit(self) -> None:
+        if self._curvature:
+            fill_curvature(self._cut, self._curvature)
+
+    def _fitted(self) -> Curvature:
+        self._curvature = self._curvature or new_curvature(self._cut)
+        return self._curvature
+
+    @property
+    def smooth_normal(self) -> Expr:
+        """A continuous outward unit normal, as UFL. It is one order better than :attr:`normal`."""
+        return unit(self._fitted().normal)
+
+    @property
+    def weingarten(self) -> Expr:
+        """The surface gradient of the normal, as UFL: a symmetric matrix, zero along the normal.
+
+        It comes from a polynomial fitted to ``phi`` around each node of the cut cells, and is
+        continued over three more layers of cells. If ``phi`` has an attribute ``smoothing``, as a
+        file's has, the fit reaches that far.
+        """
+        return self._fitted().weingarten
+
+    @property
+    def curvature(self) -> Expr:
+        """The sum of the principal curvatures, as UFL. It is 2 on the unit sphere."""
+        return ufl.tr(self.weingarten)
+
     def update(self, phi: Any) -> None:
         """Move the surface. If that raises, it stays where it was.
 
@@ -88,6 +119,7 @@ class LevelSet:
             self._region(0.0, 0.0)
             if not follows(self._cut) and self._is_followed:
                 warnings.warn(ANOTHER_SURFACE, stacklevel=4)
+            self._refit()
 
         self._cut.update(phi, check)
 
@@ -194,10 +226,15 @@ def cut_of(gamma: LevelSet) -> Cut:
     return gamma._cut
 
 
+def move(gamma: LevelSet, phi: Data) -> None:
+    """:meth:`LevelSet.update`, for a caller that sees to it that the mesh holds it. Collective."""
+    gamma._cut.update(phi, gamma._refit)
+
+
 def copy_of(gamma: LevelSet) -> LevelSet:
     """A level set that stays where this one is now. Collective."""
     twin = copy.copy(gamma)
-    twin._cut = gamma._cut.copy()
+    twin._cut, twin._curvature = gamma._cut.copy(), None
     return twin
 
 

@@ -58,6 +58,7 @@ class _Combination:
         if all(getattr(phi, "lipschitz", None) for phi in phis):
             self.lipschitz = max(phi.lipschitz for phi in phis)
         self._resolution = max(getattr(phi, "_resolution", 0.0) for phi in phis)
+        self.smoothing = max(getattr(phi, "smoothing", 0.0) for phi in phis)
         boxes = [phi.bounds for phi, sign in self._terms if sign > 0 and hasattr(phi, "bounds")]
         if boxes and largest:
             self.bounds = np.array([np.max(boxes, axis=0)[0], np.min(boxes, axis=0)[1]])

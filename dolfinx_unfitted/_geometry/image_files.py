@@ -3,20 +3,37 @@
 import gzip
 import math
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._support.optional import optional
+from .._support.types import Array
 from .images import COLOUR, Image, require_held, require_room
 from .parsing import parsing
-from .tiff_files import read_tiff
+from .tiff_files import count_tiff_frames, read_tiff
+
+if TYPE_CHECKING:
+    from nibabel import Nifti1Image
 
 
-def read_image(path: Path, ending: str, spacing: Any) -> Image:
-    """A 2D or 3D image. A stack of one slice is 2D."""
-    reader = read_tiff if ending.startswith(".tif") else _npy if ending == ".npy" else _nifti
-    image = reader(path, spacing)
+def frame_count(source: Path | Array, ending: str) -> int:
+    """The length of the axis of time, if the source is taken for a film."""
+    if ending.startswith(".nii"):
+        shape = _open_nifti(source).shape
+        return shape[3] if len(shape) > 3 else shape[-1]
+    if ending.startswith(".tif"):
+        return count_tiff_frames(Path(str(source)))
+    return len(np.atleast_1d(_mapped(source)))
+
+
+def read_image(source: Path | Array, ending: str, spacing: Any, frame: int | None = None) -> Image:
+    """A 2D or 3D image, or one frame of a film of them. A stack of one slice is 2D."""
+    reader = read_tiff if ending.startswith(".tif") else _nifti
+    if isinstance(source, np.ndarray) or ending == ".npy":
+        image = _array(source, spacing, frame)
+    else:
+        image = reader(source, spacing, frame)
     values, kept = image.values, np.array(image.values.shape) > 1
     if values.dtype.kind not in "biuf":
         raise ValueError(f"its values are of type {values.dtype}; they must be real numbers")
@@ -40,33 +57,48 @@ def read_image(path: Path, ending: str, spacing: Any) -> Image:
     return Image(values.squeeze(), np.broadcast_to(sizes, int(kept.sum())), axes, origin)
 
 
-def _npy(path: Path, spacing: Any) -> Image:
+def _mapped(source: Path | Array) -> Array:
+    if isinstance(source, np.ndarray):
+        return source
     with parsing("NumPy"):
         # Mapping allocates nothing, and fails if the header claims more than the file holds.
-        values = np.lib.format.open_memmap(path, "r")
+        return np.lib.format.open_memmap(source, "r")
+
+
+def _array(source: Path | Array, spacing: Any, frame: int | None) -> Image:
+    values = _mapped(source) if frame is None else _mapped(source)[frame]
     shape = tuple(n for n in values.shape if n > 1)
     channels = len(shape) == 3 and min(shape[0], shape[2]) <= 4 < sorted(shape)[1]
     if len(shape) > 3 or (channels and np.size(spacing) != 3):
         raise ValueError(f"its shape is {values.shape}, so {COLOUR}")
-    require_room(path, values.shape)
+    require_room(source if isinstance(source, Path) else "array", values.shape)
     axes = np.eye(values.ndim)[np.array(values.shape) > 1] if values.ndim else np.eye(0)
     return Image(np.array(values), np.ones(values.ndim), axes, np.zeros(len(axes)))
 
 
-def _nifti(path: Path, _spacing: Any) -> Image:
+def _open_nifti(path: Path | Array) -> "Nifti1Image":
     nibabel = optional("nibabel", "reading NIfTI")
     with parsing("NIfTI"):
-        file = nibabel.load(path)
+        return nibabel.load(path)
+
+
+def _nifti(path: Path, _spacing: Any, frame: int | None) -> Image:
+    file = _open_nifti(path)
     shape, dtype = tuple(map(int, file.shape)), file.get_data_dtype()
+    stored = math.prod(shape) * dtype.itemsize
+    part: tuple[slice | int, ...] = ()
+    if frame is not None:
+        axis = min(len(shape) - 1, 3)
+        shape, part = (*shape[:axis], 1, *shape[axis + 1 :]), (*[slice(None)] * axis, frame)
     if dtype.names or math.prod(shape[3:]) > 1:
         raise ValueError(COLOUR)
     # Deflate compresses by a factor of 1032 at the most.
     packing = 1032 if path.suffix.lower() == ".gz" else 1
-    require_held(path, (file.dataobj.offset + math.prod(shape) * dtype.itemsize) / packing)
+    require_held(path, (getattr(file.dataobj, "offset", 0) + stored) / packing)
     require_room(path, shape)
     with parsing("NIfTI"):
-        values = np.asarray(file.dataobj).reshape((*shape, 1, 1)[:3])
-        if packing > 1:  # nibabel stops before the checksum at the end.
+        values = np.asarray(file.dataobj[part]).reshape((*shape, 1, 1)[:3])
+        if packing > 1 and not frame:  # nibabel stops before the checksum at the end.
             with gzip.open(path) as stream:
                 while stream.read(2**24):
                     pass

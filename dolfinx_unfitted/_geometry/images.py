@@ -11,8 +11,8 @@ from .._support.types import Array
 _BYTES_PER_VOXEL = 100
 
 COLOUR = (
-    "it is a colour image, or has several channels or times; save one channel of it, or pass three "
-    "numbers as spacing= if it is a stack of slices"
+    "it is a colour image, or has several channels or times; save one channel of it, pass times= "
+    "if it is a film, or pass three numbers as spacing= if it is a stack of slices"
 )
 
 
@@ -25,7 +25,7 @@ class Image(NamedTuple):
     origin: Array
 
 
-def require_room(path: Path, shape: tuple[int, ...]) -> None:
+def require_room(path: Path | str, shape: tuple[int, ...]) -> None:
     """Raise if an image of this shape would not fit in memory."""
     what, size = f"the image {path} of shape {shape}", _BYTES_PER_VOXEL * math.prod(shape)
     memory.require(size, memory.machine_limit(), what, "crop it or bin it")

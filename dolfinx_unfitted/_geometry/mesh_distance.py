@@ -29,16 +29,24 @@ class MeshDistance:
     Attributes:
         bounds: The lower and the upper corner, ``(2, 3)``.
         lipschitz: 1.
+        smoothing: The length over which the curvature is smoothed.
+        samples: Some points of the surface, ``(3, n)``.
+        layout: What the frames of a film must share.
     """
 
-    lipschitz = 1.0
+    lipschitz, layout = 1.0, "a surface mesh"
 
     def __init__(self, vertices: Array, faces: Array, patch: Array) -> None:
         used = vertices[np.flatnonzero(np.bincount(faces.ravel()))]
         self.bounds = np.array([used.min(axis=0), used.max(axis=0)])
         # libigl's winding numbers are in single precision, so work around the origin at size one.
         self._centre, self._size = self.bounds.mean(axis=0), np.ptp(self.bounds, axis=0).max()
+        self.samples = used[:: len(used) // 1000 + 1].T.copy()
         vertices = np.ascontiguousarray((vertices - self._centre) / self._size)
+        # Two edges of the triangles that most of the area has. Larger ones are meant to be flat.
+        squares = np.linalg.norm(normals(vertices, faces), axis=1)
+        edge = np.sqrt(squares @ squares / max(squares.sum(), 1e-300))
+        self.smoothing = float(self._size * min(2 * edge, 0.1))
 
         cones = np.einsum("ij,ij->i", normals(vertices, faces), vertices[faces[:, 0]])
         volumes = np.bincount(patch, cones)

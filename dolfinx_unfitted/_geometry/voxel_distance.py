@@ -12,6 +12,9 @@ from .images import Image
 #: The width of the Gaussian that removes a mask's staircase, in voxels along the coarsest axis.
 _SMOOTHING = 1.3
 
+#: The radius of the fit that gives the curvature, in the same voxels.
+_CURVATURE_SMOOTHING = 6
+
 #: Voxels kept around the object, along the coarsest axis.
 _MARGIN = 6
 
@@ -77,11 +80,16 @@ class VoxelDistance:
     Attributes:
         bounds: The lower and the upper corner of the shape, ``(2, dim)``.
         lipschitz: A bound on the slope.
+        smoothing: The length over which the curvature is smoothed.
+        samples: Some points of the surface, ``(dim, n)``.
+        layout: What the frames of a film must share.
     """
 
     def __init__(self, field: Array, image: Image) -> None:
         self._spacing, self._axes = image.spacing[:, None], image.axes
         self._resolution = image.spacing.max()
+        self.smoothing = float(_CURVATURE_SMOOTHING * self._resolution)
+        self.layout = f"an image of shape {field.shape}"
         stretch = np.minimum(image.spacing.max() / image.spacing, 4)
         field, corner = _crop(field, np.ceil(_MARGIN * stretch).astype(int))
         if field.dtype == bool:
@@ -90,6 +98,7 @@ class VoxelDistance:
         distance, points = _signed_distance(field, image.spacing)
         points = self._origin + np.einsum("ij,jn->in", image.axes, points)
         self.bounds = np.array([points.min(axis=1), points.max(axis=1)])
+        self.samples = points[:, :: points.shape[1] // 1000 + 1].copy()
         self._coefficients = ndimage.spline_filter(distance, mode="mirror")
         # A spline's derivative is an average of the differences of its coefficients.
         slopes = [abs(np.diff(self._coefficients, axis=a)).max() for a in range(field.ndim)]

@@ -127,7 +127,18 @@ def mesh_between(
     lattice = Lattice(grid)
     keys, masks, checksum = find_cells(comm, lattice, function, low, high, lipschitz)
     origin = Origin(lattice, phi, low, high, lipschitz, reduce(comm, checksum) % 2**40)
-    index = lattice.index(keys)
+    return mesh_of_cubes(comm, origin, keys, masks, ghost_mode)
+
+
+def mesh_of_cubes(
+    comm: MPI.Intracomm,
+    origin: Origin,
+    keys: Array,
+    masks: Array,
+    ghost_mode: GhostMode = GhostMode.shared_facet,
+) -> BandMesh:
+    """The balanced mesh of all ranks' cubes, with a bit for each of their cells. Collective."""
+    index = origin.lattice.index(keys)
     rank_of = Bisection(comm, index, _bits(masks, 8).sum(axis=1))
     route = Route(comm, rank_of(index))
     keys, masks = route.send(keys), route.send(masks)

@@ -114,6 +114,11 @@ class Lattice:
         """The points ``(dim, ...)`` of vertices."""
         return np.array([self.coordinate(axis, index[axis]) for axis in range(self.dim)])
 
+    def nearest(self, x: Array) -> Array:
+        """The keys of the vertices that are nearest to points ``(dim, n)``."""
+        index = np.rint((x - self.grid.points[0][:, None]) / self.spacing[:, None])
+        return self.keys(np.clip(index, 0, self.n[:, None]).astype(np.int64))
+
     def parity(self, index: Array) -> Array:
         """The bits of the axes along which cubes are mirrored."""
         mirrored = self.grid.diagonal == "reflected"

@@ -4,6 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .._cutting.fits import gradient
 from .._forms.level_set import LevelSet, cut_of
 from .._meshes import cells as meshcells
 from .._meshes.band import origin_of
@@ -56,13 +57,6 @@ def nodes_on_the_box(mesh: meshcells.Mesh) -> Array:
     return np.flatnonzero((x < lower + margin) | (x > upper - margin)) // len(lower)
 
 
-def gradient(phi: PointFunction, x: Array, step: float) -> Array:
-    """Central differences ``(gdim, n)`` at points of that shape. Not collective."""
-    shifts = step * np.eye(len(x))[:, :, None]
-    rises = [level_values(phi, x + shift) - level_values(phi, x - shift) for shift in shifts]
-    return np.array(rises) / (2 * step)
-
-
 class Slip:
     """How far points that were moved with the material miss the level that they started on.
 
@@ -72,6 +66,7 @@ class Slip:
         start: This rank's points ``(gdim, n)``, on or near the surface.
         end: Where they went.
         h: The size of a cell.
+        sliding: The part of a move along the surface that counts as motion.
     """
 
     def __init__(
@@ -81,6 +76,7 @@ class Slip:
         start: Array,
         end: Array,
         h: float,
+        sliding: float = 1.0,
     ) -> None:
         def height(phi: PointFunction, x: Array) -> Array:
             return level_values(phi, x) / np.linalg.norm(gradient(phi, x, 1e-3 * h), axis=0)
@@ -90,7 +86,7 @@ class Slip:
             level = height(before, start)
             self._miss = abs(height(after, end) - level)
             normal = abs(height(after, start) - level)
-            self._motion = np.fmax(normal, np.linalg.norm(end - start, axis=0))
+            self._motion = np.fmax(normal, sliding * np.linalg.norm(end - start, axis=0))
         self._comm = comm
 
     def complaint(

@@ -17,6 +17,7 @@ from .._meshes import cells as meshcells
 from .._meshes.formulas import as_callable
 from .._meshes.functions import as_function
 from .._meshes.grid import Grid
+from .._meshes.table import VertexTable
 from .._support.inputs import call
 from .._support.types import Array, Data, PointFunction, TimeData
 
@@ -65,13 +66,14 @@ class Motion:
 
 
 class Parts(NamedTuple):
-    """The arguments of a :class:`Motion`."""
+    """The arguments of a :class:`Motion`, and whether the surface also moves along its normals."""
 
     comm: MPI.Intracomm
     background: Grid | Mesh
     phi: TimeData
     velocity: TimeData | None
     lipschitz: float | None
+    by_itself: bool = False
 
 
 def parts_of(motion: Motion) -> Parts:
@@ -110,6 +112,20 @@ def with_time(f: TimeData) -> TimeData:
     return f
 
 
+def require_plain_arguments(name: str, f: TimeData | None) -> None:
+    """Raise if a formula's second parameter has a default, and so may or may not be the time."""
+    try:
+        second = list(inspect.signature(f).parameters.values())[1]  # type: ignore[arg-type]
+    except (TypeError, ValueError, IndexError):
+        return
+    optional = second.kind is second.POSITIONAL_OR_KEYWORD and second.default is not second.empty
+    if is_formula(f) and optional and second.name not in ("t", "time"):
+        raise TypeError(
+            f"{name} would get the time in its parameter {second.name!r}; call that t if it is the "
+            "time, or else put t or * before it"
+        )
+
+
 #: A level set or a velocity at one time. Nothing that the user does later changes it.
 Still = PointFunction | fem.Function
 
@@ -118,7 +134,7 @@ class Pose(NamedTuple):
     """A motion at one time."""
 
     t: float
-    phi: Still
+    phi: Still | VertexTable
     velocity: Still | None
 
 
@@ -131,7 +147,8 @@ def pose_at(motion: Parts, t: float) -> Pose:
     elif not callable(phi):
         raise TypeError(f"phi must be a callable, UFL or a Function, not {type(phi).__name__}")
     else:
-        phi.lipschitz = motion.lipschitz  # type: ignore[union-attr]
+        hints = {name: getattr(motion.phi, name, 0.0) for name in ("smoothing", "_resolution")}
+        vars(phi).update(hints, lipschitz=motion.lipschitz)
     velocity = None if motion.velocity is None else _still_velocity(motion.velocity, t)
     return Pose(t, phi, velocity)
 
@@ -158,12 +175,18 @@ def _constant(value: Array, x: Array) -> npt.ArrayLike:
 
 
 class Leg(NamedTuple):
-    """A motion during one step, of length ``dt``. Between two copies it is linear in time."""
+    """A motion during one step, of length ``dt``. Between two copies it is linear in time.
+
+    A surface that moves by itself has a ``shape``, which gives the level set at the end of any
+    first part of the leg, and an estimate of the ``error`` that the step makes in it.
+    """
 
     motion: Parts
     start: Pose
     end: Pose
     dt: float
+    shape: Callable[["Leg"], VertexTable] | None = None
+    error: float = 0.0
 
     def at(self, fraction: float) -> Pose:
         """The pose after this fraction of the step. Collective."""
@@ -171,10 +194,14 @@ class Leg(NamedTuple):
             return self.end if fraction else self.start
         t = self.start.t + fraction * self.dt
         _, phi, velocity = pose_at(self.motion, t)
-        if not is_formula(self.motion.phi):
-            phi = _between(self.start.phi, self.end.phi, fraction)
         if self.start.velocity and self.end.velocity and not is_formula(self.motion.velocity):
             velocity = _between(self.start.velocity, self.end.velocity, fraction)
+        if self.shape is not None:
+            phi = self.shape(
+                Leg(self.motion, self.start, Pose(t, phi, velocity), fraction * self.dt)
+            )
+        elif not is_formula(self.motion.phi):
+            phi = _between(self.start.phi, self.end.phi, fraction)  # type: ignore[arg-type]
         return Pose(t, phi, velocity)
 
 

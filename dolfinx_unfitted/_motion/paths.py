@@ -8,19 +8,22 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from .._cutting.cubics import Cubics
+from .._cutting.fits import gradient
 from .._cutting.simplices import edges
 from .._forms.level_set import LevelSet, cut_of
 from .._forms.pieces import SurfacePieces, spanned_areas, surface_pieces
 from .._meshes.connected import Graph
 from .._meshes.evaluation import Patch
+from .._meshes.table import VertexTable
 from .._support.inputs import field_values, level_values
 from .._support.parallel import collective, hull, reduce
 from .._support.types import Array, PointFunction
-from .checks import Slip, gradient
+from .checks import Slip
 from .motion import Leg, Still, at_time, blend, is_formula, with_time
 
-#: The slip that is allowed, as a fraction of the motion. A level set on a mesh has a normal that
-#: is only of first order.
+#: The slip that is allowed, as a fraction of the motion. A level set on a mesh or from a file has
+#: a rough normal.
 _SLIP = {True: 0.1, False: 0.25}
 
 #: The most iterations of the fit of a translation.
@@ -51,8 +54,10 @@ class Paths(NamedTuple):
     farthest: float
 
 
-def readable(f: Still, box: Array) -> PointFunction:
+def readable(f: Still | VertexTable, box: Array) -> PointFunction:
     """A level set or a velocity as a callable within a box. Collective; calling it is not."""
+    if isinstance(f, VertexTable):
+        return f.cubics(box)
     return Patch(f, box) if isinstance(f, fem.Function) else f
 
 
@@ -62,11 +67,12 @@ def surroundings(leg: Leg, x: Array, h: float) -> Array:
     for pose in (leg.start, leg.end):
         if isinstance(pose.velocity, fem.Function):
             speed = max(speed, float(np.nan_to_num(abs(pose.velocity.x.array)).max(initial=0.0)))
-        elif pose.velocity is not None and isinstance(pose.phi, fem.Function):
+        elif pose.velocity is not None and not is_formula(pose.phi):
             with collective(leg.motion.comm):
                 values = field_values("velocity", pose.velocity, x, (len(x),))
             speed = max(speed, 2 * float(abs(values).max(initial=0.0)))
     reach = reduce(leg.motion.comm, speed, MPI.MAX) * leg.dt
+    reach += leg.end.phi.reach if isinstance(leg.end.phi, VertexTable) else 0.0
     return hull(np.stack([x.T, x.T], axis=1), reach + (12 if leg.end.velocity is None else 3) * h)
 
 
@@ -111,7 +117,11 @@ def follow(gamma: LevelSet, leg: Leg) -> Paths:
 
     box = surroundings(leg, start, h)
     before, after = readable(leg.start.phi, box), readable(leg.end.phi, box)
-    if leg.end.velocity is None:
+    if isinstance(before, Cubics) and isinstance(after, Cubics):
+        carry = flow(leg, box) if leg.end.velocity else lambda x: x
+        with collective(comm):
+            end = _along_normals((before, after), carry, start)
+    elif leg.end.velocity is None:
         end = _fitted(comm, (before, after), start, corner_of, (groups, count), h)
     else:
         move = flow(leg, box)
@@ -121,11 +131,12 @@ def follow(gamma: LevelSet, leg: Leg) -> Paths:
         areas = reduce(comm, np.bincount(components, pieces.areas, count) * 1.0)
         large = areas >= min((6 * h) ** (dim - 1), areas.max())
         sample = np.flatnonzero(large[groups])[:: len(groups) // 2000 + 1]
-        slip = Slip(comm, (before, after), start[:, sample], end[:, sample], h)
+        is_exact = not (isinstance(leg.end.phi, fem.Function) or getattr(after, "smoothing", False))
+        sliding = 0.25 if is_exact else 1.0
+        slip = Slip(comm, (before, after), start[:, sample], end[:, sample], h, sliding)
         # How the velocity changes within the step may be unknown, as when it is switched on.
         floor = 1e-9 * h + leg.dt / 2 * _change_of_velocity(leg, box, start[:, sample])
-        tolerance = _SLIP[not isinstance(leg.end.phi, fem.Function)]
-        if complaint := slip.complaint(leg.end.t, leg.dt, tolerance, floor, groups[sample]):
+        if complaint := slip.complaint(leg.end.t, leg.dt, _SLIP[is_exact], floor, groups[sample]):
             raise ValueError(complaint)
 
     height = cut.slope() * h
@@ -157,6 +168,24 @@ def _distinct_corners(dofs: Array, nodes: Array) -> tuple[Array, Array]:
     high = vertices.max(axis=2, where=nodes != 0, initial=0)
     _, examples, numbers = np.unique(low << 32 | high, return_index=True, return_inverse=True)
     return examples, numbers.reshape(low.shape)
+
+
+def _along_normals(
+    phis: tuple[Cubics, Cubics], carry: Callable[[Array], Array], start: Array
+) -> Array:
+    """The ends of paths that go half their way along the old normal, and half along the new."""
+
+    def survey(phi: Cubics, x: Array) -> tuple[Array, Array]:
+        values, slopes = phi.with_gradients(x)
+        length = np.maximum(np.linalg.norm(slopes, axis=0), 0.5)
+        return np.nan_to_num(values / length), np.nan_to_num(slopes / length)
+
+    level, normal = survey(phis[0], start)
+    end = carry(start + (level - survey(phis[1], carry(start))[0]) / 2 * normal)
+    for _ in range(2):
+        height, normal = survey(phis[1], end)
+        end = end + (level - height) * normal
+    return end
 
 
 def _fitted(
@@ -223,7 +252,10 @@ def _reach(
     (before, after), (groups, count) = phis, components
     with collective(comm), np.errstate(all="ignore"):
         slopes = np.linalg.norm(gradient(before, start, h / 8), axis=0)
-        rises = abs(level_values(after, start) - level_values(before, start)) / slopes
+        rises = abs(level_values(after, start) - level_values(before, start))
+    # Across a drop that is smaller than the step of the differences, they are zero.
+    total, points = reduce(comm, [np.nan_to_num(slopes, posinf=0.0).sum(), len(slopes)])
+    rises /= np.maximum(slopes, total / points / 4)
     largest = np.zeros(count)
     np.maximum.at(largest, groups, np.nan_to_num(rises, posinf=0.0))
     return 3 * reduce(comm, largest, MPI.MAX)[groups] + h

@@ -22,6 +22,15 @@ def real(name: str, value: Any, *, zero: bool = False) -> float:
     return number
 
 
+def finite(name: str, value: object) -> float:
+    """``value`` as a float of either sign, which must be finite."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r:.60}")
+    if not np.isfinite(float(value)):
+        raise ValueError(f"{name} must be finite, but it is {value}")
+    return float(value)
+
+
 def integer(name: str, value: Any, least: int) -> int:
     """``value`` as an int, which must be ``least`` or more."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):

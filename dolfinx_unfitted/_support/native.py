@@ -45,3 +45,6 @@ def compiled(signature: str) -> Callable[[Callable[..., Any]], Callable[..., Any
 
 #: Marks a function that only compiled functions call.
 helper: Any = numba.njit(inline="always", error_model="numpy")
+
+#: The same, for a long one that is called in several places. It is compiled just once.
+shared = numba.njit(error_model="numpy")

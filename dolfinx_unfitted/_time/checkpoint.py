@@ -79,10 +79,10 @@ def read_for(path: Path, problem: object) -> Saved:
     comm, settings = identity_of(problem)
     saved = read_checkpoint(comm, path)
     for name, value in settings.items():
-        if saved.header[name] != value:
+        if saved.header.get(name) != value:
             raise ValueError(
-                f"the checkpoint {path} has {name} = {saved.header[name]}, but this problem has "
-                f"{value}; make the problem with the arguments of the saved one"
+                f"the checkpoint {path} has {name} = {saved.header.get(name)}, but this "
+                f"problem has {value}; make the problem with the arguments of the saved one"
             )
     return saved
 

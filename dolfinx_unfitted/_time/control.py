@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._motion.history import History
 from .._support.parallel import reduce
 from .._support.types import Array
 from .compartment import Compartment
@@ -13,8 +14,8 @@ from .steps import Outcome, prediction
 #: The errors of many steps add up, so one step may err by only this part of the tolerance.
 _SHARE = 0.2
 
-#: A field that has decayed counts as no smaller than this part of its largest size so far.
-NEGLIGIBLE = 1e-5
+#: By default, a field that has decayed counts as no smaller than this part of its largest size.
+NEGLIGIBLE = 1e-7
 
 #: How far the surface's material should go in one step, in cells.
 _TRAVEL = 0.5
@@ -52,6 +53,18 @@ def sizes(frame: Frame) -> Array:
     return np.concatenate(found)
 
 
+def sizes_after(frame: Frame, t: float, dt: float) -> Array:
+    """The fields' sizes after one Euler step with the rates of the time ``t``; zero if it fails."""
+    compartments, level = frame.scene.compartments, frame.history.levels[0]
+    for compartment, values in zip(compartments, level):
+        compartment.values[:] = values[:, : len(compartment.fields)]
+    try:
+        frame.scene.solve(t, [level], np.array([1 / dt]), sizes(frame), robust=False)
+    except (RuntimeError, ValueError):
+        return np.zeros(len(frame.scene.model.names))
+    return sizes(frame._replace(history=History(([c.values for c in compartments],))))
+
+
 def _resolved_size(compartment: Compartment, values: Array) -> Array:
     """The root of the mean square of each field's means over a few cells.
 
@@ -67,7 +80,7 @@ def _resolved_size(compartment: Compartment, values: Array) -> Array:
 
 def _errors_and_changes(outcome: Outcome) -> tuple[Array, Array]:
     """Each field's local error, from how it differs from the prediction; and its change."""
-    frame, basis = outcome
+    frame, basis, _ = outcome
     errors, changes = [np.empty(0)], [np.empty(0)]
     for index, compartment in enumerate(frame.scene.compartments):
         count, levels = len(compartment.fields), [level[index] for level in basis.levels]
@@ -87,10 +100,12 @@ class Tolerance(NamedTuple):
     Attributes:
         rtol: Relative to each field's size.
         atol: For each field, an error that is allowed in any case.
+        negligible: For each, the part of its largest size below which it counts as no smaller.
     """
 
     rtol: float
     atol: Array
+    negligible: Array
 
     def judge(self, outcome: Outcome, scales: Array, order: int, is_short: bool) -> Verdict:
         """Decide on a step. Collective.
@@ -120,8 +135,11 @@ class Tolerance(NamedTuple):
         cause = "the surface moves too fast"
         if factor * pace < 1 and len(ratios):
             cause = f"the error in {frame.scene.model.names[ratios.argmax()]!r} stays too large"
+        misshapen = outcome.shape_error / self.rtol
+        if (allowed := 0.85 / np.sqrt(max(misshapen, 1e-10))) < factor:
+            factor, cause = allowed, "the error in the shape stays too large"
         factor = min(max(factor, 0.1), _GROWTH[order], 1 / max(pace, 1e-10))
-        accepted = ratio <= 1 and pace <= 2
+        accepted = max(ratio, misshapen) <= 1 and pace <= 2
         if accepted and 0.95 < factor < _WORTH_A_CHANGE:
             factor = 1.0
         return Verdict(accepted, factor, cause)

@@ -212,7 +212,7 @@ class EvolvingProblem:
 
     def _surface(self, t: float) -> LevelSet:
         """The surface at time ``t``, on a band mesh of its own if the background is a grid."""
-        comm, mesh, phi, _, lipschitz = self._motion
+        comm, mesh, phi, _, lipschitz, _ = self._motion
         phi = at_time(phi, t)
         if isinstance(mesh, Grid):
             width = self._width or mesh.h

@@ -7,6 +7,7 @@ from collections.abc import Mapping
 import ufl
 
 from .._forms.integrals import region_of
+from .._motion.motion import require_plain_arguments
 from .._support.inputs import integer, real
 from .._support.types import Data, TimeData
 
@@ -45,6 +46,7 @@ class Field:
             )
         if integer("degree", self.degree, 1) > 3:
             raise NotImplementedError(f"a field has the degree 1, 2 or 3, not {self.degree}")
+        require_plain_arguments("diffusion", self.diffusion)
         if isinstance(self.diffusion, numbers.Real) or not callable(self.diffusion):
             real("diffusion", self.diffusion, zero=True)
 

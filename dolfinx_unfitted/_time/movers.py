@@ -1,19 +1,22 @@
 """Takes a run from one geometry to the next, and decides which mesh it is on."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx.mesh import Mesh
 
-from .._forms.holding import holds_between
-from .._forms.level_set import LevelSet, copy_of, cut_of, require_surface
+from .._forms.holding import holds_between, note_held
+from .._forms.level_set import LevelSet, copy_of, cut_of, move, require_surface
+from .._io.checkpoint_files import Saved
 from .._meshes.band import mesh_between
 from .._meshes.curving import curve_mesh
 from .._meshes.grid import Grid
 from .._motion.checks import Boundary
 from .._motion.history import History
-from .._motion.motion import Leg, Parts, Pose, is_formula, pose_at
+from .._motion.motion import Leg, Parts, Pose, is_formula, pose_at, require_plain_arguments
 from .._motion.paths import follow
 from .._motion.trace import LostMass
 from .._support.inputs import level_values
@@ -63,7 +66,23 @@ def _supports(scene: Scene) -> list[Support]:
     return [compartment.support for compartment in scene.compartments]
 
 
-class Rest:
+class Geometry:
+    """What a checkpoint needs to know of a geometry, beyond the surface at its time."""
+
+    def figures(self, frame: Frame) -> list[float]:
+        """Numbers that tell this law of motion from others."""
+        return []
+
+    def settings(self) -> dict[str, object]:
+        """What a checkpoint must share with this geometry."""
+        return {"flow": None}
+
+    def saved(self, frame: Frame) -> Saved:
+        """What a checkpoint needs besides the fields."""
+        return Saved({}, [])
+
+
+class Rest(Geometry):
     """A geometry that stays where it is. All calls are collective."""
 
     is_prescribed = True
@@ -72,7 +91,7 @@ class Rest:
         self.comm = gamma.mesh.comm
         self._scene = Scene(model, gamma, [Compartment] * len(model.groups))
 
-    def open(self, t: float, band: Band | None = None) -> Frame:
+    def open(self, t: float, band: Band | None = None, saved: Saved | None = None) -> Frame:
         """A frame with no levels yet."""
         scene = self._scene
         for compartment in scene.compartments:
@@ -93,13 +112,15 @@ class Rest:
         return frame._replace(t=t)
 
 
-class Mover:
+class Mover(Geometry):
     """A geometry in motion, with the methods of :class:`Rest`."""
 
     def __init__(self, model: Model, motion: Parts) -> None:
         self.comm, self._model, self._motion = motion.comm, model, motion
         #: Whether the geometry is known at any time, and not just as the user sets it.
         self.is_prescribed = is_formula(motion.phi)
+        require_plain_arguments("phi", motion.phi)
+        require_plain_arguments("velocity", motion.velocity)
         self._boundary = Boundary(motion.background)
         self._places = [next(iter(group.values())).on for group in model.groups]
         for group, place in zip(model.groups, self._places):
@@ -113,13 +134,17 @@ class Mover:
                 f"fields of degree {model.degree} need a velocity; give one, or use degree 1"
             )
 
-    def open(self, t: float, band: Band | None = None) -> Frame:
+    def open(self, t: float, band: Band | None = None, saved: Saved | None = None) -> Frame:
         """A frame with no levels yet."""
-        pose, band = pose_at(self._motion, t), band or self._band(0.0, 0.0)
+        return self._frame(pose_at(self._motion, t), band)
+
+    def _frame(self, pose: Pose, band: Band | None) -> Frame:
+        band = band or self._band(0.0, 0.0)
         scene = self._new_scene(pose, band)
         for compartment in scene.compartments:
             compartment.settle()
-        return Frame(t, copy_of(scene.gamma), scene, _supports(scene), History((), ()), pose, band)
+        gamma = copy_of(scene.gamma)
+        return Frame(pose.t, gamma, scene, _supports(scene), History((), ()), pose, band)
 
     def _band(self, below: float, above: float) -> Band:
         """That which reaches this far from the surface, and holds the bulk fields."""
@@ -127,12 +152,33 @@ class Mover:
             below, above = max(below, np.finfo(float).tiny), np.inf
         return -np.inf if "inside" in self._places else -below, above
 
+    def _mesh(self, pose: Pose, band: Band) -> Mesh:
+        background = self._motion.background
+        if isinstance(background, Grid):
+            return mesh_between(self.comm, background, pose.phi, *band)
+        return background
+
+    def _level_set(self, mesh: Mesh, pose: Pose, band: Band) -> LevelSet:
+        return LevelSet(mesh, pose.phi)
+
+    def _move(self, scene: Scene, pose: Pose, band: Band) -> bool:
+        """Move a scene's surface to the pose, and say whether its mesh holds the band."""
+        move(scene.gamma, pose.phi)
+        is_grid = isinstance(self._motion.background, Grid)
+        return not is_grid or holds_between(cut_of(scene.gamma), *band)
+
+    def _heights(self, pose: Pose, x: Array) -> Array:
+        """The level set at some of a grid's vertices."""
+        with collective(self.comm):
+            return level_values(pose.phi, x)
+
+    def _require_within(self, gamma: LevelSet, t: float) -> None:
+        self._boundary.require_within(gamma, t)
+
     def _new_scene(self, pose: Pose, band: Band) -> Scene:
-        mesh, degree = self._motion.background, self._model.degree
-        if isinstance(mesh, Grid):
-            mesh = mesh_between(self.comm, mesh, pose.phi, *band)
-        gamma = LevelSet(mesh, pose.phi)
-        self._boundary.require_within(gamma, pose.t)
+        mesh, degree = self._mesh(pose, band), self._model.degree
+        gamma = self._level_set(mesh, pose, band)
+        self._require_within(gamma, pose.t)
         if degree > 1:
             curved = LevelSet(curve_mesh(mesh, pose.phi, degree), pose.phi)
             return Scene(self._model, curved, [Traced] * len(self._places))
@@ -141,8 +187,10 @@ class Mover:
 
     def return_to(self, frame: Frame) -> None:
         """Put the frame's scene where it was at that time."""
-        if self._model.degree == 1:
-            cut_of(frame.scene.gamma).update(cut_of(frame.gamma).given)
+        cut, then = cut_of(frame.scene.gamma), cut_of(frame.gamma)
+        if cut.given is not then.given:
+            move(frame.scene.gamma, then.given)
+            note_held(cut, *then.memo.get("held", (np.inf, -np.inf)))
             for compartment in frame.scene.compartments:
                 compartment.settle()
 
@@ -184,21 +232,22 @@ class Mover:
         if not isinstance(self._motion.background, Grid):
             return 0.0
         x, reach = cut_of(frame.gamma).points(), 0.0
-        with collective(self.comm):
-            for index, compartment in enumerate(frame.scene.compartments):
-                if isinstance(compartment, Swept):
-                    held = np.any([level[index][:, -1] for level in frame.history.levels], axis=0)
-                    sign = 1 if compartment.on == "inside" else -1
-                    reach = (sign * level_values(pose.phi, x[:, held])).max(initial=reach)
+        for sign, held in self._held(frame):
+            reach = (sign * self._heights(pose, x[:, held])).max(initial=reach)
         return reduce(self.comm, reach, MPI.MAX)
+
+    def _held(self, frame: Frame) -> Iterator[tuple[int, Array]]:
+        """For each bulk, the sign of phi beyond it, and the vertices that some level has in it."""
+        for index, compartment in enumerate(frame.scene.compartments):
+            if isinstance(compartment, Swept):
+                held = np.any([level[index][:, -1] for level in frame.history.levels], axis=0)
+                yield 1 if compartment.on == "inside" else -1, held
 
     def _scene_for(self, scene: Scene, pose: Pose, reach: float, margin: float) -> Scene:
         """This scene, moved to the pose, if its mesh holds what is needed; or else a new one."""
         if self._model.degree > 1:
             return self._new_scene(pose, self._band(0.0, 0.0))
-        cut, is_grid = cut_of(scene.gamma), isinstance(self._motion.background, Grid)
-        cut.update(pose.phi)
-        if is_grid and not holds_between(cut, *self._band(reach, reach)):
+        if not self._move(scene, pose, self._band(reach, reach)):
             return self._new_scene(pose, self._band(reach + margin, reach + margin))
-        self._boundary.require_within(scene.gamma, pose.t)
+        self._require_within(scene.gamma, pose.t)
         return scene

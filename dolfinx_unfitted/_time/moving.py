@@ -69,8 +69,8 @@ class MovingCompartment(Compartment):
         lost = shares.sum(axis=0)
         return ValueError(
             f"a drop has vanished by t = {t:.6g} with {100 * lost.max():.3g}% of the mass of "
-            f"{list(self.fields)[lost.argmax()]!r} on it, or has moved by more than its own size; "
-            "take a shorter step, use a finer grid, or stop earlier"
+            f"{list(self.fields)[lost.argmax()]!r} on it, or is smaller than a cell or than its "
+            "move; take a shorter step, use a finer grid, or stop earlier"
         )
 
     def shares(self, masses: Array) -> Array:

@@ -9,13 +9,15 @@ from dolfinx import fem
 
 from .._forms.level_set import LevelSet
 from .._io.checkpoint_files import Saved
+from .._motion.flow import GeometricFlow, law_of
 from .._motion.motion import Motion, is_formula, parts_of
 from .._problems.defaults import Options
 from .._support.inputs import real
 from . import saving  # noqa: F401  It registers the checkpoints of a run.
 from .checkpoint import Identity, identity_of, restore, state_of
-from .control import Tolerance
+from .control import NEGLIGIBLE, Tolerance
 from .field import Field, grouped
+from .flowing import FlowMover
 from .movers import Mover, Rest
 from .rates import Rates
 from .run import Limits, Run
@@ -30,8 +32,9 @@ class TimeProblem:
     that raises leaves the problem as it was after its last step.
 
     Args:
-        geometry: A :class:`LevelSet`, which is at rest, or a :class:`Motion`.
-        fields: Each :class:`Field` by its name.
+        geometry: A :class:`LevelSet`, which is at rest; a :class:`Motion`; or a
+            :class:`GeometricFlow`.
+        fields: Each :class:`Field` by its name. A flow needs none.
         rates: ``rates(gamma, u, v, t)`` gives any form that is linear in the test functions.
             ``u`` and ``v`` are dicts of UFL scalars, and ``t`` is a ``Constant``. It is called for
             each step, and only a change of the form's structure compiles anything.
@@ -48,13 +51,13 @@ class TimeProblem:
 
     def __init__(
         self,
-        geometry: LevelSet | Motion,
+        geometry: LevelSet | Motion | GeometricFlow,
         fields: Mapping[str, Field],
         rates: Rates | None = None,
         *,
         petsc_options: Options | None = None,
     ) -> None:
-        if not isinstance(fields, Mapping) or not fields:
+        if not isinstance(fields, Mapping) or not (fields or isinstance(geometry, GeometricFlow)):
             raise TypeError("fields must be a dict such as {'a': Field('surface', 1.0)}")
         for name, field in fields.items():
             if not (isinstance(name, str) and isinstance(field, Field)):
@@ -64,11 +67,13 @@ class TimeProblem:
         model = Model(grouped(fields), rates, petsc_options)
         if isinstance(geometry, Motion):
             self._run = Run(Mover(model, parts_of(geometry)), list(fields))
+        elif isinstance(geometry, GeometricFlow):
+            self._run = Run(FlowMover(model, law_of(geometry)), list(fields))
         elif isinstance(geometry, LevelSet):
             self._run = Run(Rest(model, geometry), list(fields))
         else:
             kind = type(geometry).__name__
-            raise TypeError(f"the geometry must be a LevelSet or a Motion, not {kind}")
+            raise TypeError(f"expected a LevelSet, a Motion or a GeometricFlow, not {kind}")
 
     @property
     def t(self) -> float:
@@ -109,7 +114,7 @@ class TimeProblem:
         every: float | None = None,
         rtol: float = 1e-3,
         checkpoint: str | os.PathLike[str] | None = None,
-        atol: float | Mapping[str, float] = 0.0,
+        atol: float | Mapping[str, float] | None = None,
         max_step: float | None = None,
         progress: bool | None = None,
     ) -> Iterator[float]:
@@ -121,7 +126,8 @@ class TimeProblem:
             rtol: Bounds the error of each step in each field, relative to that field's size.
             checkpoint: A file that is saved at each result. If it is there already and ahead of
                 the problem, the run goes on from it.
-            atol: An error that is allowed in any case, for all fields or by their names.
+            atol: An error that is allowed in any case, for all fields or by their names. Without
+                one, a field counts as no smaller than ``1e-7`` of its largest size.
             max_step: By default ``every``, or a tenth of ``until``. A shorter event may be missed.
             progress: Whether to show a bar; by default, on a terminal.
 
@@ -130,7 +136,7 @@ class TimeProblem:
             RuntimeError: If the step shrinks to nothing.
         """
         until = real("until", until, zero=True)
-        if until < self.t * (1 - 1e-12) and checkpoint is None:
+        if until < self.t * (1 - 1e-12):
             raise ValueError(f"until = {until} is before the problem's time, t = {self.t}")
         if not 1e-10 <= real("rtol", rtol) < 1:
             raise ValueError(f"rtol must be between 1e-10 and 1, not {rtol}")
@@ -141,16 +147,20 @@ class TimeProblem:
             )
         every = None if every is None else real("every", every)
         longest = (every or until / 10) if max_step is None else real("max_step", max_step)
-        limits = Limits(Tolerance(rtol, self._by_field(atol)), min(every or until, until), longest)
+        limits = Limits(self._tolerance(rtol, atol), min(every or until, until), longest, until)
         path = None if checkpoint is None else Path(checkpoint)
         return Results(results(self._run, until, every, limits, path, progress))
 
-    def _by_field(self, atol: float | Mapping[str, float]) -> np.ndarray:
+    def _tolerance(self, rtol: float, atol: float | Mapping[str, float] | None) -> Tolerance:
         names = self._run.state.frame.scene.model.names
-        given = atol if isinstance(atol, Mapping) else dict.fromkeys(names, atol)
+        given = atol if isinstance(atol, Mapping) else {n: atol for n in names if atol is not None}
         if unknown := set(given) - set(names):
             raise ValueError(f"atol names {sorted(unknown)}, but the fields are {names}")
-        return np.array([real("atol", given.get(name, 0.0), zero=True) for name in names])
+        allowed = np.array([real("atol", given.get(name, 0.0), zero=True) for name in names])
+        # PETSc takes a residual of 1e-50 for zero.
+        return Tolerance(
+            rtol, allowed, np.array([1e-30 if n in given else NEGLIGIBLE for n in names])
+        )
 
 
 @identity_of.register

@@ -9,16 +9,17 @@ import ufl
 from dolfinx import fem
 
 from .._cutting.facing import unit_normals
-from .._cutting.simplices import products
+from .._cutting.fits import gradient
+from .._cutting.simplices import edges, products
 from .._cutting.tree import bounding_boxes
 from .._forms.compiled import form
 from .._forms.level_set import LevelSet, cut_of
+from .._forms.pieces import spanned_areas
 from .._meshes.cells import cell_vertices
 from .._meshes.evaluation import Patch
 from .._meshes.neighbours import Extension, Neighbours
 from .._methods.calculus import cell_size, weighted
-from .._motion.checks import gradient
-from .._motion.paths import flow, readable, surroundings
+from .._motion.paths import Paths, flow, readable, surroundings
 from .._motion.trace import LostMass, land
 from .._problems.implicit import Inverse
 from .._support.parallel import hull, reduce
@@ -32,6 +33,9 @@ _CURVED_PENALTY = 0.1
 #: On a flat one, a moved piece misses Γ_h by h² times the curvature. The noise that this leaves is
 #: of second order only if the weight is the cells in a radius of curvature, times this.
 _FLAT_PENALTY, _LEAST_PENALTY, _MOST_PENALTY = 0.3, 2.0, 100.0
+
+#: A component of fewer cells around than this is about to vanish.
+_SMALLEST = 2.5
 
 #: Where nothing moves, this fraction of a cell counts as travelled. It keeps the matrix regular.
 _LEAST_TRAVEL = 1e-4
@@ -94,7 +98,7 @@ class Shifted(Projected):
             groups, paths.component_count, tallies[:, 1:] * landed.sum(axis=1)[:, None]
         )
         gone = self.by_group(groups, paths.component_count, landed[:, 1:])[:, 0] == 0
-        self.require_crumbs(sent[gone], cut.mesh.topology.dim - 1, t)
+        self.require_crumbs(sent[gone | self._collapsing(paths)], cut.mesh.topology.dim - 1, t)
 
         extension = Extension(Neighbours(self.graph, dofs), active, loads[:, -1] != 0)
         own = loads[: self.owned, :-2].reshape(self.owned, len(old.levels), count)
@@ -110,6 +114,13 @@ class Shifted(Projected):
         weight = _FLAT_PENALTY / max(self._bending(), _FLAT_PENALTY / _MOST_PENALTY)
         self._weight.value[...] = max(weight, _LEAST_PENALTY)
         return self.project(loads[:, :-2])
+
+    def _collapsing(self, paths: Paths) -> Array:
+        """Which components shrink, and are too small for the cells to hold."""
+        areas = np.column_stack([paths.pieces.areas, spanned_areas(edges(paths.ends))])
+        before, after = self.by_group(paths.components, paths.component_count, areas).T
+        least = (_SMALLEST * self.gamma.h) ** (self.gamma.mesh.topology.dim - 1)
+        return (after < least) & (after < (1 - 1e-6) * before)
 
     def _bending(self) -> float:
         """How far the normals of neighbouring cells stray from their mean, in radians."""

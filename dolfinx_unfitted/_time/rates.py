@@ -1,5 +1,6 @@
 """The user's rates, as a form whose numbers can change while its kernels stay."""
 
+import zlib
 from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import numpy as np
@@ -112,9 +113,11 @@ class Outline:
         return [item.reconstruct(integrand=new[item.integrand()]) for item in self._integrals]
 
     def figures(self) -> list[float]:
-        """The numbers and the constants' values in the stand-ins."""
+        """A digest of the operators, and the numbers and the constants' values in the stand-ins."""
+        nodes = (node for i in self._integrals for node in unique_post_traversal(i.integrand()))
+        digest = sum(zlib.crc32(type(node).__name__.encode()) for node in nodes) % 9973
         constants = [own for own in self._own if isinstance(own, fem.Constant)]
-        return [x for constant in (self._table, *constants) for x in np.ravel(constant.value)]
+        return [digest, *(x for held in (self._table, *constants) for x in np.ravel(held.value))]
 
     def take(self, other: "Outline") -> None:
         """Copy the data of integrals with the same structure into the stand-ins."""

@@ -12,8 +12,9 @@ from .._meshes.cells import fingerprint
 from .._motion.history import History
 from .._support.parallel import anywhere, collective
 from .._support.types import Array
-from .control import NEGLIGIBLE, Tolerance, sizes
+from .control import NEGLIGIBLE, Tolerance, sizes, sizes_after
 from .doubts import Doubts
+from .likeness import fingerprints
 from .movers import Frame, Mover, Rest
 from .steps import Settings, advance
 
@@ -25,6 +26,12 @@ _MOST_REFUSALS = 6
 
 #: Given steps are checked for thin layers this often, as that takes an assembly.
 _LOOK_EVERY = 4
+
+#: A field soars if it would grow by this many factors of e in the longest step.
+_SOARING = 20
+
+#: Then the rates are tried at this many later times.
+_AHEAD = 32
 
 #: After this many steps in a row, a fault counts as passed.
 _PASSED = 5
@@ -38,12 +45,14 @@ class State(NamedTuple):
         proposal: The length of the next step, if there is a reason for one.
         peaks: The largest size that each field has had.
         origin: Figures of the model at its start, which tell it from other models.
+        foreseen: Until this time there is no need to look ahead again.
     """
 
     frame: Frame
     proposal: float | None
     peaks: Array
     origin: list[float]
+    foreseen: float = 0.0
 
 
 class Limits(NamedTuple):
@@ -53,11 +62,13 @@ class Limits(NamedTuple):
         tolerance: For their errors.
         interval: The time between results.
         longest: The longest step.
+        until: The end.
     """
 
     tolerance: Tolerance
     interval: float
     longest: float
+    until: float
 
 
 class Run:
@@ -87,7 +98,7 @@ class Run:
         """Take the figures of the model, if it has yet to start."""
         if (frame := self.present().frame).t == 0:
             self.mover.return_to(frame)
-            figures = [*sizes(frame), *frame.scene.figures(0.0)]
+            figures = [*fingerprints(frame), *self.mover.figures(frame), *frame.scene.figures(0.0)]
             self.state = self.state._replace(origin=list(map(float, figures)))
 
     def commit(self, state: State) -> None:
@@ -170,25 +181,26 @@ class Run:
 
     def doubt_layers(self, frame: Frame) -> None:
         """Warn of fields that are too sharp for the grid, and no mere remnants or round-off."""
-        negligible = np.maximum(NEGLIGIBLE * self.state.peaks, 1e6 * frame.scene.noise)
+        negligible = np.maximum(1e-5 * self.state.peaks, 1e6 * frame.scene.noise)
         self.doubts.about_layers(frame, sizes(frame) > negligible)
 
     def _accept(self, state: State, frame: Frame, proposal: float) -> None:
-        self.commit(State(frame, proposal, np.maximum(state.peaks, sizes(frame)), state.origin))
+        peaks = np.maximum(state.peaks, sizes(frame))
+        self.commit(state._replace(frame=frame, proposal=proposal, peaks=peaks))
 
     def step_toward(self, target: float, limits: Limits) -> float:
         """One step that meets the tolerance and does not pass the target. Returns its length."""
         state = self.present()
         start, first = state.frame.t, _FIRST_STEP * limits.interval
-        floors = NEGLIGIBLE * state.peaks
-        scales = np.maximum(sizes(state.frame), floors)
-        settings = Settings(self.order, self.order + 1, floors, robust=False)
+        before = sizes(state.frame)
         proposal, shortest = state.proposal or first, max(1e-13 * start, 1e-16 * first)
         while True:
             # Equal steps to the target, so that none is a small remainder.
             count = math.ceil((target - start) / min(proposal, limits.longest) * (1 - 1e-9))
             dt = (target - start) / count
             t = target if count == 1 else start + dt
+            floors = limits.tolerance.negligible * state.peaks
+            settings = Settings(self.order, self.order + 1, floors, robust=False)
             try:
                 outcome = advance(self.mover, state.frame, t, dt, settings)
             except (RuntimeError, ValueError) as error:
@@ -197,8 +209,12 @@ class Run:
             else:
                 is_short = dt <= 1.01 * max(first, 100 * shortest)
                 accepted, factor, cause = limits.tolerance.judge(
-                    outcome, scales, self.order, is_short
+                    outcome, np.maximum(before, floors), self.order, is_short
                 )
+                soars = sizes(outcome.frame) > before * (1 + _SOARING * dt / limits.longest)
+                if soars.any() and state.foreseen <= start and 100 * dt < start:
+                    state = self._looking_ahead(state, limits)
+                    continue
             proposal = factor * dt
             if proposal < shortest and factor < 1:
                 raise RuntimeError(
@@ -213,6 +229,18 @@ class Run:
         self.doubts.about_leaks(outcome.frame)
         self._accept(state, outcome.frame, proposal)
         return dt
+
+    def _looking_ahead(self, state: State, limits: Limits) -> State:
+        """The state, with the sizes that the fields will be driven to among its peaks.
+
+        Beside those, the foot of a pulse is negligible. By its own size the steps never end.
+        """
+        frame, peaks = state.frame, state.peaks
+        self.mover.return_to(frame)
+        times = np.minimum(frame.t + limits.longest * np.arange(1, _AHEAD + 1), limits.until)
+        for t in np.unique(times):
+            peaks = np.maximum(peaks, sizes_after(frame, t, limits.longest))
+        return state._replace(peaks=peaks, foreseen=(frame.t + times[-1]) / 2)
 
     def _note_failure(self, error: Exception, t: float, dt: float) -> None:
         """Raise the error of a failed step, unless a shorter one may get past it."""

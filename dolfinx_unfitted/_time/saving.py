@@ -29,12 +29,12 @@ def _identity(run: Run) -> Identity:
     ]
     dim, moving = frame.gamma.mesh.geometry.dim, frame.pose is not None
     settings = {"kind": "TimeProblem", "dim": dim, "moving": moving, "fields": fields}
-    return Identity(run.mover.comm, settings)
+    return Identity(run.mover.comm, settings | run.mover.settings())
 
 
 @state_of.register
 def _saved(run: Run) -> Saved:
-    frame, proposal, peaks, origin = run.present()
+    frame, proposal, peaks, origin, foreseen = run.present()
     tables = [vertex_rows(frame.gamma, 0.0)]
     for index, compartment in enumerate(frame.scene.compartments):
         levels = np.hstack([level[index] for level in frame.history.levels])
@@ -48,8 +48,10 @@ def _saved(run: Run) -> Saved:
         "proposal": proposal,
         "peaks": peaks.tolist(),
         "origin": origin,
+        "foreseen": foreseen,
     }
-    return Saved(header, tables)
+    shape = run.mover.saved(frame)
+    return Saved(header | shape.header, tables + shape.tables)
 
 
 @restore.register
@@ -57,7 +59,7 @@ def _restore(run: Run, saved: Saved) -> None:
     header, comm = saved.header, run.mover.comm
     low, high = header["band"]
     band = -np.inf if low is None else low, np.inf if high is None else high
-    frame = run.mover.open(header["t"], band)
+    frame = run.mover.open(header["t"], band, saved)
     vertex_columns(frame.gamma, 0.0, saved)
     by_compartment = []
     for compartment, table in zip(frame.scene.compartments, saved.tables[1:]):
@@ -68,5 +70,6 @@ def _restore(run: Run, saved: Saved) -> None:
         by_compartment.append(np.hsplit(rows[:, 2:], len(header["ages"])))
     levels = tuple([part[j] for part in by_compartment] for j in range(len(header["ages"])))
     frame = frame._replace(history=History(levels, tuple(header["ages"])))
-    run.commit(State(frame, header["proposal"], np.array(header["peaks"]), header["origin"]))
+    peaks = np.array(header["peaks"])
+    run.commit(State(frame, header["proposal"], peaks, header["origin"], header["foreseen"]))
     run.doubts = Doubts(frame)

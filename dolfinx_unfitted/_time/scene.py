@@ -1,7 +1,7 @@
 """A model on one mesh: its compartments, and the equations that couple them."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -51,7 +51,7 @@ class Model(NamedTuple):
 
 class _ByName(dict[str, Expr]):
     def __missing__(self, name: str) -> Expr:
-        raise KeyError(f"rates asks for the field {name!r}, but the fields are {list(self)}")
+        raise KeyError(f"the field {name!r} is asked for, but the fields are {list(self)}")
 
 
 class Scene:
@@ -86,7 +86,12 @@ class Scene:
     @property
     def noise(self) -> Array:
         """For each field, the size of the values that round-off can explain."""
-        return self._step.noise
+        return self._step.noise if self.compartments else np.empty(0)
+
+    def unknowns_at(self, t: float) -> tuple[Mapping[str, Expr], fem.Constant]:
+        """The fields and the time, as the user's functions get them."""
+        self._time.value[...] = t
+        return self._u, self._time
 
     def solve(
         self, t: float, levels: Sequence[list[Array]], weights: Array, floors: Array, robust: bool
@@ -129,9 +134,9 @@ class Scene:
     def start(self, t: float) -> None:
         """Check the model, and solve for the fields with no time derivative, given the others."""
         self._read_data(t)
-        fixed = np.concatenate([np.tile(c.evolves, c.owned) for c in self.compartments])
         if all(compartment.evolves.all() for compartment in self.compartments):
             return
+        fixed = np.concatenate([np.tile(c.evolves, c.owned) for c in self.compartments])
         given = [compartment.values.copy() for compartment in self.compartments]
         try:
             self._step.solve(np.zeros(len(fixed)), np.zeros(len(self._u)), np.inf, fixed)
@@ -149,8 +154,7 @@ class Scene:
     def figures(self, t: float) -> list[float]:
         """The mean diffusivities at this time, and the numbers in the rates."""
         diffusions = self._read_data(t)
-        assert self.outline is not None
-        return [*diffusions, *self.outline.figures()]
+        return [*diffusions, *(self.outline.figures() if self.outline else ())]
 
     def _read_data(self, t: float) -> Array:
         """Bring the forms to this time, and return each field's mean diffusivity."""
@@ -159,7 +163,8 @@ class Scene:
         for compartment in self.compartments:
             size = float(compartment.total(compartment.support.weights))
             diffusions += [D.read(compartment.measure, size) for D in compartment.diffusivities]
-        self._read_rates()
+        if self.compartments:
+            self._read_rates()
         self._find_restoring()
         return np.array(diffusions)
 

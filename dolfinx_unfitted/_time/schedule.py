@@ -48,7 +48,7 @@ def results(
     """Step to each time at which a result is due, and yield it. Collective."""
     comm = run.mover.comm
     run.note_origin()
-    if checkpoint and _resume(run, checkpoint):
+    if checkpoint and _resume(run, checkpoint, until):
         yield from _deliver(run, checkpoint)
     bar, saved = ProgressBar(comm, run.state.frame.t, until, progress), time.monotonic()
     while (target := _next_result(run.state.frame.t, until, every)) is not None:
@@ -85,7 +85,7 @@ def _next_result(t: float, until: float, every: float | None) -> float | None:
     return multiple if multiple < until - 1e-9 * every else until
 
 
-def _resume(run: Run, path: Path) -> bool:
+def _resume(run: Run, path: Path, until: float) -> bool:
     """Go on from the file, if it is ahead of the run. Say whether its result is still due."""
     comm = run.mover.comm
     with collective(comm):
@@ -96,10 +96,15 @@ def _resume(run: Run, path: Path) -> bool:
     saved = read_for(path, run)
     if saved.header["t"] <= run.state.frame.t:
         return False
+    if saved.header["t"] > until * (1 + 1e-12):
+        raise ValueError(
+            f"the checkpoint {path} is at t = {saved.header['t']:.6g}, beyond until = {until:.6g}. "
+            "Give each call of run() a file of its own, or delete this one to start afresh"
+        )
     ours, theirs = run.state.origin, saved.header["origin"]
     if len(ours) != len(theirs) or not np.allclose(ours, theirs, rtol=1e-6, atol=0):
         raise ValueError(
-            f"the checkpoint {path} is of a run with other initial values, diffusions or rates. "
+            f"the checkpoint {path} is of a run with other initial values, rates or motion. "
             "Delete it to start afresh, or call load_checkpoint to go on from it all the same"
         )
     resume(path, run, saved)

@@ -48,23 +48,27 @@ class Outcome(NamedTuple):
     Attributes:
         frame: At its end.
         basis: The earlier levels there from which the solution was predicted.
+        shape_error: Of a surface that moves by itself, relative to its size.
     """
 
     frame: Frame
     basis: History[list[Array]]
+    shape_error: float = 0.0
 
 
 def advance(mover: Rest | Mover, frame: Frame, t: float, dt: float, settings: Settings) -> Outcome:
     """The step to the time ``t``, of length ``dt``. Collective."""
     frame = frame._replace(history=frame.history.usable_for(dt))
     leg = mover.leg(frame, t, dt)
-    if len(frame.history.levels) < settings.order:
+    if len(frame.history.levels) < settings.order and frame.scene.compartments:
         return _start(mover, frame, t, dt, leg, settings)
     frame = mover.arrive(frame, t, leg)
     past = frame.history.older_by(dt)
     weights = backward_differences(past.ages[: settings.order])
     history = past.with_newest(_solve(frame, past, weights, past, settings))
-    return Outcome(frame._replace(history=history.newest(settings.depth)), past)
+    return Outcome(
+        frame._replace(history=history.newest(settings.depth)), past, leg.error if leg else 0.0
+    )
 
 
 def _start(

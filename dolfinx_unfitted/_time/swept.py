@@ -125,13 +125,14 @@ class Swept(MovingCompartment):
             x, dim = cut.points()[:, active], cut.mesh.geometry.dim
             at_nodes = self._velocity.x.array.reshape(-1, dim)
             at_nodes[active] = evaluate(cut.comm, "velocity", velocity, x, (dim,)).T
-            speed = float(np.linalg.norm(at_nodes[active], axis=1).max(initial=0.0))
+            speed = float(np.linalg.norm(at_nodes[active], axis=1).max(initial=speed / 2))
         least = min(diffusivity.least() for diffusivity in self.diffusivities)
         transport = reduce(cut.comm, speed, MPI.MAX) * self.gamma.h
         cells = self._find_strip(swept, transport > 2 * least)
         piling = transport * max(courant, 1) ** 2
-        may_cross_walls = self.on == "outside"
-        self._keeps_uniform = velocity is None or may_cross_walls or piling > _SMOOTHED * least
+        # Outside, the velocity may cross the walls.
+        is_whole = velocity is not None and not move.leg.motion.by_itself and self.on == "inside"
+        self._keeps_uniform = not is_whole or piling > _SMOOTHED * least
 
         # Newton's method needs a first guess at the nodes that a level did not have.
         strip = Neighbours(self.graph, cut.dofs[cells])

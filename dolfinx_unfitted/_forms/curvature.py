@@ -1,0 +1,89 @@
+"""The smooth normal and the Weingarten map of a level set, as functions. All are collective."""
+
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from .._cutting.fits import feet, fit_to_formula, fit_to_values
+from .._meshes import cells as meshcells
+from .._meshes.connected import Graph
+from .._meshes.neighbours import Extension, Neighbours
+from .._support.inputs import position, real
+from .._support.parallel import collective, hull, send_to_boxes
+from .._support.types import Array
+from .cut import Cut
+
+#: The radius of a fit to a ``Function``'s nodal values, in the spacings of a mesh's vertices.
+_RADIUS = 3.0
+
+#: A fit with more curvature than this, times the spacing, has met a ridge of the level set.
+_SHARPEST = 4.0
+
+#: Beyond the cut cells, the values are continued over this many layers of cells.
+_LAYERS = 3
+
+
+class Curvature(NamedTuple):
+    """Lagrange functions of the degree of the mesh."""
+
+    normal: fem.Function
+    weingarten: fem.Function
+
+
+def new_curvature(cut: Cut) -> Curvature:
+    """The functions for the present surface."""
+    mesh, dim = cut.mesh, cut.mesh.geometry.dim
+    if dim != mesh.topology.dim:
+        raise NotImplementedError("there is no curvature of a level set on a manifold mesh")
+    degree = meshcells.geometry_degree(mesh)
+    spaces = [fem.functionspace(mesh, ("Lagrange", degree, (dim,) * rank)) for rank in (1, 2)]
+    curvature = Curvature(*(fem.Function(V, name=n) for V, n in zip(spaces, Curvature._fields)))
+    fill_curvature(cut, curvature)
+    return curvature
+
+
+def fill_curvature(cut: Cut, curvature: Curvature) -> None:
+    """Bring them to the present surface. If that raises, they are as they were."""
+    cut.require_same_source()
+    V, dim, cells = curvature.normal.function_space, cut.mesh.geometry.dim, cut.cells(0.0, 0.0)
+    graph, degree = Graph(V), meshcells.geometry_degree(cut.mesh)
+    near = Neighbours(graph, V.dofmap.list[cells])
+    counts = near.by_node(np.ones(len(cells)))
+    mine = np.flatnonzero(counts[: V.dofmap.index_map.size_local])
+    x = V.tabulate_dof_coordinates()[mine, :dim].T
+    smoothing = real("smoothing", getattr(cut.given, "smoothing", 0.0), zero=True)
+    if isinstance(cut.source, fem.Function):
+        spacings = near.by_node(cut.mesh.h(dim, cells))[mine] / counts[mine] / np.sqrt(dim)
+        normals, maps = _from_values(cut, x, np.maximum(_RADIUS * spacings, smoothing))
+        sound = np.linalg.norm(maps, axis=(1, 2)) * spacings < _SHARPEST
+    else:
+        radius = max(cut.h / 10**degree, smoothing)
+        with collective(cut.comm):
+            x, sound = feet(cut.source, x, radius / 8, 2 * cut.h)
+            normals, maps = fit_to_formula(cut.source, x, radius)
+            if (broken := ~np.isfinite(maps).all(axis=(1, 2))).any():
+                where = position(x[:, broken.argmax()])
+                raise ValueError(f"phi is infinite around {where}, so it has no curvature there")
+
+    values = np.zeros((len(counts), dim + dim**2))
+    values[mine[sound]] = np.hstack([normals, maps.reshape(-1, dim**2)])[sound]
+    graph.share_owners(values)
+    known = values.any(axis=1)
+    everywhere = Neighbours(graph, V.dofmap.list[: cut.owned])
+    values = Extension(everywhere, known, ~known, _LAYERS).spread(values)
+    for function, columns in zip(curvature, np.hsplit(values, [dim])):
+        function.x.array[:] = columns.ravel()
+
+
+def _from_values(cut: Cut, x: Array, radii: Array) -> tuple[Array, Array]:
+    """Only the nodes of cut cells count: a mesh may have no more, and others may be clipped."""
+    V, cells = cut.source.function_space, cut.cells(0.0, 0.0)
+    used = Neighbours(Graph(V), V.dofmap.list[cells]).by_node(np.ones(len(cells)))
+    mine = np.flatnonzero(used[: V.dofmap.index_map.size_local])
+    points, values = V.tabulate_dof_coordinates()[mine, : len(x)], cut.source.x.array[mine]
+    wanted = hull(np.stack([x.T, x.T], axis=1), radii.max(initial=0.0))
+    boxes = np.stack([points, points], axis=1)
+    points, values = send_to_boxes(cut.comm, wanted, boxes, points, values)
+    with collective(cut.comm):
+        return fit_to_values(points, values, x, radii)

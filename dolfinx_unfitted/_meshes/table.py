@@ -1,0 +1,146 @@
+"""A level set that is stored at the vertices of a grid near its surface, over all ranks."""
+
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._cutting.cases import meets
+from .._cutting.cubics import Cubics
+from .._support.parallel import Route, anywhere, send_to_boxes
+from .._support.types import Array
+from .grid import Lattice
+from .partition import Bisection, lookup
+
+
+def dilated(lattice: Lattice, keys: Array) -> Array:
+    """The sorted keys of these vertices, and of all that share a cube with one."""
+    for stride, last in zip(lattice.strides, lattice.n):
+        along = keys // stride % (last + 1)
+        keys = _distinct(keys, keys[along > 0] - stride, keys[along < last] + stride)
+    return keys
+
+
+def _distinct(*parts: Array) -> Array:
+    keys = np.sort(np.concatenate(parts))
+    return keys[np.diff(keys, prepend=-1) > 0]
+
+
+def _owners(comm: MPI.Comm, lattice: Lattice, keys: Array) -> Callable[[Array], Array]:
+    """The rank of any key. Each has whole lines along the last axis, and a share of these keys."""
+    rank_of = Bisection(comm, lattice.index(keys)[:-1], np.ones(len(keys)))
+    if comm.size == 1:
+        return lambda keys: np.zeros(len(keys), np.int64)
+    return lambda keys: rank_of(lattice.index(keys)[:-1])
+
+
+class VertexTable:
+    """It holds both ends of each edge that the surface crosses. All calls are collective.
+
+    So any other vertex is on the side of the last one before it on its line.
+
+    Args:
+        comm: The ranks.
+        lattice: The grid.
+        keys: Any rank's share of the vertices.
+        rows: For each, the level set and then any other values.
+        reach: The table has all cells in which the level set is smaller than this somewhere.
+        outer: The sign of the level set on the walls of the box.
+    """
+
+    def __init__(
+        self, comm: MPI.Comm, lattice: Lattice, keys: Array, rows: Array, reach: float, outer: int
+    ) -> None:
+        self.comm, self.lattice, self.reach, self.outer = comm, lattice, reach, outer
+        self._rank_of = _owners(comm, lattice, keys)
+        route = Route(comm, self._rank_of(keys))
+        self.keys, first = np.unique(route.send(keys), return_index=True)
+        self.rows = route.send(rows)[first]
+        #: The size of the level set at all other vertices.
+        self.far = reach + 2 * lattice.grid.h
+
+    def at(self, keys: Array) -> Array:
+        """The rows of any vertices. Those that the table lacks are zero but for the level set."""
+        route = Route(self.comm, self._rank_of(keys))
+        return route.reply(self._own(route.send(keys)))
+
+    def _own(self, keys: Array) -> Array:
+        length = self.lattice.n[-1] + 1
+        known = np.append(self.keys, -1)
+        rows = np.vstack([self.rows, np.zeros(self.rows.shape[1])])
+        places = np.searchsorted(self.keys, keys, side="right") - 1
+        found, missing = rows[places], np.flatnonzero(known[places] != keys)
+        same_line = known[places[missing]] // length == keys[missing] // length
+        signs = np.where(same_line, np.sign(found[missing, 0]), self.outer)
+        found[missing] = 0
+        found[missing, 0] = signs * self.far
+        return found
+
+    def cubics(self, box: Array) -> Cubics:
+        """The level set within this rank's box, as a callable that is not collective."""
+        lattice, keys, values = self.lattice, self.keys, self.rows[:, 0]
+        if self.comm.size > 1:
+            x = lattice.coordinates(lattice.index(keys)).T
+            boxes = x[:, None] + 2 * lattice.spacing * np.array([[-1], [1]])
+            keys, values = send_to_boxes(self.comm, box, boxes, keys, values)
+        return Cubics(
+            lattice.index(keys), values, lattice.grid.points[0], lattice.spacing, self.far
+        )
+
+    def cubes(self, low: float, high: float) -> tuple[Array, Array]:
+        """This rank's cubes that meet ``low < phi_h < high``, and bits for their cells that do.
+
+        Each level is infinite or within the reach.
+        """
+        lattice, keys = self.lattice, self.keys
+        sides = [side for side, level in ((-1, low), (1, high)) if np.isinf(level)]
+        if sides:
+            length = lattice.n[-1] + 1
+            lines = _distinct(keys // length) * length
+            if self.outer in sides:
+                lines = np.arange(np.prod(lattice.n[:-1] + 1)) * length
+                lines = lines[self._rank_of(lines) == self.comm.rank]
+            everywhere = (lines[:, None] + np.arange(length)).ravel()
+            deep = np.isin(np.sign(self._own(everywhere)[:, 0]), sides)
+            keys = _distinct(keys, everywhere[deep])
+        index = lattice.index(keys)
+        within = (index < lattice.n[:, None]).all(axis=0)
+        keys, parity = keys[within], lattice.parity(index[:, within])
+        corners = np.arange(2**lattice.dim)[:, None] ^ parity
+        values = self.at((keys + (lattice.corners @ lattice.strides)[corners]).ravel())[:, 0]
+        values = values.reshape(corners.shape)
+        masks = np.zeros(len(keys), np.uint8)
+        for bit, simplex in enumerate(lattice.simplices):
+            masks |= meets(values[simplex], low, high).astype(np.uint8) << bit
+        return keys[masks > 0], masks[masks > 0]
+
+
+def grown(
+    like: VertexTable, start: Array, rows_at: Callable[[Array], Array], reach: float
+) -> VertexTable:
+    """The table of another level set on the same grid, from keys near its surface. Collective.
+
+    Args:
+        like: Any table of that grid.
+        start: Some keys beside each component.
+        rows_at: Gives the rows of keys, with NaN for those that are too far away. Collective.
+        reach: The new table's.
+    """
+    comm, lattice, h = like.comm, like.lattice, like.lattice.grid.h
+    wanted = dilated(lattice, start)
+    rank_of, keys = _owners(comm, lattice, wanted), [wanted[:0]]
+    rows: list[Array] = []
+    while True:
+        asked = _distinct(Route(comm, rank_of(wanted)).send(wanted))
+        new = asked[~lookup(np.sort(np.concatenate(keys)), asked)[1]]
+        if rows and not anywhere(comm, len(new)):
+            break
+        keys.append(new)
+        rows.append(rows_at(new))
+        wanted = dilated(lattice, new[abs(rows[-1][:, 0]) < reach])
+    found = np.concatenate(rows)
+    known = np.isfinite(found[:, 0])
+    # No vertex lies on the surface, so each has a side, and no facet needs a rule of its own.
+    found[abs(found[:, 0]) < 1e-10 * h, 0] = 1e-10 * h
+    return VertexTable(comm, lattice, np.concatenate(keys)[known], found[known], reach, like.outer)

@@ -1,0 +1,209 @@
+"""Takes a run from one geometry to the next, where the surface moves by itself."""
+
+import math
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from .._cutting.simplices import determinants, edges, products
+from .._forms.holding import note_held
+from .._forms.level_set import LevelSet, cut_of, move
+from .._forms.pieces import surface_pieces
+from .._io.checkpoint_files import Saved
+from .._meshes.band import Origin, mesh_between, mesh_of_cubes
+from .._meshes.grid import Grid, Lattice
+from .._meshes.table import VertexTable, dilated
+from .._motion.flow import Law
+from .._motion.motion import Leg, Pose, pose_at
+from .._motion.offsets import Map, Offset, seeds_of
+from .._motion.paths import flow, surroundings
+from .._support.inputs import level_values, position
+from .._support.parallel import collective, hull, reduce
+from .._support.types import Array
+from .driving import Driver
+from .movers import Band, Frame, Mover
+from .scene import Model, Scene
+
+
+class FlowMover(Mover):
+    """Each pose has a :class:`VertexTable` as its level set."""
+
+    def __init__(self, model: Model, law: Law) -> None:
+        if model.degree > 1:
+            raise NotImplementedError("fields on a GeometricFlow have the degree 1")
+        super().__init__(model, law.motion)
+        assert isinstance(law.motion.background, Grid)
+        self._law, self._lattice = law, Lattice(law.motion.background)
+        self._driver: Driver | None = None
+        self._volume = 0.0
+
+    def open(self, t: float, band: Band | None = None, saved: Saved | None = None) -> Frame:
+        """A frame with no levels yet, of the first shape or of one that was saved."""
+        pose = pose_at(self._motion, t)
+        if saved is not None:
+            keys, rows = saved.tables[-1][:, 0].astype(np.int64), saved.tables[-1][:, 1:]
+            table = VertexTable(self.comm, self._lattice, keys, rows, *saved.header["shape"])
+            return self._frame(pose._replace(phi=table), band)
+        frame = self._frame(pose._replace(phi=self._first_table(pose)), band)
+        self._volume = _Skin(frame).volume(np.zeros(len(frame.gamma.phi.x.array)), None)
+        return frame
+
+    def saved(self, frame: Frame) -> Saved:
+        """What a checkpoint needs besides the fields."""
+        table = _table_of(frame.pose)
+        rows = np.column_stack([table.keys, table.rows])
+        return Saved({"shape": [table.reach, table.outer]}, [rows])
+
+    def settings(self) -> dict[str, object]:
+        """What a checkpoint must share with this geometry."""
+        return {"flow": repr(self._lattice.grid)}
+
+    def figures(self, frame: Frame) -> list[float]:
+        """Numbers that tell this law of motion from others."""
+        speeds = self._driver_at(frame).speed(frame.t)[cut_of(frame.gamma).own_cut_vertices()]
+        mean = reduce(self.comm, (speeds + 2 * abs(speeds)).sum())
+        return [self._volume, self._law.tension, self._law.keep_volume, mean]
+
+    def _first_table(self, pose: Pose) -> VertexTable:
+        lattice = self._lattice
+        gamma = LevelSet(mesh_between(self.comm, lattice.grid, pose.phi, 0.0, 0.0), pose.phi)
+        self._require_within(gamma, pose.t)
+        cut = cut_of(gamma)
+        keys = dilated(lattice, dilated(lattice, lattice.nearest(cut.points())))
+        with collective(self.comm):
+            values = level_values(pose.phi, lattice.coordinates(lattice.index(keys)))
+            outer = -1 if level_values(pose.phi, lattice.grid.points[:1].T)[0] < 0 else 1
+        rows = np.clip(np.where(values == 0, 1e-300, values), -1e100, 1e100)[:, None]
+        given = VertexTable(self.comm, lattice, keys, rows, 0.0, outer)
+        still = seeds_of(gamma, np.zeros((len(cut.values.x.array), 3)))
+        return Offset(given, still).moved(0.0, None, np.empty((lattice.dim, 0)))
+
+    def _require_within(self, gamma: LevelSet, t: float) -> None:
+        super()._require_within(gamma, t)
+        cut, lattice = cut_of(gamma), self._lattice
+        x = cut.points()[:, cut.active(0.0, 0.0)]
+        index = lattice.index(lattice.nearest(x))
+        with collective(self.comm):
+            if (at_wall := ((index == 0) | (index == lattice.n[:, None])).any(axis=0)).any():
+                raise ValueError(
+                    f"the surface leaves the box, or comes within a cell of its wall, at "
+                    f"{position(x[:, at_wall.argmax()])}, t = {t:.6g}; enlarge the grid"
+                )
+
+    def _driver_at(self, frame: Frame) -> Driver:
+        """With the frame's surface and values in its scene."""
+        self.return_to(frame)
+        for compartment, level in zip(frame.scene.compartments, frame.history.levels[0]):
+            compartment.values[:] = level[:, : len(compartment.fields)]
+        if self._driver is None or self._driver.scene is not frame.scene:
+            self._driver = Driver(self._law, frame.scene)
+        return self._driver
+
+    def leg(self, frame: Frame, t: float, dt: float) -> Leg:
+        """The motion of the step to the time ``t``."""
+        table, ages = _table_of(frame.pose), frame.history.ages
+        ratio = dt / ages[1] if ages[1:] else 0.0
+        columns, error = self._driver_at(frame).displacement(table, frame.t, dt, ratio)
+        leg, lift = super().leg(frame, t, dt), 0.0
+        if self._law.keep_volume:
+            lift = _Skin(frame).lift(columns[:, 0], self._maps(leg), self._volume)
+        # The next step must not take the lift for a speed that goes on.
+        offset = Offset(
+            table, seeds_of(frame.gamma, np.column_stack([columns[:, 0] + lift, columns]))
+        )
+        held = self._strips(frame)
+
+        def shape(part: Leg) -> VertexTable:
+            return offset.moved(part.dt / dt, self._maps(part), held)
+
+        return leg._replace(end=leg.end._replace(phi=shape(leg)), shape=shape, error=error)
+
+    def _maps(self, leg: Leg) -> tuple[Map, Map] | None:
+        """The flow of the velocity, and its inverse."""
+
+        def follow(x: Array, backward: bool) -> Array:
+            carry = flow(leg, surroundings(leg, x, self._lattice.grid.h), backward)
+            with collective(self.comm):
+                return carry(x)
+
+        if leg.end.velocity is None:
+            return None
+        return lambda x: follow(x, False), lambda x: follow(x, True)
+
+    def _strips(self, frame: Frame) -> Array:
+        """The vertices at the edge of the bulk's earlier levels."""
+        cut = cut_of(frame.gamma)
+        chosen = np.zeros(len(cut.values.x.array), bool)
+        for sign, held in self._held(frame):
+            chosen |= held & (sign * cut.values.x.array > -cut.h)
+        return cut.points()[:, chosen]
+
+    def _heights(self, pose: Pose, x: Array) -> Array:
+        return _table_of(pose).at(self._lattice.nearest(x))[:, 0]
+
+    def _mesh(self, pose: Pose, band: Band) -> Mesh:
+        table, band = _table_of(pose), _within_reach(pose, band)
+        origin = Origin(self._lattice, None, *band, None, -1)
+        return mesh_of_cubes(self.comm, origin, *table.cubes(*band))
+
+    def _level_set(self, mesh: Mesh, pose: Pose, band: Band) -> LevelSet:
+        phi = fem.Function(fem.functionspace(mesh, ("Lagrange", 1)))
+        x = np.empty((len(phi.x.array), 3))
+        x[phi.function_space.dofmap.list] = mesh.geometry.x[mesh.geometry.dofmaps[0]]
+        phi.x.array[:] = self._heights(pose, x.T[: self._lattice.dim])
+        gamma = LevelSet(mesh, phi)
+        note_held(cut_of(gamma), *_within_reach(pose, band))
+        return gamma
+
+    def _move(self, scene: Scene, pose: Pose, band: Band) -> bool:
+        cut, band = cut_of(scene.gamma), _within_reach(pose, band)
+        phi = cut.phi.copy()
+        phi.x.array[:] = self._heights(pose, cut.points())
+        move(scene.gamma, phi)
+        needed = np.unpackbits(_table_of(pose).cubes(*band)[1]).sum()
+        if holds := reduce(self.comm, int(needed) - len(cut.cells(*band))) <= 0:
+            note_held(cut, *band)
+        return holds
+
+
+def _table_of(pose: Pose | None) -> VertexTable:
+    assert pose is not None and isinstance(pose.phi, VertexTable)
+    return pose.phi
+
+
+def _within_reach(pose: Pose, band: Band) -> Band:
+    reach, (low, high) = _table_of(pose).reach, band
+    return low if np.isinf(low) else max(low, -reach), high if np.isinf(high) else min(high, reach)
+
+
+class _Skin:
+    """The pieces of a frame's surface, and the volume that they enclose. Calls are collective."""
+
+    def __init__(self, frame: Frame) -> None:
+        cut, table = cut_of(frame.gamma), _table_of(frame.pose)
+        self._pieces, self._comm = surface_pieces(frame.gamma), cut.comm
+        self._dofs, corners = cut.dofs[self._pieces.cells], self._pieces.corners
+        self._middle, self._dim = table.lattice.grid.points.mean(axis=0), table.lattice.dim
+        x = corners.reshape(-1, self._dim).T
+        slopes = table.cubics(hull(np.stack([x.T, x.T], axis=1))).with_gradients(x)[1]
+        lengths = np.maximum(np.linalg.norm(slopes, axis=0), 1e-3)
+        self._normals = np.nan_to_num(slopes / lengths).T.reshape(corners.shape)
+        across = self._normals.sum(axis=1, keepdims=True)
+        self._signs = np.sign(determinants(np.concatenate([across, edges(corners)], axis=1)))
+
+    def volume(self, displacement: Array, maps: tuple[Map, Map] | None) -> float:
+        """After each corner has moved along its normal, and then with the flow."""
+        heights = products(self._pieces.nodes, displacement[self._dofs][..., None])
+        corners = self._pieces.corners + heights * self._normals
+        if maps is not None:
+            corners = maps[0](corners.reshape(-1, self._dim).T).T.reshape(corners.shape)
+        cones = self._signs * determinants(corners - self._middle) / math.factorial(self._dim)
+        return reduce(self._comm, cones.sum())
+
+    def lift(self, displacement: Array, maps: tuple[Map, Map] | None, volume: float) -> float:
+        """The constant to add to the displacement, for the volume to be this one."""
+        area, lift = reduce(self._comm, self._pieces.areas.sum()), 0.0
+        for _ in range(4):
+            lift += (volume - self.volume(displacement + lift, maps)) / area
+        return lift
