@@ -1,6 +1,7 @@
 """What cutting costs against stock dolfinx, the choice of solver, and two waits that users meet."""
 
 import argparse
+import functools
 import os
 import re
 import statistics
@@ -151,6 +152,20 @@ def time_problem() -> None:
     print(f"TimeProblem step: {ours:.3f} s, {ours / loop:.2f} times a loop by hand (target: 1)")
 
 
+def flow_step() -> None:
+    """A step of a field on a shrinking sphere at n = 64, by its tension and by its formula."""
+    grid, fields = unfitted.Grid(BOX, 64), {"u": unfitted.Field("surface", 1.0, diffusion=1.0)}
+
+    def phi(x: np.ndarray, t: float = 0.0) -> np.ndarray:
+        return np.linalg.norm(x, axis=0) - np.sqrt(2 - 4 * t)
+
+    motion = unfitted.Motion(grid, phi, lambda x, t: -2 * x / (2 - 4 * t), lipschitz=1)
+    geometries = unfitted.GeometricFlow(grid, phi, tension=1.0), motion
+    problems = [unfitted.TimeProblem(geometry, fields) for geometry in geometries]
+    flow, given = side_by_side(*(functools.partial(p.step, 0.01) for p in problems), repeats=15)
+    print(f"flow step: {flow:.3f} s, {flow / given:.2f} times a prescribed one (target: 2)")
+
+
 def solvers() -> None:
     """The time to set up and solve, and the iterations, of the default solver and its rivals."""
     candidates = {
@@ -208,7 +223,16 @@ def large_stl() -> None:
 if __name__ == "__main__":
     parts = {
         part.__name__: part
-        for part in (matrix, compiling, time_loop, time_problem, solvers, first_example, large_stl)
+        for part in (
+            matrix,
+            compiling,
+            time_loop,
+            time_problem,
+            flow_step,
+            solvers,
+            first_example,
+            large_stl,
+        )
     }
     cli = argparse.ArgumentParser(description=__doc__)
     cli.add_argument("--only", choices=parts, nargs="+", default=list(parts))

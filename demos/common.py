@@ -108,6 +108,25 @@ def animate(path: Path, frames: list[Path]) -> None:
             frame.unlink()
 
 
+def film(path: Path, problem: unfitted.TimeProblem, times: Iterable[float], **look: Any) -> list:
+    """Run through the times, save an animation of the first field, and return its masses."""
+    frames, masses = [], []
+    for t in times:
+        frames.append(path.with_name(f"{path.stem}_{len(frames)}.png"))
+        name, field = next(iter(problem.u.items()))
+        masses.append(problem.mass()[name])
+        unfitted.plot(frames[-1], problem.gamma, field, title=f"t = {t:.3g}", **look)
+    animate(path, frames)
+    say(f"wrote {path}")
+    return masses
+
+
+def volume(gamma: unfitted.LevelSet) -> float:
+    """That within a surface, by the divergence theorem."""
+    x = ufl.SpatialCoordinate(gamma.mesh)
+    return unfitted.integrate(ufl.dot(x, gamma.normal) * gamma.surface()) / len(x)
+
+
 def save(
     folder: Path, name: str, gamma: unfitted.LevelSet | ufl.Measure, *fields: Function, **look: Any
 ) -> None:

@@ -15,10 +15,9 @@ import numpy as np
 import ufl
 
 import dolfinx_unfitted as unfitted
-from common import Expr, Fields, Form, animate, parser, require, save, say
+from common import Expr, Fields, Form, film, parser, require, say
 
 BOX = (-1.5, -1.5), (4.5, 1.5)
-LOOK = {"bounds": BOX, "limits": (0, 1.6)}
 
 
 def outline(x: np.ndarray, t: float) -> np.ndarray:
@@ -54,14 +53,10 @@ if __name__ == "__main__":
     args = parser(
         "A polarised cell crawls.", n=(48, "squares across"), until=(50.0, "the end")
     ).parse_args()
-    problem, frames = crawling_cell(args.n), []
-    total = sum(problem.mass().values())
-    for t in problem.run(args.until, every=2):
-        frames.append(args.output / f"cell_{len(frames)}.png")
-        unfitted.plot(frames[-1], problem.gamma, problem.u["a"], title=f"t = {t:g}", **LOOK)
-    animate(args.output / "crawling_cell.gif", frames)
+    problem = crawling_cell(args.n)
+    total, times = sum(problem.mass().values()), problem.run(args.until, every=2)
+    film(args.output / "crawling_cell.gif", problem, times, bounds=BOX, limits=(0, 1.6))
     say(f"relative change of the total: {sum(problem.mass().values()) / total - 1:.1e}")
     say(f"{active_share(problem):.0%} of the membrane is active")
     require(0.1 < active_share(problem) < 0.8, "the wave is pinned")
-    save(args.output, "crawling_cell", problem.gamma, problem.u["a"], title="Active protein")
 # -

@@ -1,5 +1,7 @@
 """Level sets in time, from the frames of a film."""
 
+import tracemalloc
+
 import nibabel
 import numpy as np
 import pytest
@@ -33,7 +35,8 @@ def test_dye_on_a_drifting_ball_stays_uniform(shape):
 
 def test_a_thin_shape_is_moved_between_frames_and_not_faded():
     phi = read_level_set(drifting((30, 12), 3, 8, 3), times=[0, 1, 5])
-    assert phi(np.array([[5.3 + 12], [5.3], [0]]), 3.0) < -2
+    centre = np.array([[5.3], [5.3], [0]])
+    assert phi(centre + 12 * np.eye(3, 1), 3.0) == pytest.approx(phi(centre, 0.0), abs=1e-9)
     np.testing.assert_allclose(phi.bounds, [[2.3, 2.3], [24.3, 8.3]], atol=0.5)
 
 
@@ -80,8 +83,6 @@ def test_a_list_of_meshes(folder):
 
 @pytest.mark.serial
 def test_only_the_frames_in_use_are_held():
-    import tracemalloc
-
     def held(count):
         frames = drifting((60, 60), 20, 0.1, count)
         tracemalloc.start()

@@ -95,6 +95,19 @@ def test_a_drop_just_goes_unless_it_has_mass(on):
         )
 
 
+@pytest.mark.parametrize("speed", [0.0, -1.0])
+def test_many_short_steps_neither_swell_nor_save_a_drop_of_one_cell(speed):
+    def phi(x):
+        return np.minimum(ball(0.8, (-0.8, 0, 0))(x), ball(0.2, (1.2, 0.02, 0))(x))
+
+    def small(problem):
+        return integrate(problem.gamma.sample(lambda x: x[0] > 0.6) * problem.gamma.surface())
+
+    problem = flowing(2, 16, phi, speed=speed)
+    first = small(problem)
+    assert small(march(problem, 0.2, 40)) == pytest.approx(first * (speed == 0), rel=1e-6)
+
+
 def test_drops_that_grow_merge():
     problem = march(flowing(2, 48, lambda x: two_drops(x * 1.3), speed=1.0), 0.4, 4)
     assert miss(problem, lambda x: two_drops(x * 1.3) / 1.3 - 0.4) < 3e-3
@@ -120,8 +133,10 @@ def test_a_disc_comes_back_from_a_vortex():
         flow = GeometricFlow(Grid([(0, 0), (1, 1)], n), disc, velocity=vortex)
         return miss(march(TimeProblem(flow, {}), 2, n // 2), disc)
 
-    errors = solve(48), solve(96)
-    assert rates((48, 96), errors) > 2 and errors[1] < 1e-3
+    errors = solve(64), solve(128)
+    assert rates((64, 128), errors) > 2 and errors[1] < 1e-3
+    with pytest.warns(UserWarning, match="as thin as a cell"):
+        solve(32)
 
 
 def test_a_flow_and_a_speed_together_are_of_second_order():
@@ -141,7 +156,11 @@ def growth(gamma, u, t):
 
 @pytest.mark.parametrize(
     ("dim", "on", "sizes"),
-    [(2, "inside", (32, 64)), (2, "surface", (32, 64)), (3, "surface", (12, 24))],
+    [
+        (2, "inside", (64, 128)),
+        (2, "surface", (32, 64)),
+        pytest.param(3, "surface", (24, 48), marks=pytest.mark.serial),
+    ],
 )
 def test_a_sphere_grows_with_its_own_concentration(dim, on, sizes):
     """R' = c = R^-k, where k is the dimension of the field's region."""

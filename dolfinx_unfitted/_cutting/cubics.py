@@ -91,10 +91,11 @@ def _weights(t: float) -> tuple:
 def _at(blocks: Array, directory: Array, spacing: Array, x: float, y: float, z: float) -> tuple:
     """The value and the gradient at a point."""
     x, y, z = x / spacing[0], y / spacing[1], z / spacing[2]
-    sizes = directory.shape
-    if not (0 <= x < _SIDE * sizes[0] and 0 <= y < _SIDE * sizes[1] and 0 <= z < _SIDE * sizes[2]):
+    nx, ny, nz = directory.shape
+    if not (0 <= x < _SIDE * nx - 1 and 0 <= y < _SIDE * ny - 1 and 0 <= z < _SIDE * nz - 1):
         return np.nan, np.nan, np.nan, np.nan
-    i, j, k = int(x), int(y), int(z)
+    # The gradient jumps between cubes, so round-off must not choose one for a point on their face.
+    i, j, k = int(x + 1e-7), int(y + 1e-7), int(z + 1e-7)
     block = directory[i // _SIDE, j // _SIDE, k // _SIDE]
     if block < 0:
         return np.nan, np.nan, np.nan, np.nan

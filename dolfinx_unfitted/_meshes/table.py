@@ -1,6 +1,7 @@
 """A level set that is stored at the vertices of a grid near its surface, over all ranks."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -35,6 +36,20 @@ def _owners(comm: MPI.Comm, lattice: Lattice, keys: Array) -> Callable[[Array], 
     return lambda keys: rank_of(lattice.index(keys)[:-1])
 
 
+class Extent(NamedTuple):
+    """What is known of a table as a whole.
+
+    Attributes:
+        reach: It has all cells in which the level set is smaller than this somewhere.
+        outer: The sign of the level set on the walls of the box.
+        strain: How far its slope may be from 1.
+    """
+
+    reach: float
+    outer: int
+    strain: float
+
+
 class VertexTable:
     """It holds both ends of each edge that the surface crosses. All calls are collective.
 
@@ -45,20 +60,20 @@ class VertexTable:
         lattice: The grid.
         keys: Any rank's share of the vertices.
         rows: For each, the level set and then any other values.
-        reach: The table has all cells in which the level set is smaller than this somewhere.
-        outer: The sign of the level set on the walls of the box.
+        extent: Of all ranks' shares.
     """
 
     def __init__(
-        self, comm: MPI.Comm, lattice: Lattice, keys: Array, rows: Array, reach: float, outer: int
+        self, comm: MPI.Comm, lattice: Lattice, keys: Array, rows: Array, extent: Extent
     ) -> None:
-        self.comm, self.lattice, self.reach, self.outer = comm, lattice, reach, outer
+        self.comm, self.lattice, self.extent = comm, lattice, extent
+        self.reach, self.outer, _ = extent
         self._rank_of = _owners(comm, lattice, keys)
         route = Route(comm, self._rank_of(keys))
         self.keys, first = np.unique(route.send(keys), return_index=True)
         self.rows = route.send(rows)[first]
         #: The size of the level set at all other vertices.
-        self.far = reach + 2 * lattice.grid.h
+        self.far = self.reach + 2 * lattice.grid.h
 
     def at(self, keys: Array) -> Array:
         """The rows of any vertices. Those that the table lacks are zero but for the level set."""
@@ -117,7 +132,7 @@ class VertexTable:
 
 
 def grown(
-    like: VertexTable, start: Array, rows_at: Callable[[Array], Array], reach: float
+    like: VertexTable, start: Array, rows_at: Callable[[Array], Array], extent: Extent
 ) -> VertexTable:
     """The table of another level set on the same grid, from keys near its surface. Collective.
 
@@ -125,7 +140,7 @@ def grown(
         like: Any table of that grid.
         start: Some keys beside each component.
         rows_at: Gives the rows of keys, with NaN for those that are too far away. Collective.
-        reach: The new table's.
+        extent: The new table's.
     """
     comm, lattice, h = like.comm, like.lattice, like.lattice.grid.h
     wanted = dilated(lattice, start)
@@ -138,9 +153,9 @@ def grown(
             break
         keys.append(new)
         rows.append(rows_at(new))
-        wanted = dilated(lattice, new[abs(rows[-1][:, 0]) < reach])
+        wanted = dilated(lattice, new[abs(rows[-1][:, 0]) < extent.reach])
     found = np.concatenate(rows)
     known = np.isfinite(found[:, 0])
     # No vertex lies on the surface, so each has a side, and no facet needs a rule of its own.
     found[abs(found[:, 0]) < 1e-10 * h, 0] = 1e-10 * h
-    return VertexTable(comm, lattice, np.concatenate(keys)[known], found[known], reach, like.outer)
+    return VertexTable(comm, lattice, np.concatenate(keys)[known], found[known], extent)

@@ -17,9 +17,13 @@ from .._cutting.simplices import edges, inverses, products
 from .._forms.level_set import LevelSet, cut_of
 from .._forms.pieces import surface_pieces
 from .._meshes.cells import cell_vertices
-from .._meshes.table import VertexTable, grown
+from .._meshes.table import Extent, VertexTable, grown
 from .._support.parallel import anywhere, hull, reduce, send_to_boxes
+from .._support.rows import sums_by
 from .._support.types import Array
+
+#: The change of a value near the surface, over what the strain explains.
+_MENDING = 3
 
 #: Moves this rank's points ``(gdim, n)``. Collective.
 Map = Callable[[Array], Array]
@@ -45,8 +49,8 @@ def seeds_of(gamma: LevelSet, columns: Array) -> Seeds:
     """For the functions with these values ``(vertices, functions)``. Collective."""
     cut, pieces = cut_of(gamma), surface_pieces(gamma)
     cells, owners = np.unique(pieces.cells, return_inverse=True)
-    weights = np.zeros((len(cells), 1, cut.dofs.shape[1]))
-    np.add.at(weights[:, 0], owners, (pieces.areas[:, None] + 1e-300) * pieces.nodes.sum(axis=1))
+    middles = np.einsum("p,pcv->pv", pieces.areas + 1e-300, pieces.nodes)
+    weights = sums_by(owners, middles, len(cells))[:, None]
     weights /= weights.sum(axis=2, keepdims=True)
     vertices = cell_vertices(gamma.mesh, cells)
     values = np.column_stack([cut.values.x.array, columns])[cut.dofs[cells]]
@@ -76,20 +80,23 @@ class Offset:
         self._range = 0.0
 
     def moved(self, share: float, maps: tuple[Map, Map] | None, held: Array) -> VertexTable:
-        """The table after this share of the displacement, and then a map with its inverse.
+        """The table after this share of the displacement, and then the first of two maps.
 
-        Its rows hold the level set and the seeds' other functions. It reaches as far as the vertices
-        ``held``, ``(dim, n)``.
+        The second is its inverse. The rows hold the level set and the seeds' other functions.
+        It reaches as far as the vertices ``held``, ``(dim, n)``.
         """
         lattice, seeds, h = self._table.lattice, self._seeds, self._h
         points = (seeds.points + share * seeds.values[:, :1] * seeds.normals).T
-        steepest, back = 1.0, lambda x: x
+        tilts = share * seeds.gradients[..., 0]
+        strains, back = (tilts**2).sum(axis=1), lambda x: x
         if maps is not None:
             forth, back = maps
             points = forth(points)
-            beside = back(points + h * seeds.normals.T) - back(points)
-            steepest = np.linalg.norm(beside, axis=0).max(initial=h) / h
-            steepest = reduce(self._comm, steepest, MPI.MAX)
+            turned = (back(points + h * seeds.normals.T) - back(points)).T / h
+            strains += abs(np.linalg.norm(turned, axis=1) - 1)
+            strains += ((turned - seeds.normals) ** 2).sum(axis=1)
+        strain = reduce(self._comm, strains.max(initial=0.0), MPI.MAX)
+        steepest = 1 + min(strain, 3.0)
 
         def rows_at(keys: Array) -> Array:
             rows = self._rows(back(lattice.coordinates(lattice.index(keys))))
@@ -104,7 +111,12 @@ class Offset:
             reach = reduce(self._comm, beyond, MPI.MAX)
         reach += 1.1 * steepest * h
         self._near, self._range = None, self._farthest + reach + 2 * steepest * h
-        return grown(self._table, np.concatenate([start, strip]), rows_at, reach)
+        return grown(
+            self._table,
+            np.concatenate([start, strip]),
+            rows_at,
+            Extent(reach, self._table.outer, strain),
+        )
 
     def _travel(self, x: Array, back: Map) -> float:
         return reduce(self._comm, np.linalg.norm(back(x) - x, axis=0).max(initial=0.0), MPI.MAX)
@@ -127,16 +139,34 @@ class Offset:
     def _rows(self, x: Array) -> Array:
         """The signed distance of points, and the functions at their feet; NaN if out of range."""
         seeds, tree, cubics = self._gather(x)
-        signs = cubics.with_gradients(x)[0]
-        # A cube that lacks its stencil is not cut, so any of its vertices tells the side.
-        uncut = np.flatnonzero(np.isnan(signs))
-        signs[uncut] = self._table.at(self._table.lattice.nearest(x[:, uncut]))[:, 0]
+        levels, doubts = self._levels(cubics, x)
 
         nearest = tree.query(x.T, distance_upper_bound=self._range)[1]
         found = np.flatnonzero(nearest < len(seeds.points))
         nearest, rows = nearest[found], np.full((x.shape[1], 1 + seeds.values.shape[1]), np.nan)
         feet, distances = cubics.nearest(x[:, found], seeds.points[nearest].T)
         rises = np.einsum("ni,nif->nf", feet.T - seeds.points[nearest], seeds.gradients[nearest])
-        rows[found, 0] = np.copysign(distances, signs[found])
+        rows[found, 0] = np.copysign(distances, levels[found])
         rows[found, 1:] = seeds.values[nearest] + rises
+        if np.isfinite(strain := self._table.extent.strain):
+            # The cubics swell a part that is a few cells thin, and would do so again in each step,
+            # however short. So near the surface, only what the last step has spoilt is mended.
+            near = np.flatnonzero(abs(rows[:, 0]) < self._h)
+            allowed = doubts[near] + _MENDING * strain * abs(rows[near, 0])
+            rows[near, 0] = np.clip(rows[near, 0], levels[near] - allowed, levels[near] + allowed)
         return rows
+
+    def _levels(self, cubics: Cubics, x: Array) -> tuple[Array, Array]:
+        """The level set at points, with the right sign, and how much it may be off."""
+        levels, doubts, lattice = (
+            cubics.with_gradients(x)[0],
+            np.zeros(x.shape[1]),
+            self._table.lattice,
+        )
+        # A cube that lacks its stencil is not cut, so any of its vertices tells the side.
+        uncut = np.flatnonzero(np.isnan(levels))
+        keys = lattice.nearest(x[:, uncut])
+        levels[uncut] = self._table.at(keys)[:, 0]
+        gaps = x[:, uncut] - lattice.coordinates(lattice.index(keys))
+        doubts[uncut] = np.linalg.norm(gaps, axis=0)
+        return levels, doubts

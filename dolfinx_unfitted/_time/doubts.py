@@ -4,14 +4,21 @@ import warnings
 
 import numpy as np
 
+from .._forms.level_set import cut_of
 from .._forms.measures import require_region
+from .._meshes.table import VertexTable
 from .._problems.leaks import leak_within
+from .._support.parallel import reduce
 from .._support.types import Array
+from .driving import curvatures
 from .movers import Frame
 from .swept import Swept
 
 #: A field whose roughness is above this is too sharp for the grid.
 _SHARP = 0.6
+
+#: A shape is too thin if this share of its cut cells' vertices lies on ridges of its distance.
+_THIN = 0.03
 
 
 def roughness(frame: Frame) -> Array:
@@ -45,6 +52,21 @@ class Doubts:
             if complaint:
                 self._warn("leak", frame.t, f"for {list(compartment.fields)}, {complaint}")
                 return
+
+    def about_shape(self, frame: Frame) -> None:
+        """Warn if a flow has drawn a surface that moves by itself out thinner than its cells."""
+        if frame.pose is None or frame.pose.velocity is None or "shape" in self._raised:
+            return
+        if isinstance(table := frame.pose.phi, VertexTable):
+            cut = cut_of(frame.gamma)
+            keys = table.lattice.nearest(cut.points()[:, cut.own_cut_vertices()])
+            on_ridge = curvatures(table, keys)[1] < 0.5 / (1 + table.extent.strain)
+            if np.divide(*reduce(cut.comm, [on_ridge.sum(), len(keys)])) > _THIN:
+                text = (
+                    "parts of the shape, or gaps in it, are as thin as a cell, so the grid swells "
+                    "or tears them; refine the grid"
+                )
+                self._warn("shape", frame.t, text)
 
     def about_layers(self, frame: Frame, significant: Array) -> None:
         """Warn if one of the significant fields has become too sharp for the grid."""

@@ -93,6 +93,8 @@ class Driver:
         speed, before = self.speed(t), np.zeros((len(near), 2))
         speed[near] -= tension * bends
         # The flow that has flattened the level set since then has stretched these as much.
+        most = 1 + table.extent.strain
+        slopes = np.clip(slopes, 1 / most, most)  # On a ridge they say nothing.
         before[near] = table.at(keys)[:, 1:] / slopes[:, None]
         last, earlier = before.T
         inertia = (1 + 2 * ratio) / (1 + ratio)

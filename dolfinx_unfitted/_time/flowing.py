@@ -13,7 +13,7 @@ from .._forms.pieces import surface_pieces
 from .._io.checkpoint_files import Saved
 from .._meshes.band import Origin, mesh_between, mesh_of_cubes
 from .._meshes.grid import Grid, Lattice
-from .._meshes.table import VertexTable, dilated
+from .._meshes.table import Extent, VertexTable, dilated
 from .._motion.flow import Law
 from .._motion.motion import Leg, Pose, pose_at
 from .._motion.offsets import Map, Offset, seeds_of
@@ -43,7 +43,9 @@ class FlowMover(Mover):
         pose = pose_at(self._motion, t)
         if saved is not None:
             keys, rows = saved.tables[-1][:, 0].astype(np.int64), saved.tables[-1][:, 1:]
-            table = VertexTable(self.comm, self._lattice, keys, rows, *saved.header["shape"])
+            table = VertexTable(
+                self.comm, self._lattice, keys, rows, Extent(*saved.header["shape"])
+            )
             return self._frame(pose._replace(phi=table), band)
         frame = self._frame(pose._replace(phi=self._first_table(pose)), band)
         self._volume = _Skin(frame).volume(np.zeros(len(frame.gamma.phi.x.array)), None)
@@ -53,7 +55,7 @@ class FlowMover(Mover):
         """What a checkpoint needs besides the fields."""
         table = _table_of(frame.pose)
         rows = np.column_stack([table.keys, table.rows])
-        return Saved({"shape": [table.reach, table.outer]}, [rows])
+        return Saved({"shape": list(table.extent)}, [rows])
 
     def settings(self) -> dict[str, object]:
         """What a checkpoint must share with this geometry."""
@@ -75,7 +77,7 @@ class FlowMover(Mover):
             values = level_values(pose.phi, lattice.coordinates(lattice.index(keys)))
             outer = -1 if level_values(pose.phi, lattice.grid.points[:1].T)[0] < 0 else 1
         rows = np.clip(np.where(values == 0, 1e-300, values), -1e100, 1e100)[:, None]
-        given = VertexTable(self.comm, lattice, keys, rows, 0.0, outer)
+        given = VertexTable(self.comm, lattice, keys, rows, Extent(0.0, outer, np.inf))
         still = seeds_of(gamma, np.zeros((len(cut.values.x.array), 3)))
         return Offset(given, still).moved(0.0, None, np.empty((lattice.dim, 0)))
 

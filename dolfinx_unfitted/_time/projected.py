@@ -23,6 +23,7 @@ from .._motion.paths import Paths, flow, readable, surroundings
 from .._motion.trace import LostMass, land
 from .._problems.implicit import Inverse
 from .._support.parallel import hull, reduce
+from .._support.rows import sums_by
 from .._support.types import Array
 from .field import Field
 from .moving import NEGLIGIBLE, Departure, Move, MovingCompartment
@@ -88,8 +89,7 @@ class Shifted(Projected):
         dofs, tallies = cut.dofs[cells], np.column_stack([paths.components, shares])
         near = active[dofs].any(axis=1)
         by_cell, tallies, landed = land(cut.mesh, cells, near, paths.ends, masses, tallies)
-        loads = np.zeros((len(active), by_cell.shape[2]))
-        np.add.at(loads, dofs, by_cell)
+        loads = sums_by(dofs.ravel(), by_cell.reshape(dofs.size, by_cell.shape[2]), len(active))
         self.graph.share_sum(loads)
 
         groups, t = tallies[:, 0].astype(np.int64), move.leg.end.t

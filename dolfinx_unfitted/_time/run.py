@@ -24,7 +24,7 @@ _FIRST_STEP = 1e-4
 #: How often a step is shortened for a fault of the data or the geometry, without getting past it.
 _MOST_REFUSALS = 6
 
-#: Given steps are checked for thin layers this often, as that takes an assembly.
+#: Steps are checked for thin layers this often, as that takes an assembly.
 _LOOK_EVERY = 4
 
 #: A field soars if it would grow by this many factors of e in the longest step.
@@ -173,18 +173,19 @@ class Run:
                 f"in the step from t = {state.frame.t:.6g} by dt = {dt:.6g}, {error}. Take a "
                 "shorter step, or let run() choose them"
             ) from None
-        self.doubts.about_leaks(frame)
-        self._steps += 1
-        if self._steps % _LOOK_EVERY == 1:
-            self.doubt_layers(frame)
         self._accept(state, frame, dt)
 
     def doubt_layers(self, frame: Frame) -> None:
         """Warn of fields that are too sharp for the grid, and no mere remnants or round-off."""
         negligible = np.maximum(1e-5 * self.state.peaks, 1e6 * frame.scene.noise)
         self.doubts.about_layers(frame, sizes(frame) > negligible)
+        self.doubts.about_shape(frame)
 
     def _accept(self, state: State, frame: Frame, proposal: float) -> None:
+        self.doubts.about_leaks(frame)
+        if self._steps % _LOOK_EVERY == 0:
+            self.doubt_layers(frame)
+        self._steps += 1
         peaks = np.maximum(state.peaks, sizes(frame))
         self.commit(state._replace(frame=frame, proposal=proposal, peaks=peaks))
 
@@ -226,7 +227,6 @@ class Run:
         self._successes += 1
         if self._successes >= _PASSED:
             self._refusals = 0
-        self.doubts.about_leaks(outcome.frame)
         self._accept(state, outcome.frame, proposal)
         return dt
 

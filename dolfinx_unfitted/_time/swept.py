@@ -54,7 +54,7 @@ class Swept(MovingCompartment):
         self._mass_columns = slice(count, 2 * count + 1)
         self._facets = [(tag, np.empty(0, np.int32)) for tag in (_STRIP, _DEEP)]
         self._dS = ufl.Measure("dS", mesh, subdomain_data=self._facets)(degree=1)
-        self._courant = fem.Constant(mesh, 0.0)
+        self._courant, self._reaction = fem.Constant(mesh, 0.0), fem.Constant(mesh, 0.0)
         self._velocity = fem.Function(
             fem.functionspace(mesh, ("Lagrange", 1, (mesh.geometry.dim,)))
         )
@@ -205,11 +205,11 @@ class Swept(MovingCompartment):
         """
         if self._laplacian is None:
             p, q = ufl.TrialFunction(self.nodes), ufl.TestFunction(self.nodes)
-            size = self.total(self.support.weights) ** (1 / self.gamma.mesh.topology.dim)
-            reaction = fem.Constant(self.gamma.mesh, 1e-6 / size**2)
-            a = (dot(grad(p), grad(q)) + reaction * p * q) * self.measure
+            a = (dot(grad(p), grad(q)) + self._reaction * p * q) * self.measure
             a += STIFFNESS_PENALTY * self.penalty(p, q)
             self._laplacian = Inverse(a, self._potential.copy(), "stiffness")
+        size = self.total(self.support.weights) ** (1 / self.gamma.mesh.topology.dim)
+        self._reaction.value[...] = 1e-6 / size**2
         self._laplacian.update()
         self._potential.x.array[: self.owned] = self._laplacian.solve_for(
             growth[: self.owned], 1e-10
