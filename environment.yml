@@ -15,6 +15,9 @@ dependencies:
   - igl
   - trimesh
   - meshio
+  - plyfile
+  - mrcfile
+  - pillow
   - nibabel
   - tifffile
   # Pictures and progress
@@ -30,6 +33,8 @@ dependencies:
   - setuptools
   - sphinx
   - myst-parser
-  # For LZW and other compressed TIFF files. conda-forge's build conflicts with dolfinx 0.11.
+  # For compressed TIFF files, and for MHA and NRRD. conda-forge's builds pin other libraries
+  # than dolfinx 0.11 does.
   - pip:
       - imagecodecs
+      - simpleitk

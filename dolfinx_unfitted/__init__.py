@@ -4,6 +4,7 @@ from ._compiler.versions import require_supported_libraries as _require_supporte
 
 _require_supported_libraries()
 
+from ._forms.adapting import adapt
 from ._forms.compiled import form, integrate
 from ._forms.evaluator import evaluator
 from ._forms.level_set import LevelSet
@@ -11,8 +12,9 @@ from ._geometry.combining import difference, intersection, union
 from ._geometry.reading import read_level_set
 from ._geometry.redistancing import redistance
 from ._io.pictures import plot, to_pyvista
-from ._io.vtk import TimeSeries, write
-from ._meshes.band import create_band_mesh
+from ._io.series import TimeSeries
+from ._io.vtk import write
+from ._meshes.creating import create_band_mesh
 from ._meshes.curving import curve_mesh
 from ._meshes.grid import Grid
 from ._meshes.refinement import refine_toward
@@ -49,6 +51,7 @@ __all__ = [
     "TimeProblem",
     "TimeSeries",
     "Trace",
+    "adapt",
     "conormal",
     "create_band_mesh",
     "curve_mesh",

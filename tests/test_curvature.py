@@ -81,6 +81,12 @@ def test_a_plane_through_vertices_is_flat():
     assert norm(gamma.smooth_normal - ufl.as_vector([0, 0, 1]), gamma.surface()) < 1e-5
 
 
+@pytest.mark.parametrize("combine", [unfitted.union, unfitted.intersection])
+def test_a_crease_counts_about_as_its_angle(combine):
+    gamma = on_band(combine(ball(1, (0.4, 0, 0)), ball(1, (-0.4, 0.1, 0))), 2, 48)
+    assert integrate(gamma.curvature * gamma.surface()) == pytest.approx(2 * np.pi, rel=0.12)
+
+
 def scatter(phi, n, expected):
     gamma = LevelSet(unfitted.create_band_mesh(comm, Grid.around(phi, n), phi), phi)
     ds = gamma.surface()

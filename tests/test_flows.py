@@ -117,8 +117,32 @@ def test_an_ellipsoid_becomes_a_sphere_of_its_volume():
     problem = flowing(3, 24, ellipsoid, tension=1.0, keep_volume=True)
     first = volume(problem)
     volumes = [volume(problem) for _ in problem.run(1.5, every=0.1, rtol=1e-2)]
-    assert volumes == pytest.approx([first] * 15, rel=1e-3)
+    assert volumes == pytest.approx([first] * 15, rel=1e-8)
     assert miss(problem, ball((first * 3 / 4 / np.pi) ** (1 / 3))) < 5e-3
+
+
+def test_the_volume_is_kept_as_a_drop_vanishes_within_a_step():
+    problem = flowing(2, 32, two_drops, tension=1.0, keep_volume=True)
+    first = volume(problem)
+    assert [volume(march(problem, 0.03, 1)) for _ in range(8)] == pytest.approx([first] * 8)
+    assert miss(problem, ball((first / np.pi) ** 0.5, (-0.8, 0, 0))) < 0.02
+
+
+def test_a_steady_shape_stays_in_very_long_steps():
+    problem = flowing(2, 32, ellipsoid, speed=1.0, tension=1.0, keep_volume=True)
+    radius = (volume(problem) / np.pi) ** 0.5
+    assert miss(march(march(problem, 6, 12), 100, 5), ball(radius)) < 0.1 * 4 / 32
+
+
+@pytest.mark.parametrize("kind", ["speed", "velocity"])
+def test_run_finds_a_switch_in_the_law(kind):
+    laws = {
+        "speed": lambda gamma, u, t: ufl.conditional(t > 0.55, 1, 0),
+        "velocity": lambda x, t: (t > 0.55) * x[:2] / np.hypot(x[0], x[1]),
+    }
+    problem = flowing(2, 32, unfitted.union(ball(1, OFF), lambda x: 9 + x[0]), **{kind: laws[kind]})
+    list(problem.run(1, every=0.5))
+    assert (volume(problem) / np.pi) ** 0.5 == pytest.approx(1.45, abs=0.01)
 
 
 def vortex(x, t):
@@ -244,7 +268,7 @@ def test_only_a_band_is_stored_and_meshed():
     [
         ({"speed": 9.0}, "leaves the box"),
         ({"speed": -12.0}, "no surface"),
-        ({"speed": lambda gamma, u, t: ufl.sqrt(0.005 - t)}, "speed is NaN"),
+        ({"speed": lambda gamma, u, t: ufl.sqrt(0.05 - t)}, "speed is NaN"),
         ({"velocity": lambda x, t: x[:2] * np.sqrt(0.05 - t * x[0])}, "velocity is NaN"),
     ],
 )

@@ -1,4 +1,4 @@
-"""Level sets from STL, OBJ and PLY files, as people save them."""
+"""Level sets from surface meshes, as people save them."""
 
 import codecs
 import struct
@@ -115,6 +115,26 @@ VARIANTS = {
 }
 
 
+def off(faces=TRIANGLES, head="OFF\n", colour=""):
+    rows = [*CUBE.tolist(), *([len(face), *face] for face in faces)]
+    lines = "".join(" ".join(map(str, row)) + colour + "\n" for row in rows)
+    return f"{head}8 {len(faces)} 0\n{lines}".encode()
+
+
+def strips():
+    corners = [c for a, b, c_, d in QUADS for c in (a, b, d, c_, -1)]
+    start = ply([corners], "binary_little_endian").replace(b"element face", b"element tristrips")
+    return start.replace(b"list uchar", b"list char")
+
+
+VARIANTS |= {
+    "clean.off": off(),
+    "mixed.off": off(MIXED, "# made by hand\nCOFF ", " 0.5 0.5 0.5 1").replace(b"\n", b"\r\n"),
+    "strips.ply": strips(),
+    "mixed big.ply": ply(MIXED, "binary_big_endian"),
+}
+
+
 @pytest.mark.serial
 @pytest.mark.parametrize("name", VARIANTS)
 def test_every_way_to_save_a_cube_gives_its_distance(folder, name):
@@ -216,6 +236,10 @@ BAD = [
     ("a.ply", ply(form="binary_little_endian", count=10**12), "claims 1000000000012"),
     ("a.ply", ply().replace(b"-1.0", b"nan", 1), "NaN"),
     ("a.ply", obj(), "no PLY file"),
+    ("a.off", off()[:-20], "truncated"),
+    ("a.off", off()[:-3], "truncated"),
+    ("a.off", obj(), "no OFF file"),
+    *((f"a.{ending}", obj(), "damaged or no") for ending in ("vtp", "vtu", "vtk", "msh", "gii")),
 ]
 
 

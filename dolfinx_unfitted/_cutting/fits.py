@@ -41,7 +41,7 @@ def shape_of(gradients: Array, hessians: Array) -> tuple[Array, Array]:
     return normals, maps / lengths[:, None]
 
 
-def gradient(phi: PointFunction, x: Array, step: float) -> Array:
+def gradient(phi: PointFunction, x: Array, step: Array | float) -> Array:
     """Central differences ``(gdim, n)`` at points of that shape."""
     shifts = step * np.eye(len(x))[:, :, None]
     rises = [level_values(phi, x + shift) - level_values(phi, x - shift) for shift in shifts]
@@ -60,12 +60,12 @@ def _tangents(normals: Array) -> Array:
 def _disc(dim: int) -> Array:
     """Points ``(n, dim)`` that cover the unit interval or disc."""
     if dim == 1:
-        return np.linspace(-1, 1, 9)[:, None]
+        return np.linspace(-1, 1, 17)[:, None]
     rings = [radius * np.exp(2j * np.pi * np.arange(n) / n) for radius, n in ((0.5, 6), (1, 12))]
     return np.concatenate([[0j], *rings]).view(np.float64).reshape(-1, 2)
 
 
-def feet(phi: PointFunction, x: Array, step: float, farthest: float) -> tuple[Array, Array]:
+def feet(phi: PointFunction, x: Array, step: Array, farthest: Array) -> tuple[Array, Array]:
     """Points ``(d, n)`` after two of Newton's steps to the surface, and which have got there.
 
     On the ridge of a distance there is no gradient to follow.
@@ -80,19 +80,28 @@ def feet(phi: PointFunction, x: Array, step: float, farthest: float) -> tuple[Ar
     return x, sound
 
 
-def fit_to_formula(phi: PointFunction, x: Array, radius: float) -> tuple[Array, Array]:
+def fit_to_formula(
+    phi: PointFunction, x: Array, radius: Array, is_distance: bool = False
+) -> tuple[Array, Array]:
     """:func:`shape_of` at points ``(d, n)``, from a quadratic on a disc in each tangent plane.
 
-    A ball would reach the far side of a thin sheet, where a distance has a kink.
+    A ball would reach the far side of a thin sheet, where a distance has a kink. On a wide disc,
+    the distance from a sphere falls short of a quadratic by a known amount, which is put back.
     """
     dim, rough = len(x), gradient(phi, x, radius / 8).T
     tangents = _tangents(shape_of(rough, np.zeros((len(rough), dim, dim)))[0])
     disc = _disc(dim - 1)
     values = [level_values(phi, x + radius * np.einsum("k,nki->in", s, tangents)) for s in disc]
     monomials = (disc[:, None] ** _powers(dim - 1, 2)).prod(axis=2)
-    slopes, bends = _derivatives((np.linalg.pinv(monomials) @ np.array(values)).T, dim - 1)
-    gradients = rough + np.einsum("nk,nki->ni", slopes / radius, tangents)
-    across = np.einsum("nkl,nlj->nkj", bends / radius**2, tangents)
+    fit = np.linalg.pinv(monomials)
+    slopes, bends = _derivatives((fit @ np.array(values)).T, dim - 1)
+    if is_distance:
+        squares = np.einsum("nij,njk->nik", bends, bends) / radius[:, None, None] ** 2
+        squares /= np.maximum(np.einsum("nii->n", squares) / (dim - 1), 1)[:, None, None]
+        quartic = (fit @ (disc**2).sum(axis=1) ** 2)[dim]
+        bends = bends + quartic / 4 * np.einsum("nij,njk->nik", squares, bends)
+    gradients = rough + np.einsum("nk,nki->ni", slopes / radius[:, None], tangents)
+    across = np.einsum("nkl,nlj->nkj", bends / radius[:, None, None] ** 2, tangents)
     return shape_of(gradients, np.einsum("nki,nkj->nij", tangents, across))
 
 

@@ -11,7 +11,7 @@ from .._meshes.connected import Graph
 from .._meshes.neighbours import Extension, Neighbours
 from .._support.inputs import position, real
 from .._support.parallel import collective, hull, send_to_boxes
-from .._support.types import Array
+from .._support.types import Array, PointFunction
 from .cut import Cut
 
 #: The radius of a fit to a ``Function``'s nodal values, in the spacings of a mesh's vertices.
@@ -19,6 +19,9 @@ _RADIUS = 3.0
 
 #: A fit with more curvature than this, times the spacing, has met a ridge of the level set.
 _SHARPEST = 4.0
+
+#: Fits of two widths whose curvatures differ by this, times h, have met a crease.
+_CREASE = 0.2
 
 #: Beyond the cut cells, the values are continued over this many layers of cells.
 _LAYERS = 3
@@ -53,18 +56,16 @@ def fill_curvature(cut: Cut, curvature: Curvature) -> None:
     mine = np.flatnonzero(counts[: V.dofmap.index_map.size_local])
     x = V.tabulate_dof_coordinates()[mine, :dim].T
     smoothing = real("smoothing", getattr(cut.given, "smoothing", 0.0), zero=True)
+    sizes = near.by_node(cut.mesh.h(dim, cells))[mine] / counts[mine]
     if isinstance(cut.source, fem.Function):
-        spacings = near.by_node(cut.mesh.h(dim, cells))[mine] / counts[mine] / np.sqrt(dim)
+        spacings = sizes / np.sqrt(dim)
         normals, maps = _from_values(cut, x, np.maximum(_RADIUS * spacings, smoothing))
         sound = np.linalg.norm(maps, axis=(1, 2)) * spacings < _SHARPEST
     else:
-        radius = max(cut.h / 10**degree, smoothing)
         with collective(cut.comm):
-            x, sound = feet(cut.source, x, radius / 8, 2 * cut.h)
-            normals, maps = fit_to_formula(cut.source, x, radius)
-            if (broken := ~np.isfinite(maps).all(axis=(1, 2))).any():
-                where = position(x[:, broken.argmax()])
-                raise ValueError(f"phi is infinite around {where}, so it has no curvature there")
+            radii = np.maximum(sizes / 10**degree, smoothing)
+            x, sound = feet(cut.source, x, radii / 8, 2 * sizes)
+            normals, maps = _from_formula(cut.source, x, radii, sizes, smoothing > 0)
 
     values = np.zeros((len(counts), dim + dim**2))
     values[mine[sound]] = np.hstack([normals, maps.reshape(-1, dim**2)])[sound]
@@ -74,6 +75,21 @@ def fill_curvature(cut: Cut, curvature: Curvature) -> None:
     values = Extension(everywhere, known, ~known, _LAYERS).spread(values)
     for function, columns in zip(curvature, np.hsplit(values, [dim])):
         function.x.array[:] = columns.ravel()
+
+
+def _from_formula(
+    phi: PointFunction, x: Array, radii: Array, sizes: Array, is_distance: bool
+) -> tuple[Array, Array]:
+    normals, maps = fit_to_formula(phi, x, radii, is_distance)
+    # At a crease, a narrow fit would give a whole cell the curvature of its own width.
+    narrow = np.flatnonzero(radii < sizes)
+    wide = fit_to_formula(phi, x[:, narrow], sizes[narrow])
+    creased = np.linalg.norm(wide[1] - maps[narrow], axis=(1, 2)) * sizes[narrow] > _CREASE
+    normals[narrow[creased]], maps[narrow[creased]] = (part[creased] for part in wide)
+    if (broken := ~np.isfinite(maps).all(axis=(1, 2))).any():
+        where = position(x[:, broken.argmax()])
+        raise ValueError(f"phi is infinite around {where}, so it has no curvature there")
+    return normals, maps
 
 
 def _from_values(cut: Cut, x: Array, radii: Array) -> tuple[Array, Array]:

@@ -5,6 +5,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
@@ -12,6 +13,7 @@ from ufl.core.expr import Expr
 
 from .._compiler.internals import same_mesh
 from .._compiler.layout import Entity
+from .._meshes.band import origin_of
 from .._support.inputs import CHUNK, pad, real
 from .._support.parallel import alone, collective, hull
 from .._support.types import Array, Data
@@ -19,8 +21,11 @@ from .curvature import Curvature, fill_curvature, new_curvature
 from .cut import Cut
 from .fields import as_coefficient, projector, surroundings
 from .holding import ANOTHER_SURFACE, follows, is_origin, require_held
-from .measures import around, cut_measure
+from .local_bands import over_cell_size
+from .measures import around, cut_measure, require_region
+from .probing import probe
 from .regions import Region
+from .resolution import resolution_complaint
 
 #: The mean slopes of phi for which the band ``abs(phi) < h`` is about as thick as a cell.
 _SLOPES = (0.25, 10.0)
@@ -35,7 +40,8 @@ class LevelSet:
     exact for polynomial terms, and what the order of the elements needs for others.
 
     The measures of any level sets on one mesh are intersected by ``&`` and united by ``|``.
-    With ``& ufl.ds`` and ``& ufl.dS`` they cut exterior and interior facets.
+    With ``& ufl.ds`` and ``& ufl.dS`` they cut exterior and interior facets. On a graded band mesh,
+    a ``width`` is that at the largest cut cells, and narrows with the others.
 
     Args:
         mesh: Any mesh of triangles, tetrahedra, quadrilaterals or hexahedra.
@@ -48,8 +54,11 @@ class LevelSet:
         # A mesh that was made for this level set must hold it. For another, such as a plane that
         # clips the first, only the regions that forms use are checked.
         self._is_origin, self._is_followed = is_origin(self._cut), follows(self._cut)
+        self._narrowing: Cut | None = None
         self._region(0.0, 0.0)
         self._curvature: Curvature | None = None
+        if complaint := resolution_complaint(self._cut):
+            warnings.warn(complaint, stacklevel=2)
 
     @property
     def mesh(self) -> Mesh:
@@ -83,6 +92,8 @@ class LevelSet:
     def _refit(self) -> None:
         if self._curvature:
             fill_curvature(self._cut, self._curvature)
+        if self._narrowing:
+            self._narrowing.update(over_cell_size(self._cut))
 
     def _fitted(self) -> Curvature:
         self._curvature = self._curvature or new_curvature(self._cut)
@@ -124,8 +135,11 @@ class LevelSet:
         self._cut.update(phi, check)
 
     def _region(self, low: float, high: float, smeared: bool = False) -> Region:
-        region = Region.of(self._cut, low, high, smeared)
-        self._cut.cells(low, high)
+        cut, origin = self._cut, origin_of(self.mesh)
+        if origin and origin.levels and 0 < high - low < np.inf:
+            cut = self._narrowing = self._narrowing or Cut(self.mesh, over_cell_size(cut))
+        region = Region.of(cut, low, high, smeared)
+        cut.cells(low, high)
         if self._is_origin:
             require_held(region)
         return region
@@ -190,6 +204,17 @@ class LevelSet:
         """``f`` as UFL, evaluated at the quadrature points as it is given, with no projection."""
         return as_coefficient(self._cut, f, False)
 
+    def probe(self, u: Expr, points: npt.ArrayLike, *, on: ufl.Measure | None = None) -> Array:
+        """A function or UFL at the nearest points of Γ_h, with the shape ``(*u.ufl_shape, n)``.
+
+        Args:
+            u: On this mesh.
+            points: ``(3, n)`` or ``(gdim, n)``, or one point. All ranks give the same, and get the
+                same result.
+            on: Another region in the place of Γ_h, such as ``gamma.inside()``.
+        """
+        return probe(require_region(self.surface() if on is None else on), u, points)
+
     def project(self, x: Array) -> Array:
         """The projection p of this rank's points ``(3, n)`` onto Γ, in the same shape."""
         cut, gdim = self._cut, self.mesh.geometry.dim
@@ -234,7 +259,7 @@ def move(gamma: LevelSet, phi: Data) -> None:
 def copy_of(gamma: LevelSet) -> LevelSet:
     """A level set that stays where this one is now. Collective."""
     twin = copy.copy(gamma)
-    twin._cut, twin._curvature = gamma._cut.copy(), None
+    twin._cut, twin._curvature, twin._narrowing = gamma._cut.copy(), None, None
     return twin
 
 

@@ -9,8 +9,8 @@ from .._cutting.pieces import cut_pieces
 from .._cutting.simplices import edges, products
 from .._meshes import cells as meshcells
 from .._support.types import Array
+from .cut import Cut
 from .holding import require_held
-from .level_set import LevelSet, cut_of
 from .regions import Region
 
 
@@ -30,13 +30,12 @@ class SurfacePieces(NamedTuple):
     areas: Array
 
 
-def surface_pieces(gamma: LevelSet) -> SurfacePieces:
+def surface_pieces(cut: Cut) -> SurfacePieces:
     """The pieces of Γ_h; on a curved mesh, as they were before it was curved. Collective."""
-    cut = cut_of(gamma)
     require_held(Region.of(cut, 0.0, 0.0))
     cells = cut.cells(0.0, 0.0)
     owners, nodes = cut_pieces(cut.vertex_values(cells), 0.0, 0.0)
-    vertices = meshcells.cell_vertices(gamma.mesh, cells[owners])
+    vertices = meshcells.cell_vertices(cut.mesh, cells[owners])
     # From differences within the cell, so that the distance from the origin costs no digits.
     sides = products(edges(nodes)[..., 1:], edges(vertices))
     return SurfacePieces(cells[owners], nodes, products(nodes, vertices), spanned_areas(sides))

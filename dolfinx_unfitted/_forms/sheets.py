@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 
 from .._cutting.facing import facing_pairs, one_side, unit_normals
+from .._meshes.band import origin_of
 from .._meshes.connected import NOTHING, Graph, local_components
 from .._support.inputs import position
 from .._support.parallel import anywhere, reduce
@@ -106,16 +107,20 @@ def _within_a_fold(cut: Cut, graph: Graph, support: _Support, width: float) -> A
     normals = unit_normals(x, values, support.cut.take(cut.shape.corner, axis=1))
     pairs = facing_pairs(support.cut, normals, support.band, support.counted)
     vertices = _sample(np.flatnonzero(pairs[:, 1] >= 0))
-    mine = [(x[vertex], graph.numbers[support.cut[pairs[vertex]]]) for vertex in vertices]
+    facing = support.cut[pairs[vertices]]
+    sizes = np.full(len(vertices), cut.h)
+    if (origin := origin_of(cut.mesh)) and origin.levels:
+        sizes = np.linalg.norm(np.ptp(x[facing], axis=2), axis=2).max(axis=1)
+    mine = list(zip(x[vertices], graph.numbers[facing], sizes))
     suspects = [suspect for part in cut.comm.allgather(mine) for suspect in part]
     if not suspects:
         return None
 
-    radius = _FOLD_DEPTH * cut.h + width / cut.slope() / 2
+    reach = _FOLD_DEPTH + width / cut.slope() / 2 / cut.h
     corners = x[support.cut[:, 0]]
     for index in _sample(np.arange(len(suspects))):
-        place, pair = suspects[index]
-        near = support.cut[((corners - place) ** 2).sum(axis=1) < radius**2]
+        place, pair, size = suspects[index]
+        near = support.cut[((corners - place) ** 2).sum(axis=1) < (reach * size) ** 2]
         # The patch has a size that no refinement changes, so every rank can hold it.
         patch = np.concatenate(cut.comm.allgather(graph.numbers[near]))
         levels = np.concatenate(cut.comm.allgather(values[near]))

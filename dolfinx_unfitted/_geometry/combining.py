@@ -8,14 +8,15 @@ import ufl
 from dolfinx import fem
 
 from .._meshes.formulas import as_callable
+from .._motion.motion import with_time
 from .._support.types import Array
 
 
 def union(*phis: Any) -> Any:
     """The level set of what is inside any of the given ones.
 
-    Callables give a callable, which passes a time on to them and has ``bounds`` and ``lipschitz``
-    if they do. With a ``Function`` or UFL among them, the result is UFL.
+    Callables give a callable, which passes a time on to those that take one, and has ``bounds``
+    and ``lipschitz`` if they do. With a ``Function`` or UFL among them, the result is UFL.
     """
     return _combine(phis, [1] * len(phis), False)
 
@@ -55,6 +56,7 @@ class _Combination:
 
     def __init__(self, phis: tuple[Any, ...], signs: list[int], largest: bool) -> None:
         self._terms, self._pick = list(zip(phis, signs)), np.maximum if largest else np.minimum
+        self._in_time = [(with_time(phi), sign) for phi, sign in self._terms]
         if all(getattr(phi, "lipschitz", None) for phi in phis):
             self.lipschitz = max(phi.lipschitz for phi in phis)
         self._resolution = max(getattr(phi, "_resolution", 0.0) for phi in phis)
@@ -66,5 +68,6 @@ class _Combination:
             self.bounds = np.array([np.min(boxes, axis=0)[0], np.max(boxes, axis=0)[1]])
 
     def __call__(self, x: Array, *t: float) -> Array:
-        values = (sign * np.asarray(phi(x.copy(), *t)) for phi, sign in self._terms)
+        terms = self._in_time if t else self._terms
+        values = (sign * np.asarray(phi(x.copy(), *t)) for phi, sign in terms)
         return functools.reduce(self._pick, values)

@@ -86,5 +86,5 @@ class Film:
 def _drift(before: Still, after: Still) -> Array:
     """How far the shape's middle moves, ``(dim, 1)``; or zero, if that fits its surface worse."""
     shift = (after.bounds - before.bounds).mean(axis=0)[:, None]
-    misses = [abs(after(before.samples + step)).mean() for step in (shift, 0)]
+    misses = [abs(after(before._inventory.points + step)).mean() for step in (shift, 0)]
     return shift * (misses[0] < misses[1])

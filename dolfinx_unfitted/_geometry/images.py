@@ -10,14 +10,9 @@ from .._support.types import Array
 #: The peak memory of turning a voxel into a distance.
 _BYTES_PER_VOXEL = 100
 
-COLOUR = (
-    "it is a colour image, or has several channels or times; save one channel of it, pass times= "
-    "if it is a film, or pass three numbers as spacing= if it is a stack of slices"
-)
-
 
 class Image(NamedTuple):
-    """Voxel ``i`` has its centre at ``origin + axes @ (spacing * i)``, for orthogonal axes."""
+    """Voxel ``i`` has its centre at ``origin + axes @ (spacing * i)``, for unit axes."""
 
     values: Array
     spacing: Array

@@ -1,180 +1,204 @@
 """The signed distance to a closed triangle surface."""
 
+import functools
 import warnings
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 
+from .._forms.resolution import Inventory
 from .._support.optional import optional
+from .._support.rows import sums_by
 from .._support.types import Array
-from .repair import edge_counts, flat, normals
+from .repair import Closed, flat, normals, sharp_length
+from .winding import Rays
 
 #: Distances below these fractions of the size are round-off: of doubles, and of an STL's digits.
 _ON_SURFACE, _TOUCHING = 1e-14, 1e-6
 
-#: The barycentric coordinates of a point near each corner of a triangle.
-_CORNERS = 0.02 + 0.94 * np.eye(3)
+#: The barycentric coordinates of a triangle's middle, and of a point near each corner.
+_PLACES = np.vstack([[1 / 3] * 3, 0.02 + 0.94 * np.eye(3)])
+
+_SAMPLES = 4000
 
 
 class MeshDistance:
-    """A level set for the union of the solids that closed patches bound.
+    """A level set that is negative where the surface winds around a point.
 
-    Each patch is turned outward. One that lies wholly within an odd number of others is a cavity.
-
-    Args:
-        vertices: ``(n, 3)``.
-        faces: ``(m, 3)``.
-        patch: Of each face. The faces of a patch turn the same way.
+    Each patch is turned outward, but one within an odd number of others is a cavity.
 
     Attributes:
         bounds: The lower and the upper corner, ``(2, 3)``.
         lipschitz: 1.
         smoothing: The length over which the curvature is smoothed.
-        samples: Some points of the surface, ``(3, n)``.
         layout: What the frames of a film must share.
     """
 
     lipschitz, layout = 1.0, "a surface mesh"
 
-    def __init__(self, vertices: Array, faces: Array, patch: Array) -> None:
+    def __init__(self, surface: Closed) -> None:
+        vertices, faces, self._patch, self._own, self._by_parity = surface
         used = vertices[np.flatnonzero(np.bincount(faces.ravel()))]
         self.bounds = np.array([used.min(axis=0), used.max(axis=0)])
-        # libigl's winding numbers are in single precision, so work around the origin at size one.
         self._centre, self._size = self.bounds.mean(axis=0), np.ptp(self.bounds, axis=0).max()
-        self.samples = used[:: len(used) // 1000 + 1].T.copy()
-        vertices = np.ascontiguousarray((vertices - self._centre) / self._size)
+        self._vertices = vertices = np.ascontiguousarray((vertices - self._centre) / self._size)
+
+        volumes = np.bincount(self._patch, _cones(vertices, faces))
+        if not abs(volumes).sum() > 1e-10 and not self._by_parity:
+            raise ValueError("the surface encloses no volume; a flat sheet has no inside")
+        self._faces = faces = np.where(volumes[self._patch, None] < 0, faces[:, ::-1], faces)
+        across = normals(vertices, faces)
+        self._areas = np.linalg.norm(across, axis=1) / 2
+        self._normals = across / np.maximum(2 * self._areas, 1e-300)[:, None]
         # Two edges of the triangles that most of the area has. Larger ones are meant to be flat.
-        squares = np.linalg.norm(normals(vertices, faces), axis=1)
-        edge = np.sqrt(squares @ squares / max(squares.sum(), 1e-300))
+        edge = np.sqrt(2 * self._areas @ self._areas / self._areas.sum())
         self.smoothing = float(self._size * min(2 * edge, 0.1))
 
-        cones = np.einsum("ij,ij->i", normals(vertices, faces), vertices[faces[:, 0]])
-        volumes = np.bincount(patch, cones)
-        if not abs(volumes).sum() > 1e-9:
-            raise ValueError("the surface encloses no volume; a flat sheet has no inside")
-        faces = np.where(volumes[patch, None] < 0, faces[:, ::-1], faces)
-        # Sorted by depth, so that each cavity follows its solid and precedes what is within it.
-        self._groups = [
-            (depth % 2 == 1, _Solids(vertices, faces[chosen]))
-            for depth, chosen in _groups_apart(vertices, faces, patch)
-        ]
-        for i, (_, solids) in enumerate(self._groups):
-            if any(solids.touch(other) for _, other in self._groups[:i] + self._groups[i + 1 :]):
-                warnings.warn(
-                    "solids in this file share part of a face. It is left out of the surface, but "
-                    "a narrow band still lies along it; unite the solids before you use NBM",
-                    stacklevel=3,
-                )
-                break
+        self._rays, proper = Rays(vertices, faces), np.flatnonzero(~flat(vertices, faces))
+        self._signs = np.ones(len(volumes), np.int64)
+        if len(volumes) > 1:
+            self._find_cavities(proper)
+        self._shown = self._unburied(proper)
+        self._nearest = _Nearest(vertices, faces[self._shown])
+        self._parts: dict[int, _Nearest] = {}
+        self._inventory = self._take_stock()
+
+    def _windings(self, faces: Array, place: Array, side: int = 1) -> tuple[Array, Array]:
+        """Of its own patch and of the others, just in front of each face, or behind it."""
+        points = np.einsum("k,mki->mi", place, self._vertices[self._faces[faces]])
+        point, face, signs = self._rays.crossings(
+            points + 2 * side * _TOUCHING * self._normals[faces]
+        )
+        is_own = self._patch[face] == self._patch[faces[point]]
+        own, others = (np.bincount(point, signs * mask, len(faces)) for mask in (is_own, ~is_own))
+        return own, others
+
+    def _find_cavities(self, faces: Array) -> None:
+        in_front, behind = (self._windings(faces, _PLACES[0], side)[1] for side in (1, -1))
+        if (in_front > behind).any():
+            warnings.warn(
+                "solids in this file share part of a face. It is left out of the surface, but "
+                "a narrow band still lies along it; unite the solids before you use NBM",
+                stacklevel=5,
+            )
+        depths = np.full(len(self._signs), np.inf)
+        np.minimum.at(depths, self._patch[faces], np.minimum(in_front, behind))
+        # Near the corners too, since a long triangle can leave a solid that holds its middle.
+        for place in _PLACES[1:]:
+            within = faces[depths[self._patch[faces]] > 0]
+            np.minimum.at(depths, self._patch[within], self._windings(within, place)[1])
+        self._signs[np.nan_to_num(depths, posinf=0) % 2 == 1] = -1
+
+    def _unburied(self, faces: Array) -> Array:
+        """All but the faces deep within their own patch, where it passes through itself."""
+        buried = faces[:0] if self._by_parity else faces
+        for place in _PLACES:
+            buried = buried[self._windings(buried, place)[0] != 0]
+        # A corner that no sample is in may still show, so the faces around each shown one stay.
+        shown = np.zeros(len(self._vertices), bool)
+        shown[self._faces[np.setdiff1d(faces, buried, True)]] = True
+        return faces[shown[self._faces[faces]].any(axis=1)]
+
+    def _is_inside(self, points: Array) -> Array:
+        point, face, signs = self._rays.crossings(points)
+        windings = np.bincount(point, signs * self._signs[self._patch[face]], len(points))
+        return windings % 2 == 1 if self._by_parity else windings > 0
+
+    def _local(self, x: Array) -> Array:
+        return np.ascontiguousarray((np.asarray(x, np.float64).T - self._centre) / self._size)
 
     def __call__(self, x: Array, t: float | None = None) -> Array:
         """The level set at points ``(3, n)``, which is the same at all times."""
-        points = np.ascontiguousarray((np.asarray(x, np.float64).T - self._centre) / self._size)
-        result = np.full(len(points), np.inf)
-        for cavity, solids in self._groups if len(points) else ():
-            distance = solids(points)
-            contact = (abs(result) < _TOUCHING) & (abs(distance) < _TOUCHING) & (not cavity)
-            result = np.maximum(result, -distance) if cavity else np.minimum(result, distance)
-            result[contact] = -_TOUCHING
+        points = self._local(x)
+        distances, face, closest = self._nearest(points)
+        inside = self._is_inside(points)
+        if len(self._signs) > 1:
+            # Where solids overlap or touch, the nearest face may have the inside on both sides.
+            near = np.flatnonzero(inside | (distances < _TOUCHING))
+            step = 2 * _TOUCHING * self._normals[self._shown[face[near]]]
+            near = near[
+                self._is_inside(closest[near] + step) & self._is_inside(closest[near] - step)
+            ]
+            distances[near] = np.maximum(distances[near], self._depths(points[near]))
+            inside[near] = True
         # A box aligned with the grid has whole cells at its edges with every vertex on it. Counting
         # what is within round-off of the surface as just outside keeps their cut defined.
-        return self._size * np.where(abs(result) < _ON_SURFACE, _ON_SURFACE, result)
+        values = np.where(distances < _ON_SURFACE, _ON_SURFACE, np.where(inside, -1, 1) * distances)
+        return self._size * values
+
+    def _depths(self, points: Array) -> Array:
+        """How deep points are in the solid that holds them deepest, short of any cavity."""
+        point, face, signs = self._rays.crossings(points)
+        pairs, which = np.unique(self._patch[face] * len(points) + point, return_inverse=True)
+        holders, held = np.divmod(pairs[np.bincount(which, signs) > 0], max(len(points), 1))
+        depths = np.full(len(points), _TOUCHING)
+        for patch in np.unique(holders[self._signs[holders] > 0]):
+            mine = held[holders == patch]
+            depths[mine] = np.maximum(depths[mine], self._part(patch)(points[mine])[0])
+        if (self._signs < 0).any():
+            depths = np.minimum(depths, self._part(-1)(points)[0])
+        return depths
+
+    def _part(self, patch: int) -> "_Nearest":
+        """The search in one patch, or with -1 in all cavities."""
+        if patch not in self._parts:
+            patches = self._patch[self._shown]
+            chosen = patches == patch if patch >= 0 else self._signs[patches] < 0
+            self._parts[patch] = _Nearest(self._vertices, self._faces[self._shown[chosen]])
+        return self._parts[patch]
+
+    @functools.cached_property
+    def trim(self) -> Callable[..., Array]:
+        """A level set that is negative on the file's own faces, and positive on the caps."""
+        own, caps = (_Nearest(self._vertices, part) for part in np.split(self._faces, [self._own]))
+
+        def trim(x: Array, t: float | None = None) -> Array:
+            points = self._local(x)
+            return self._size * (own(points)[0] - np.minimum(caps(points)[0], 2))
+
+        return trim
+
+    def _take_stock(self) -> Inventory:
+        """Samples are spread evenly by area, with one more on each patch however small."""
+        random, running = np.random.default_rng(0), np.cumsum(self._areas)
+        faces = np.searchsorted(running, running[-1] * (np.arange(_SAMPLES) + 0.5) / _SAMPLES)
+        order = np.argsort(-self._areas)
+        faces = np.append(faces, order[np.unique(self._patch[order], return_index=True)[1]])
+        places = random.dirichlet([1, 1, 1], len(faces))
+        points = np.einsum("mk,mki->mi", places, self._vertices[self._faces[faces]])
+        step, patches = 2 * _TOUCHING * self._normals[faces], self._patch[faces]
+        seen = self._is_inside(points + step) != self._is_inside(points - step)
+        areas = np.bincount(self._patch, self._areas)
+        volume = self._signs @ sums_by(self._patch, _cones(self._vertices, self._faces), len(areas))
+        # Where it overlaps itself, the sums over the faces are not those of the shape.
+        scale = self._size if seen.mean() > 0.99 and not self._by_parity else np.nan
+        return Inventory(
+            points=(self._centre + self._size * points[seen]).T,
+            normals=self._normals[faces[seen]].T,
+            components=patches[seen],
+            shares=(areas / areas.sum() / np.bincount(patches))[patches[seen]],
+            area=areas.sum() * scale**2,
+            volume=float(volume) * scale**3,
+            creases=self._size * sharp_length(self._vertices, self._faces, self._normals),
+        )
 
 
-def _igl() -> Any:
-    return optional("igl", "reading a surface mesh")
+def _cones(vertices: Array, faces: Array) -> Array:
+    """The signed volume between each face and the origin."""
+    return np.einsum("ij,ij->i", normals(vertices, faces), vertices[faces[:, 0]]) / 6
 
 
-def _depths(vertices: Array, faces: Array, of: Array, weights: Any = (1 / 3,) * 3) -> Array:
-    """The winding number of ``faces`` just in front of a point of each of the triangles ``of``."""
-    points, normal = np.einsum("k,mki->mi", weights, vertices[of]), normals(vertices, of)
-    lengths = np.linalg.norm(normal, axis=1, keepdims=True)
-    points += normal / lengths * np.clip(1e-2 * np.sqrt(lengths), 2e-6, 1e-4)
-    return np.rint(_igl().fast_winding_number(vertices, faces, points)).astype(np.int64)
-
-
-def _groups_apart(vertices: Array, faces: Array, patch: Array) -> list[tuple[int, Array]]:
-    """Sets of patches of one depth whose boxes do not meet: the depth, and a mask of the faces."""
-    count = patch.max() + 1
-    if count == 1 or (edge_counts(faces, patch) % 2).any():
-        return [(0, np.ones(len(faces), bool))]
-    proper, depth = ~flat(vertices, faces), np.full(count, 2**30)
-    # Near the corners, since a long triangle can leave a solid that holds its middle.
-    for weights in _CORNERS:
-        np.minimum.at(depth, patch[proper], _depths(vertices, faces, faces[proper], weights))
-    lower, upper = np.full((count, 3), np.inf), np.full((count, 3), -np.inf)
-    np.minimum.at(lower, patch, vertices[faces].min(axis=1) - _TOUCHING)
-    np.maximum.at(upper, patch, vertices[faces].max(axis=1) + _TOUCHING)
-    colour = np.zeros(count, np.int64)
-    for i in range(1, count):
-        meeting = ((lower[:i] <= upper[i]) & (upper[:i] >= lower[i])).all(axis=1)
-        colour[i] = np.bincount(colour[:i][meeting], minlength=i + 1).argmin()
-    keys = (depth * count + colour)[patch]
-    return [(key // count, keys == key) for key in np.unique(keys[proper])]
-
-
-class _Solids:
-    """The signed distance to closed patches that are turned outward.
-
-    libigl builds its winding-number tree anew for every query. So the winding numbers are found
-    once, beside each triangle. If they show that every triangle parts inside from outside, the
-    pseudonormal at the closest point gives the same sign at once (Bærentzen and Aanæs, 2005).
-    """
+class _Nearest:
+    """The distance from some triangles, with the nearest one and the nearest point on it."""
 
     def __init__(self, vertices: Array, faces: Array) -> None:
         self._vertices, self._faces = vertices, np.ascontiguousarray(faces)
-        self._visible = self._faces[~flat(vertices, faces)]
-        depth = _depths(vertices, self._faces, self._visible)
-        self._simple = (
-            len(depth) == len(faces) and not depth.any() and (edge_counts(faces) == 2).all()
-        )
-        if self._simple:
-            self._normals = self._pseudonormals()
-        else:
-            # Where a surface passes through itself, the buried triangles are no part of it.
-            corners = [_depths(vertices, self._faces, self._visible, row) for row in _CORNERS]
-            self._visible = self._visible[np.min([depth, *corners], axis=0) <= 0]
-        self._tree = _igl().AABB()
-        self._tree.init(vertices, self._visible)
+        self._tree = optional("igl", "reading a surface mesh").AABB()
+        if len(faces):
+            self._tree.init(vertices, self._faces)
 
-    def __call__(self, points: Array) -> Array:
-        squares, face, closest = self._tree.squared_distance(self._vertices, self._visible, points)
-        if self._simple:
-            inside = np.einsum("ij,ij->i", points - closest, self._normal_at(face, closest)) < 0
-        else:
-            inside = _igl().fast_winding_number(self._vertices, self._faces, points) > 0.5
-        return np.sqrt(squares) * np.where(inside, -1, 1)
-
-    def touch(self, other: "_Solids") -> bool:
-        """Whether one of these triangles lies back to back with one of the other's."""
-        middles = self._vertices[self._visible].mean(axis=1)
-        squares, face, _ = other._tree.squared_distance(other._vertices, other._visible, middles)
-        near = squares < _TOUCHING**2
-        a, b = (
-            normals(self._vertices, f) for f in (self._visible[near], other._visible[face[near]])
-        )
-        lengths = np.linalg.norm(a, axis=1) * np.linalg.norm(b, axis=1)
-        return bool(((a * b).sum(axis=1) < -0.999 * lengths).any())
-
-    def _pseudonormals(self) -> tuple[Array, Array, Array]:
-        """The faces' normals, each face's neighbours, and the vertices' normals."""
-        igl, vertices, faces = _igl(), self._vertices, self._faces
-        of_faces = normals(vertices, faces)
-        of_faces /= np.linalg.norm(of_faces, axis=1, keepdims=True)
-        angles = igl.internal_angles(vertices, faces)
-        weighted = (angles * component[:, None] for component in of_faces.T)
-        of_vertices = [np.bincount(faces.ravel(), w.ravel(), len(vertices)) for w in weighted]
-        return of_faces, igl.triangle_triangle_adjacency(faces)[0], np.transpose(of_vertices)
-
-    def _normal_at(self, face: Array, points: Array) -> Array:
-        """The pseudonormal of the face, edge or vertex that each point of the surface is on."""
-        of_faces, neighbours, of_vertices = self._normals
-        corners, result = self._faces[face], of_faces[face]
-        seen = self._vertices[corners] - points[:, None]
-        # Entry k belongs to the side from corner k to corner k + 1, as libigl counts them.
-        areas = np.einsum("nki,ni->nk", np.cross(seen, np.roll(seen, -1, axis=1)), result)
-        on_side = areas < 1e-8 * areas.sum(axis=1, keepdims=True)
-        count, rows = on_side.sum(axis=1), np.arange(len(face))
-        result += (count == 1)[:, None] * of_faces[neighbours[face, on_side.argmax(axis=1)]]
-        vertex = corners[rows, (on_side.argmin(axis=1) + 2) % 3]
-        return np.where((count == 2)[:, None], of_vertices[vertex], result)
+    def __call__(self, points: Array) -> tuple[Array, Array, Array]:
+        if not (len(points) and len(self._faces)):
+            return np.full(len(points), np.inf), np.zeros(len(points), np.int64), points
+        squares, face, closest = self._tree.squared_distance(self._vertices, self._faces, points)
+        return np.sqrt(squares), face, closest

@@ -1,12 +1,13 @@
-"""Vertices and triangles from STL, OBJ and PLY files.
+"""The faces in files of surface meshes.
 
-trimesh and libigl parse them. What is here keeps from those parsers what they would misread.
+Other libraries parse most of them. What is here keeps from those parsers what they would misread.
 """
 
 import codecs
 import io
 import re
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -14,34 +15,21 @@ import numpy as np
 from .._support import memory
 from .._support.optional import optional
 from .._support.types import Array
+from .datasets import read_gifti, read_gmsh, read_vtk
 from .parsing import parsing
-from .polygons import fans, mend_fans
+from .polygons import Polygons
 
 #: The peak memory of reading, repairing and searching, for each byte of a file.
 _BYTES_PER_BYTE = 40
 
+_NOTHING = Polygons(np.empty((0, 3)), np.empty(0), np.empty(0))
 
-_NOTHING = (np.empty((0, 3)), np.empty((0, 3)), np.empty(0))
 
-
-def read_triangles(path: Path, ending: str) -> tuple[Array, Array]:
-    """The vertices ``(n, 3)`` and the triangles ``(m, 3)`` of the file.
-
-    Each format's function gives its polygons as fans of triangles, with their numbers of corners.
-    """
+def read_polygons(path: Path, ending: str) -> Polygons:
+    """Those of a file with one of the endings in ``MESH_READERS``."""
     size = _BYTES_PER_BYTE * path.stat().st_size
     memory.require(size, memory.machine_limit(), f"reading {path}", "simplify the surface")
-    vertices, faces, sizes = {".stl": _stl, ".obj": _obj, ".ply": _ply}[ending](path.read_bytes())
-    if not len(faces):
-        raise ValueError("it has no faces; a point cloud must be meshed first")
-    if faces.min() < 0 or faces.max() >= len(vertices):
-        raise ValueError(
-            f"a face names a vertex that is not among its {len(vertices)}; export it again"
-        )
-    if not np.isfinite(vertices).all():
-        raise ValueError("it has NaN or infinite coordinates; export it again")
-    vertices = np.array(vertices, np.float64)
-    return vertices, mend_fans(vertices, np.array(faces, np.int64), sizes)
+    return MESH_READERS[ending](path)
 
 
 def _plain_text(data: bytes) -> bytes:
@@ -64,7 +52,8 @@ def _require_numbers(text: bytes, keyword: bytes) -> None:
         )
 
 
-def _stl(data: bytes) -> tuple[Array, Array, Array]:
+def _stl(path: Path) -> Polygons:
+    data = path.read_bytes()
     stl = optional("trimesh.exchange.stl", "reading STL")
     claimed = int.from_bytes(data[80:84], "little")
     size = 84 + 50 * claimed
@@ -93,13 +82,12 @@ def _stl(data: bytes) -> tuple[Array, Array, Array]:
             f"it is truncated or no STL file: its header claims {claimed} triangles, which take "
             f"{size} bytes, but it has {len(data)}; export it again"
         )
-    return solid["vertices"], solid["faces"], np.full(len(solid["faces"]), 3)
+    return Polygons(solid["vertices"], solid["faces"].ravel(), np.full(len(solid["faces"]), 3))
 
 
-def _obj(data: bytes) -> tuple[Array, Array, Array]:
-    """libigl reads negative indices relative to their line, which trimesh does not."""
-    igl = optional("igl", "reading OBJ")
-    text = re.sub(rb"(?m) ?#.*", b"", _plain_text(data))
+def _obj(path: Path) -> Polygons:
+    """libigl cuts long lines short, and trimesh misreads negative indices."""
+    text = re.sub(rb"(?m) ?#.*", b"", _plain_text(path.read_bytes()))
     text = re.sub(rb"\\\n(?=[-+.\d])", b"", text)  # A line of numbers that goes on.
     text = re.sub(rb"(?m)^(?![vf] ).*\n", b"", text)
     _require_numbers(text, b"v")
@@ -109,55 +97,97 @@ def _obj(data: bytes) -> tuple[Array, Array, Array]:
         raise ValueError(f"it is truncated or damaged: {bad[0].decode()[:80]!r} is no face")
     if not re.search(rb"(?m)^f ", text) or not re.search(rb"(?m)^v ", text):
         return _NOTHING
-    with tempfile.TemporaryDirectory() as folder, parsing("OBJ"):
-        (copy := Path(folder) / "surface.obj").write_bytes(text)
-        sizes = np.char.count(re.findall(rb"(?m)^f .*", text), b" ")
-        return *igl.read_triangle_mesh(copy), sizes
+    faces = re.findall(rb"(?m)^f( .*)", text)
+    sizes, corners = np.char.count(faces, b" "), _numbers(b"".join(faces), np.int64)
+    # A negative index counts back from its line.
+    is_vertex = np.array(re.findall(rb"(?m)^[vf]", text)) == b"v"
+    known = np.repeat(np.cumsum(is_vertex)[~is_vertex], sizes)
+    vertices = _numbers(b"".join(re.findall(rb"(?m)^v( .*)", text)), np.float64).reshape(-1, 3)
+    return Polygons(vertices, np.where(corners < 0, known + corners, corners - 1), sizes)
 
 
-def _ply(data: bytes) -> tuple[Array, Array, Array]:
-    ply = optional("trimesh.exchange.ply", "reading PLY")
-    data = data.removeprefix(codecs.BOM_UTF8)
-    if not re.search(rb"format\s+binary", data[:512]):
-        data = _plain_text(data)
+def _numbers(text: bytes, kind: type) -> Array:
+    return np.loadtxt([text], kind, ndmin=1)
+
+
+def _off(path: Path) -> Polygons:
+    """The readers at hand take only triangles, or make fans of concave faces."""
+    text = _plain_text(re.sub(rb"#.*", b"", _plain_text(path.read_bytes())))
+    head = re.match(rb"(?i)(?:ST)?C?N?OFF\s*(\d+) (\d+).*\n", text)
+    if not head:
+        raise ValueError("it is no OFF file of three dimensions in text; export it again")
+    count, faces, lines = int(head[1]), int(head[2]), text[head.end() :].splitlines()
+    if len(lines) < count + faces:
+        raise ValueError(f"it is truncated: its header claims {count + faces} vertices and faces")
+    if not faces:
+        return _NOTHING
+    with parsing("OFF"):
+        vertices = np.loadtxt(lines[:count], usecols=range(3), ndmin=2)
+        rows = np.array(lines[count : count + faces], object)
+        sizes = np.loadtxt(rows, np.int64, usecols=0, ndmin=1)
+        # Colours may follow the corners.
+        kinds = [
+            np.loadtxt(rows[sizes == n], np.int64, usecols=range(1, n + 1)) for n in set(sizes)
+        ]
+    listed = np.concatenate([sizes[sizes == n] for n in set(sizes)])
+    return Polygons(vertices, np.concatenate([kind.ravel() for kind in kinds]), listed)
+
+
+def _ply(path: Path) -> Polygons:
+    plyfile = optional("plyfile", "reading PLY")
+    data = path.read_bytes().removeprefix(codecs.BOM_UTF8)
+    is_text = not re.search(rb"format\s+binary", data[:512])
+    data = _plain_text(data) if is_text else data
     end = re.search(rb"end_header\r?\n", data)
     if not data.lower().startswith(b"ply") or not end:
         raise ValueError("it is truncated or no PLY file: it has no whole header; export it again")
     header, body = _plain_text(data[: end.end()]), data[end.end() :]
-    header = re.sub(rb"(?m)^(comment|obj_info).*\n", b"", header)
-    if b"element tristrips" in header:
-        raise ValueError("its faces are triangle strips; export it with triangles")
-    # meshio knows only this name. Text has the digits that it has, whatever type it declares.
-    header = re.sub(rb"vertex_index\b", b"vertex_indices", header)
-    if b"format ascii" in header:
+    if is_text:  # It has the digits that it has, whatever type it declares.
         header = re.sub(rb"(?m)^property float(32)? ", b"property double ", header)
-        if b"," in body:
-            raise ValueError("its numbers have commas; export it with decimal points")
     claimed = sum(map(int, re.findall(rb"(?m)^element \S+ (\d+)", header)))
-    if claimed > (body.count(b"\n") if b"format ascii" in header else len(body) // 4):
+    if claimed > (body.count(b"\n") if is_text else len(body) // 4):
         raise ValueError(
             f"it is truncated: its header claims {claimed} vertices and faces, more than its "
             f"{len(body)} bytes hold; export it again"
         )
     with parsing("PLY"):
-        try:
-            found = ply.load_ply(io.BytesIO(header + body), fix_texture=False, skip_materials=True)
-        except ValueError:
-            # trimesh cannot read a binary file that mixes triangles and quads.
-            mixed = optional("meshio.ply._ply", "reading this PLY").read_buffer(
-                io.BytesIO(header + body)
-            )
-            found = {"vertices": mixed.points, "faces": [f for c in mixed.cells for f in c.data]}
-        faces = found.get("faces")
-        if faces is None or not len(faces):
+        found = _ply_elements(plyfile.PlyData.read, header + body, is_text)
+        vertices = np.column_stack([found["vertex"][axis] for axis in "xyz"])
+        name = next((n for n in ("tristrips", "face") if len(found.get(n, ()))), None)
+        if name is None:
             return _NOTHING
-        regular = isinstance(faces, np.ndarray) and faces.ndim == 2
-        sizes = np.full(len(faces), len(faces[0])) if regular else np.fromiter(map(len, faces), int)
-        # Both parsers pass over a last face that is cut short.
-        if len(faces) < int(re.findall(rb"(?m)^element face (\d+)", header)[0]) or sizes.min() < 3:
-            raise EOFError("faces are missing")
-        return (
-            found["vertices"],
-            fans(np.ravel(faces) if regular else np.hstack(faces), sizes),
-            sizes,
-        )
+        columns = found[name].dtype.names or ()
+        lists = found[name][next(n for n in columns if n.startswith("vertex_ind"))]
+    corners = np.concatenate(lists) if lists.ndim == 1 else lists.ravel()
+    sizes = np.fromiter(map(len, lists), int) if lists.ndim == 1 else np.full(len(lists), 3)
+    if name == "face":
+        return Polygons(vertices, corners, sizes)
+    # Each three in a row make a triangle, but for those across a -1, which ends a strip.
+    corners = np.insert(corners.astype(np.int64), np.cumsum(sizes), -1)
+    faces = np.lib.stride_tricks.sliding_window_view(corners, 3)
+    faces = faces[faces.min(axis=1) >= 0]
+    return Polygons(vertices, faces.ravel(), np.full(len(faces), 3))
+
+
+def _ply_elements(read: Callable, data: bytes, is_text: bool) -> dict[str, Array]:
+    """plyfile reads binary triangles at once if it is told of them, and can map the file."""
+    triangles = {"face": {"vertex_indices": 3, "vertex_index": 3}}
+    with tempfile.TemporaryFile() as file:
+        file.write(data)
+        file.seek(0)
+        try:
+            found = read(io.StringIO(data.decode()) if is_text else file, known_list_len=triangles)
+        except Exception:
+            found = read(io.BytesIO(data))
+        return {element.name: np.array(element.data) for element in found}
+
+
+MESH_READERS: dict[str, Callable[[Path], Polygons]] = {
+    ".stl": _stl,
+    ".obj": _obj,
+    ".ply": _ply,
+    ".off": _off,
+    ".msh": read_gmsh,
+    ".gii": read_gifti,
+    **dict.fromkeys((".vtp", ".vtu", ".vtk"), read_vtk),
+}

@@ -1,19 +1,52 @@
 """Triangles from polygons that need not be convex."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from .._support.types import Array
 from .repair import normals
 
 
-def fans(corners: Array, sizes: Array) -> Array:
+class Polygons(NamedTuple):
+    """The faces that a file lists.
+
+    Attributes:
+        vertices: ``(n, 3)``.
+        corners: Those of all faces, in a row.
+        sizes: How many each face has.
+    """
+
+    vertices: Array
+    corners: Array
+    sizes: Array
+
+
+def triangles_of(polygons: Polygons) -> tuple[Array, Array]:
+    """The vertices, and triangles ``(m, 3)`` that fill the polygons."""
+    vertices, corners, sizes = polygons
+    if not len(sizes):
+        raise ValueError("it has no faces; a point cloud must be meshed first")
+    if sizes.min() < 3:
+        raise ValueError("it is truncated or damaged: a face has fewer than three corners")
+    if corners.min() < 0 or corners.max() >= len(vertices):
+        raise ValueError(
+            f"a face names a vertex that is not among its {len(vertices)}; export it again"
+        )
+    if not np.isfinite(vertices).all():
+        raise ValueError("it has NaN or infinite coordinates; export it again")
+    vertices = np.array(vertices, np.float64)
+    return vertices, _mend_fans(vertices, _fans(corners.astype(np.int64), sizes), sizes)
+
+
+def _fans(corners: Array, sizes: Array) -> Array:
     """Triangles from the first corner of each polygon, whose corners are listed in a row."""
     first = np.repeat(np.cumsum(sizes) - sizes, sizes - 2)
     second = np.arange(len(first)) + 2 * np.repeat(np.arange(len(sizes)), sizes - 2) + 1
     return corners[np.column_stack([first, second, second + 1])]
 
 
-def mend_fans(vertices: Array, triangles: Array, sizes: Array) -> Array:
+def _mend_fans(vertices: Array, triangles: Array, sizes: Array) -> Array:
     """Split anew each polygon whose fan folds over itself, as that of a concave one can."""
     if (sizes == 3).all():
         return triangles

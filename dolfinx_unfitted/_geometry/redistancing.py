@@ -41,7 +41,7 @@ def redistance(gamma: LevelSet | fem.Function, *, cutoff: float | None = None) -
             f"cutoff = {cutoff} would move the surface; it must be h = {gamma.h} or more"
         )
     require_flat(gamma.mesh)
-    points, pieces = pad(cut_of(gamma).points()).T, surface_pieces(gamma).corners
+    points, pieces = pad(cut_of(gamma).points()).T, surface_pieces(cut_of(gamma)).corners
     pieces = np.pad(pieces, ((0, 0), (0, 0), (0, 3 - pieces.shape[2])))
     wanted = hull(np.stack([points, points], axis=1), cutoff)
     (pieces,) = send_to_boxes(gamma.mesh.comm, wanted, bounding_boxes(pieces), pieces)

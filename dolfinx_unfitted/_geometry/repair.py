@@ -1,5 +1,7 @@
 """From the triangles that people save to closed, consistently turned ones."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse
 from scipy.sparse.csgraph import connected_components
@@ -13,8 +15,27 @@ from .._support.types import Array
 _WELD = 1e-6
 
 
-def closed_surface(vertices: Array, faces: Array, close: bool) -> tuple[Array, Array, Array]:
-    """The vertices, the triangles and the patch of each. A patch's triangles all turn one way.
+class Closed(NamedTuple):
+    """A surface with no boundary.
+
+    Attributes:
+        vertices: ``(n, 3)``.
+        faces: ``(m, 3)``.
+        patch: Of each face. A patch is closed, and its faces all turn one way.
+        own: How many faces are the file's. The caps of its holes follow them.
+        by_parity: Whether the faces cannot be turned one way. Then there is one patch, and inside
+            is what lies behind an odd number of faces.
+    """
+
+    vertices: Array
+    faces: Array
+    patch: Array
+    own: int
+    by_parity: bool
+
+
+def closed_surface(vertices: Array, faces: Array, close: bool) -> Closed:
+    """The triangles that a file gave, mended.
 
     Args:
         vertices: ``(n, 3)``.
@@ -39,7 +60,7 @@ def closed_surface(vertices: Array, faces: Array, close: bool) -> tuple[Array, A
             f"the surface is open, with {loose.sum()} boundary edges, so it has no inside; "
             "repair it, or pass close=True"
         )
-    igl = optional("igl", "reading a surface mesh")
+    igl, own = optional("igl", "reading a surface mesh"), len(faces)
     if loose.any():
         rims = _edges(faces)[loose]
         hole = np.unique(_groups(rims, len(vertices))[rims[:, 0]], return_inverse=True)[1]
@@ -55,8 +76,33 @@ def closed_surface(vertices: Array, faces: Array, close: bool) -> tuple[Array, A
             f"{odd} triangles meet in threes at an edge, as at an inner wall, so it has no one "
             "inside; remove the wall"
         )
-    faces, patch = igl.bfs_orient(np.ascontiguousarray(faces))
-    return vertices, faces, patch.ravel()
+    turned, patch = igl.bfs_orient(np.ascontiguousarray(faces))
+    if _is_closed(turned + (patch.reshape(-1, 1) * len(vertices))):
+        return Closed(vertices, turned, patch.ravel().astype(np.int64), own, False)
+    # More than two faces meet at some edges, and only the file can tell which belong together.
+    if _is_closed(faces):
+        patch = np.unique(_groups(_edges(faces), len(vertices))[faces[:, 0]], return_inverse=True)[
+            1
+        ]
+        return Closed(vertices, faces, patch, own, False)
+    return Closed(vertices, faces, np.zeros(len(faces), np.int64), own, True)
+
+
+def _is_closed(faces: Array) -> bool:
+    """Whether each edge is passed as often one way as the other."""
+    tails, heads = _edges(np.unique(faces, return_inverse=True)[1].reshape(-1, 3)).T
+    return np.array_equal(np.sort(tails << 32 | heads), np.sort(heads << 32 | tails))
+
+
+def sharp_length(vertices: Array, faces: Array, units: Array) -> float:
+    """The length of the edges at which these unit normals turn by more than 30 degrees."""
+    edges = _edges(faces)
+    order = np.argsort(np.minimum(*edges.T) << 32 | np.maximum(*edges.T))
+    first, second = order[::2], order[1::2]
+    cosines = np.einsum("ij,ij->i", units[first // 3], units[second // 3])
+    return float(
+        np.linalg.norm(np.diff(vertices[edges[first[cosines < 0.866]]], axis=1), axis=2).sum()
+    )
 
 
 def normals(vertices: Array, faces: Array) -> Array:
@@ -71,10 +117,8 @@ def flat(vertices: Array, faces: Array) -> Array:
     return np.linalg.norm(normals(vertices, faces), axis=1) <= 1e-7 * (sides**2).sum(axis=(1, 2))
 
 
-def edge_counts(faces: Array, patch: Array | None = None) -> Array:
-    """How many triangles, of the same patch if given, have each side of each triangle."""
-    if patch is not None:
-        faces = np.unique(faces + (patch[:, None] << 32), return_inverse=True)[1].reshape(-1, 3)
+def edge_counts(faces: Array) -> Array:
+    """How many triangles have each side of each triangle."""
     edges = _edges(faces)
     keys = np.minimum(*edges.T) << 32 | np.maximum(*edges.T)
     _, which, counts = np.unique(keys, return_inverse=True, return_counts=True)

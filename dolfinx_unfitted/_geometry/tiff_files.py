@@ -4,24 +4,33 @@ import contextlib
 import logging
 import logging.handlers
 import math
+import re
+import unicodedata
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._support.optional import optional
 from .._support.types import Array
-from .images import COLOUR, Image, require_held, require_room
+from .images import Image, require_held, require_room
 from .parsing import parsing
+from .selecting import COLOUR, Choice, one_channel
 
 if TYPE_CHECKING:
-    from tifffile import TiffPageSeries
+    from tifffile import TiffFile, TiffPageSeries
 
-_METRES = {"pm": 1e-12, "Å": 1e-10, "nm": 1e-9, "mm": 1e-3, "cm": 1e-2, "m": 1.0} | dict.fromkeys(
-    ("µm", "um", "micron", "microns", "\\u00B5m"), 1e-6
-)
+_METRES = {
+    **{"pm": 1e-12, "nm": 1e-9, "mm": 1e-3, "cm": 1e-2, "m": 1.0, "inch": 0.0254, "in": 0.0254},
+    **dict.fromkeys(("å", "angstrom"), 1e-10),
+    **dict.fromkeys(("μm", "um", "micron", "microns", "micrometer", "micrometre"), 1e-6),
+}
+
+#: The values of the tag ResolutionUnit.
+_TAGGED = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
 
 
 @contextlib.contextmanager
@@ -41,7 +50,9 @@ def _strictly() -> Iterator[None]:
 
 def _time_axis(names: str, shape: tuple[int, ...]) -> int:
     """That named T; or else the first, as many programs save a film as a plain stack."""
-    long = [i for i, n in enumerate(shape) if n > 1 and names[i] not in "XYS"]
+    # tifffile calls an unnamed third axis C. Real channels are few.
+    long = [i for i, n in enumerate(shape) if n > (4 if names[i] == "C" else 1)]
+    long = [i for i in long if names[i] not in "XYS"]
     if not long:
         raise ValueError("it has one frame; leave out times=")
     return next((i for i in long if names[i] == "T"), long[0])
@@ -50,8 +61,25 @@ def _time_axis(names: str, shape: tuple[int, ...]) -> int:
 def count_tiff_frames(path: Path) -> int:
     """The length of the axis of time."""
     with _strictly(), optional("tifffile", "reading TIFF").TiffFile(path) as file:
-        names, shape = "Q" + file.series[0].axes, (len(file.series), *file.series[0].shape)
+        series = _images(file)
+        names, shape = "Q" + series[0].axes, (len(series), *series[0].shape)
     return shape[_time_axis(names, shape)]
+
+
+def _images(file: "TiffFile") -> "list[TiffPageSeries]":
+    """All but the thumbnails."""
+    return [part for part in file.series if not part.keyframe.is_reduced] or list(file.series)
+
+
+def _require_all_planes(series: "Sequence[TiffPageSeries]", listed: int) -> None:
+    """tifffile drops planes that are listed and not there, or fills them with zeros."""
+    planes = sum(part.size // part.keyframe.size for part in series)
+    held = planes - sum(page is None for part in series if not part.dataoffset for page in part)
+    if held < max(planes, listed):
+        raise ValueError(
+            f"it is truncated: it has {held} of its {max(planes, listed)} planes. If they are in "
+            "files of their own, put those beside it"
+        )
 
 
 def _frame(series: "Sequence[TiffPageSeries]", axis: int, frame: int) -> Array:
@@ -72,39 +100,43 @@ def _frame(series: "Sequence[TiffPageSeries]", axis: int, frame: int) -> Array:
     return np.array(np.moveaxis(stored, axis - 1, 0)[frame])
 
 
-def read_tiff(path: Path, spacing: Any, frame: int | None) -> Image:
+def read_tiff(path: Path, choice: Choice) -> Image:
     """The image, or one frame of it. Its voxel sizes are not read if a ``spacing`` is given."""
-    tifffile = optional("tifffile", "reading TIFF")
+    tifffile, (spacing, channel, frame) = optional("tifffile", "reading TIFF"), choice
     with contextlib.ExitStack() as stack:
         with _strictly():
             file = stack.enter_context(tifffile.TiffFile(path))
-            series, page = file.series, file.pages.first
+            listed = (file.imagej_metadata or {}).get("images", 0)
+            series, page = _images(file), file.pages.first
             ends = (max(np.add(p.dataoffsets, p.databytecounts)) for p in file.pages)
             plain = page.compression == 1 and page.bitspersample >= 8
-            claimed = max(*ends, plain * sum(part.nbytes for part in series))
+            claimed = max(*ends, plain * sum(s.nbytes for s in series if not s.is_multifile))
         # A stack that was written slice by slice, or frame by frame, has a series for each.
         most = 2 if frame is None else 3
         if len({part.shape for part in series}) > 1 or (series[1:] and series[0].ndim > most):
             raise ValueError(f"it holds {len(series)} separate images; save one of them")
-        shape = (len(series), *series[0].shape)
+        letters, shape = "Q" + series[0].axes, (len(series), *series[0].shape)
         if frame is not None:
-            axis = _time_axis("Q" + series[0].axes, shape)
+            axis = _time_axis(letters, shape)
             shape = (*shape[:axis], 1, *shape[axis + 1 :])
-        axes = {name: n for name, n in zip("Q" + series[0].axes, shape) if n > 1}
-        # tifffile calls an unnamed third axis C. Real channels are few.
-        doubtful = "S" in axes or "T" in axes or axes.get("C", 5) <= 4
-        if sum(n > 1 for n in shape) > 3 or (doubtful and np.size(spacing) != 3):
+        axes = [(name, n) for name, n in zip(letters, shape) if n > 1]
+        colours = _channel_axis(axes, choice)
+        spatial = [name for i, (name, _) in enumerate(axes) if i != colours]
+        if len(spatial) > 3 or ("T" in spatial and not choice.is_stack):
             raise ValueError(f"its axes are {series[0].axes} {series[0].shape}, so {COLOUR}")
         require_held(path, claimed)
-        require_room(path, shape)
+        require_room(path, tuple(n for i, (_, n) in enumerate(axes) if i != colours))
+        _require_all_planes(series, listed)
         with _strictly():
             if frame is None:
                 values = np.array([part.asarray() for part in series]).squeeze()
             else:
                 values = _frame(series, axis, frame).squeeze()
-            sizes = _voxel_size(tifffile, file) if spacing is None else dict.fromkeys("XYZ", 1.0)
+            sizes, units = _voxel_size(tifffile, file)
+    sizes = _in_one_unit(sizes, units) if spacing is None else dict.fromkeys("XYZ", 1.0)
+    values = one_channel(values, colours, channel, colours is not None and axes[colours][0] == "S")
 
-    names = [name if name in "XY" else "Z" for name in axes]
+    names = [name if name in "XY" else "Z" for name in spatial]
     if len(set(names)) != values.ndim:
         names = list("ZYX")[3 - values.ndim :]
     if "Z" in names and "Z" not in sizes and set(sizes.values()) != {1}:
@@ -118,22 +150,52 @@ def read_tiff(path: Path, spacing: Any, frame: int | None) -> Image:
     return Image(values, steps, np.eye(values.ndim)[place], np.zeros(values.ndim))
 
 
-def _voxel_size(tifffile: Any, file: Any) -> dict[str, float]:
-    """By axis and in the unit of x, from OME's or ImageJ's metadata or from the resolution."""
-    sizes = {axis: 1 / (value or 1) for axis, value in zip("XY", file.pages.first.resolution)}
-    units = dict.fromkeys("XYZ", "µm")
+def _channel_axis(axes: list[tuple[str, int]], choice: Choice) -> int | None:
+    """tifffile calls an unnamed third axis C or S. Real channels are few, or beside three axes."""
+    named = [i for i, (name, _) in enumerate(axes) if name in "CS"]
+    if not named:
+        others = [i for i, (name, _) in enumerate(axes) if name not in "XYZT"]
+        shortest = min(others, key=lambda i: axes[i][1], default=None)
+        return shortest if choice.channel is not None else None
+    name, count = axes[named[-1]]
+    is_sure = len(axes) > 3 or choice.channel is not None
+    return named[-1] if is_sure or (not choice.is_stack and (name == "S" or count <= 4)) else None
+
+
+def _voxel_size(tifffile: ModuleType, file: "TiffFile") -> tuple[dict[str, float], dict[str, str]]:
+    """Sizes and their units by axis, from OME's or ImageJ's metadata or from the resolution."""
+    page = file.pages.first
+    sizes = {axis: 1 / (value or 1) for axis, value in zip("XY", page.resolution)}
+    units = dict.fromkeys("XYZ", "um")
     if file.is_ome:
         image = tifffile.xml2dict(file.ome_metadata)["OME"]["Image"]
         pixels = (image[0] if isinstance(image, list) else image)["Pixels"]
         sizes |= {a: pixels[f"PhysicalSize{a}"] for a in "XYZ" if f"PhysicalSize{a}" in pixels}
-        units = {a: pixels.get(f"PhysicalSize{a}Unit", "µm") for a in "XYZ"}
+        units = {a: pixels.get(f"PhysicalSize{a}Unit", "um") for a in "XYZ"}
     elif metadata := file.imagej_metadata or (file.shaped_metadata or [None])[0]:
         # ImageJ leaves out a spacing of one.
         if file.is_imagej or isinstance(metadata.get("spacing"), int | float):
             sizes["Z"] = abs(metadata.get("spacing", 1.0))
         units = {a: metadata.get(f"{a.lower()}unit", metadata.get("unit", "")) for a in "XYZ"}
-    return {
-        axis: size
-        * (1 if units[axis] == units["X"] else _METRES[units[axis]] / _METRES[units["X"]])
-        for axis, size in sizes.items()
-    }
+        # The tag has the unit of the resolution. Writers other than ImageJ put inches by default.
+        tagged = _TAGGED.get(page.tags.valueof("ResolutionUnit"))
+        if tagged and (file.is_imagej or tagged != "inch") and _metres(units["X"]):
+            sizes |= {a: sizes[a] * _METRES[tagged] / _metres(units[a]) for a in "XY"}
+    return sizes, units
+
+
+def _metres(unit: str) -> float:
+    """Zero if the unit is not known. ImageJ escapes letters beyond ASCII."""
+    letters = re.sub(r"\\u([0-9a-fA-F]{4})", lambda code: chr(int(code[1], 16)), str(unit))
+    return _METRES.get(unicodedata.normalize("NFKC", letters).lower(), 0.0)
+
+
+def _in_one_unit(sizes: dict[str, float], units: dict[str, str]) -> dict[str, float]:
+    """That of x."""
+    others = [axis for axis in sizes if units[axis] != units["X"]]
+    if others and not all(_metres(units[axis]) for axis in ("X", *others)):
+        raise ValueError(
+            f"its axes have the units {units['X']!r} and {units[others[0]]!r}, which cannot be "
+            "compared; pass spacing="
+        )
+    return sizes | {a: sizes[a] * _metres(units[a]) / _metres(units["X"]) for a in others}

@@ -1,73 +1,24 @@
 """A smooth signed distance from an image."""
 
-import warnings
-from typing import Any
-
 import numpy as np
 from scipy import ndimage
 
+from .._forms.resolution import Inventory
 from .._support.types import Array
 from .images import Image
 
 #: The width of the Gaussian that removes a mask's staircase, in voxels along the coarsest axis.
 _SMOOTHING = 1.3
 
-#: The radius of the fit that gives the curvature, in the same voxels.
-_CURVATURE_SMOOTHING = 6
+#: The radius of the fit that gives the curvature, over the geometric mean of a voxel and of the
+#: shape's radius. The terraces of a mask are about that wide, and noisier on a curve.
+_CURVATURE_SMOOTHING = {2: 2.2, 3: 1.55}
+
+#: The smoothed mask stays below this in a part of fewer than about five voxels across.
+_THICK = 0.95
 
 #: Voxels kept around the object, along the coarsest axis.
 _MARGIN = 6
-
-
-def segment(values: Array, label: Any, threshold: float | None, invert: bool) -> Array:
-    """A boolean mask of the inside or, for grey values, an array that is positive there."""
-    if not np.isfinite(values).all():
-        raise ValueError("it has NaN or infinite values; replace them")
-    if label is not None and threshold is not None:
-        raise ValueError("pass label or threshold, not both")
-    for name, given in (("label", label), ("threshold", threshold)):
-        if given is not None and np.asarray(given).dtype.kind not in "biuf":
-            raise TypeError(f"{name} must be a number, not {given!r}")
-    field: Any
-    least, most = values.min(), values.max()
-    if threshold is not None:
-        field = values > threshold
-        # With one value on either side, there is nothing to interpolate between.
-        if ((values > least) != field).any() and ((values == most) != field).any():
-            field = values.astype(np.float64) - threshold
-    elif label is not None:
-        # NIfTI's scaling leaves labels a little off the integers.
-        rounded = np.rint(values) if values.dtype.kind == "f" else values
-        field = np.isin(rounded if abs(1.0 * values - rounded).max() < 0.01 else values, label)
-    elif ((values == least) | (values == most)).all() and (least == most or 0 in (least, most)):
-        field = values != 0
-    else:
-        raise ValueError(
-            f"it has several labels or grey values ({_listed(values)}); choose one with label=, "
-            "or pass threshold="
-        )
-    if invert:
-        field = ~field if field.dtype == bool else -field
-    if not (inside := field > 0).any():
-        rule = f"label {label}" if label is not None else f"a value above {threshold or 0}"
-        which = "every" if invert else "no"
-        raise ValueError(f"it is empty: {which} voxel has {rule}; its values are {_listed(values)}")
-    if not inside.all() and all(inside.take([0, -1], axis).all() for axis in range(inside.ndim)):
-        warnings.warn(
-            "the whole border of the image is inside, so the shape is its box with cavities; if "
-            f"the object is the other part, pass invert={not invert}",
-            stacklevel=3,
-        )
-    return field
-
-
-def _listed(values: Array) -> str:
-    found = np.unique(values).tolist()
-    return (
-        ", ".join(map(str, found))
-        if len(found) <= 10
-        else f"{len(found)} from {found[0]} to {found[-1]}"
-    )
 
 
 class VoxelDistance:
@@ -81,33 +32,60 @@ class VoxelDistance:
         bounds: The lower and the upper corner of the shape, ``(2, dim)``.
         lipschitz: A bound on the slope.
         smoothing: The length over which the curvature is smoothed.
-        samples: Some points of the surface, ``(dim, n)``.
         layout: What the frames of a film must share.
     """
 
     def __init__(self, field: Array, image: Image) -> None:
         self._spacing, self._axes = image.spacing[:, None], image.axes
+        self._inverse = np.linalg.inv(image.axes)
         self._resolution = image.spacing.max()
-        self.smoothing = float(_CURVATURE_SMOOTHING * self._resolution)
         self.layout = f"an image of shape {field.shape}"
         stretch = np.minimum(image.spacing.max() / image.spacing, 4)
         field, corner = _crop(field, np.ceil(_MARGIN * stretch).astype(int))
         if field.dtype == bool:
             field = _smooth(field, _SMOOTHING * stretch)
         self._origin = (image.origin + image.axes @ (corner * image.spacing))[:, None]
-        distance, points = _signed_distance(field, image.spacing)
+        distance, points, normals = _signed_distance(field, image.spacing)
+        self._inventory = self._take_stock(field, points, normals)
+        radius = field.ndim * self._inventory.volume / self._inventory.area
+        reach = _CURVATURE_SMOOTHING[field.ndim] * np.sqrt(radius * self._resolution)
+        self.smoothing = float(max(reach, 3 * self._resolution))
         points = self._origin + np.einsum("ij,jn->in", image.axes, points)
         self.bounds = np.array([points.min(axis=1), points.max(axis=1)])
-        self.samples = points[:, :: points.shape[1] // 1000 + 1].copy()
         self._coefficients = ndimage.spline_filter(distance, mode="mirror")
         # A spline's derivative is an average of the differences of its coefficients.
         slopes = [abs(np.diff(self._coefficients, axis=a)).max() for a in range(field.ndim)]
         self.lipschitz = float(np.linalg.norm(np.maximum(slopes / image.spacing, 1)))
+        self.lipschitz *= float(np.linalg.norm(self._inverse, 2))
+
+    def _take_stock(self, field: Array, points: Array, normals: Array) -> Inventory:
+        """From the crossings of the lines between voxels, each of which is listed twice."""
+        dim, spacing = field.ndim, self._spacing[:, 0]
+        voxel = spacing.prod() * abs(np.linalg.det(self._axes))
+        # A surface crosses the lines along an axis as often as its normal points along that.
+        areas = voxel / (abs(normals) * self._spacing).sum(axis=0) / 2
+        count = np.count_nonzero(field > 0)
+        labels = ndimage.label(field > 0, np.ones((3,) * dim))[0]
+        ends = (rounding(points / self._spacing).astype(int) for rounding in (np.floor, np.ceil))
+        components = np.maximum(*(labels[tuple(end)] for end in ends))
+        chosen = np.random.default_rng(0).permutation(len(areas))[:4000]
+        chosen = np.append(chosen, np.unique(components, return_index=True)[1][:4000])
+        shares = np.bincount(components, areas / areas.sum())
+        shares /= np.maximum(np.bincount(components[chosen], minlength=len(shares)), 1)
+        return Inventory(
+            points=self._origin + self._axes @ points[:, chosen],
+            normals=self._axes @ normals[:, chosen],
+            components=components[chosen],
+            shares=shares[components[chosen]],
+            area=areas.sum(),
+            volume=count * voxel,
+            doubt=3 / np.sqrt(len(areas)),
+        )
 
     def __call__(self, x: Array, t: float | None = None) -> Array:
         """The level set at points ``(3, n)``, which is the same at all times."""
         relative = np.asarray(x, np.float64)[: len(self._axes)] - self._origin
-        index = np.einsum("ji,jn->in", self._axes, relative) / self._spacing
+        index = np.einsum("ij,jn->in", self._inverse, relative) / self._spacing
         # Stop short of the last voxel, where mirroring flattens the spline.
         within = np.clip(index, 1, np.array(self._coefficients.shape)[:, None] - 2)
         values = ndimage.map_coordinates(self._coefficients, within, mode="mirror", prefilter=False)
@@ -136,11 +114,33 @@ def _smooth(mask: Array, sigma: Array) -> Array:
     narrow, wide = (ndimage.gaussian_filter(mask.astype(np.float32), k * sigma) for k in (1, 2))
     field = 2 * narrow - wide - 0.5
     # Keeping each voxel on its side saves the parts that are thinner than the Gaussian.
-    return np.maximum(abs(field), 1e-6) * np.where(mask, 1, -1)
+    sizes = np.maximum(abs(field), 1e-6)
+    # In those, and in such gaps, the field is no guide to where between two voxels the surface is.
+    window = 2 * np.ceil(2.5 * sigma).astype(int) + 1
+    depth = np.minimum(
+        ndimage.maximum_filter(narrow, window), 1 - ndimage.minimum_filter(narrow, window)
+    )
+    thin = np.clip((_THICK - depth) / 0.1, 0, 1)
+    for _ in range(4 if thin.max() > 0 else 0):
+        sizes *= np.exp(np.where(mask, -2, 2) * thin * _swelling(mask, sizes, sigma))
+    return sizes * np.where(mask, 1, -1)
 
 
-def _signed_distance(field: Array, spacing: Array) -> tuple[Array, Array]:
-    """The distance at the voxels, negative where the field is positive, and surface points.
+def _swelling(mask: Array, sizes: Array, sigma: Array) -> Array:
+    """The local mean of how far beyond the middle the surface crosses from a voxel to the next."""
+    excess, counts = np.zeros((2, *mask.shape), np.float32)
+    for axis in range(mask.ndim):
+        first = np.nonzero(np.diff(mask, axis=axis))
+        second = tuple(index + (i == axis) for i, index in enumerate(first))
+        beyond = sizes[first] / (sizes[first] + sizes[second]) - 0.5
+        excess[first] += np.where(mask[first], beyond, -beyond)
+        counts[first] += 1
+    excess, counts = (ndimage.gaussian_filter(part, sigma) for part in (excess, counts))
+    return excess / np.maximum(counts, 1e-9)
+
+
+def _signed_distance(field: Array, spacing: Array) -> tuple[Array, Array, Array]:
+    """The distance at the voxels, negative where the field is positive; and points with normals.
 
     The surface is taken as a small disc at each point where the field changes sign between two
     voxels. A voxel measures to the disc of the nearest voxel that has one.
@@ -182,7 +182,7 @@ def _signed_distance(field: Array, spacing: Array) -> tuple[Array, Array]:
     # Away from the surface the nearest disc changes in jumps, which would ripple the gradient.
     smooth = ndimage.gaussian_filter(signed, np.minimum(spacing.max() / spacing, 4))
     share = np.clip(distance / spacing.max() - 0.75, 0, 1) * ((smooth < 0) == inside)
-    return signed + share * (smooth - signed), centres
+    return signed + share * (smooth - signed), centres, turned
 
 
 def _gradient(field: Array, index: Array, spacing: Array) -> Array:

@@ -1,32 +1,51 @@
 """Pictures of a surface and the functions on it."""
 
+import io
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, TypedDict
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
+import numpy.typing as npt
+from ufl.core.expr import Expr
 
+from .._cutting.pieces import cut_pieces
+from .._cutting.simplices import products
 from .._forms.level_set import LevelSet, require_surface
 from .._support.optional import optional
 from .._support.parallel import collective, hull, reduce
 from .._support.types import Array
 from .files import replacing
 from .raster import rasterise
-from .surface import Shown, extract_surface, region_shown
+from .surface import Shown, Surface, cut_cell_edges, extract_surface, region_shown
 from .vtk import CELL_TYPES
 
 _PIXELS = 1000
 
+Section = Literal["whole", "cutaway", "slice"]
+Plane = tuple[npt.ArrayLike, npt.ArrayLike]
 
-def to_pyvista(gamma: Shown, *functions: fem.Function) -> Any:
+
+class Look(TypedDict, total=False):
+    """The options of :func:`plot` that an animation has too."""
+
+    title: str
+    view: tuple[float, float]
+    bounds: npt.ArrayLike | None
+    limits: tuple[float, float] | None
+    cmap: str
+    section: Section | None
+    plane: Plane | None
+
+
+def to_pyvista(gamma: Shown, *functions: Expr, **named: Expr) -> Any:
     """This rank's part of Γ_h as ``pyvista.PolyData``, with functions as point data. Collective.
 
     A measure gives its region instead, and a volume in 3D is a ``pyvista.UnstructuredGrid``.
     """
-    points, cells, fields = extract_surface(gamma, functions)
+    points, cells, fields = extract_surface(gamma, functions, named)
     with collective(region_shown(gamma).mesh.comm):
         pyvista = optional("pyvista", "to_pyvista")
     listed = np.pad(cells, ((0, 0), (1, 0)), constant_values=cells.shape[1]).ravel()
@@ -43,13 +62,16 @@ def to_pyvista(gamma: Shown, *functions: fem.Function) -> Any:
 def plot(
     path: str | os.PathLike[str],
     gamma: Shown,
-    function: fem.Function | None = None,
+    function: Expr | None = None,
     *,
     title: str = "",
     view: tuple[float, float] = (-60.0, 30.0),
     bounds: Any = None,
     limits: tuple[float, float] | None = None,
     cmap: str = "viridis",
+    section: Section | None = None,
+    plane: Plane | None = None,
+    cells: bool = False,
 ) -> None:
     """Save a picture of Γ_h, coloured by a function, as a PNG file. Collective.
 
@@ -58,46 +80,101 @@ def plot(
     Args:
         path: The file. Its folder is made if need be.
         gamma: The surface, or a measure such as ``gamma.inside()`` for its region.
-        function: What to colour by. Of a vector, the length is shown.
+        function: What to colour by: a function or UFL. Of a vector, the length is shown.
         title: Shown above the picture.
         view: The azimuth and the elevation of the camera in 3D, in degrees.
         bounds: The lower and the upper corner of a box to frame, so that the frames of an
             animation agree. By default the surface fills the picture.
         limits: The values at the ends of the colour scale; by default the function's range.
         cmap: The name of a Matplotlib colour map.
+        section: In 3D, ``"cutaway"`` leaves out what is in front of the plane, and ``"slice"`` all
+            but the plane. By default a volume is cut away, and anything else is ``"whole"``.
+        plane: A point and a normal. By default it goes through the middle, across the axis that
+            faces the camera most.
+        cells: Also draw the edges of the cut cells.
     """
     path = Path(path)
     if path.suffix.lower() != ".png":
         raise ValueError(f"plot makes .png files, not {path.name!r}")
-    points, cells, fields = extract_surface(gamma, () if function is None else (function,))
-    if len(fields) > 1:
+    surface = extract_surface(gamma, () if function is None else (function,), {})
+    if len(surface.fields) > 1:
         raise ValueError("plot shows one function; pass one part of a mixed one, as u.sub(0)")
     mesh = region_shown(gamma).mesh
-    comm = mesh.comm
     if isinstance(gamma, LevelSet):
         require_surface(gamma)
-    if not reduce(comm, len(cells)):
+    if not reduce(mesh.comm, len(surface.cells)):
         raise ValueError("the region is empty, so there is nothing to plot; check its level sets")
-    name, values = next(iter(fields.items()), ("", np.zeros((len(points), 1))))
-    values = values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)
+    look = Look(title=title, view=view, bounds=bounds, limits=limits, cmap=cmap)
+    look |= {"section": section, "plane": plane}
+    lines = cut_cell_edges(gamma) if cells else np.empty((0, 2, 3))
+    png = draw(mesh.comm, surface, mesh.geometry.dim < 3, look, lines)
+    with collective(mesh.comm):
+        if mesh.comm.rank == 0:
+            with replacing(path) as file:
+                file.write(png)
 
-    camera = _camera(*np.radians(view)) if mesh.geometry.dim == 3 else np.eye(3)
-    seen = points @ camera.T
-    if bounds is None:
-        frame = _over_ranks(comm, seen[:, :2])
-    else:
-        box = np.pad(np.array(bounds, float), ((0, 0), (0, 3 - len(bounds[0]))))
-        corners = np.stack(np.meshgrid(*box.T), axis=-1).reshape(-1, 3)
-        frame = _over_ranks(comm, (corners @ camera.T)[:, :2])
+
+def magnitudes(values: Array) -> Array:
+    """A scalar field ``(n, 1)`` itself, and of any other the length."""
+    return values[:, 0] if values.shape[1] == 1 else np.linalg.norm(values, axis=1)
+
+
+def draw(
+    comm: MPI.Comm, surface: Surface, is_flat: bool, look: Look, lines: Array | None = None
+) -> bytes:
+    """A PNG file's content, on the first rank, with segments ``(n, 2, 3)`` in grey. Collective."""
+    points, cells, fields = surface
+    name, field = next(iter(fields.items()), ("", np.zeros((len(points), 1))))
+    rows, lines = (
+        np.column_stack([points, magnitudes(field)]),
+        np.empty((0, 2, 3)) if lines is None else lines,
+    )
+    camera = np.eye(3) if is_flat else _camera(*np.radians(look.get("view", (-60.0, 30.0))))
+    bounds = look.get("bounds")
+    box = extent_of(comm, points) if bounds is None else np.array(bounds, float)
+    box = np.pad(box, ((0, 0), (0, 3 - box.shape[1])))
+    section = look.get("section") or ("cutaway" if cells.shape[1] == 4 else "whole")
+    if section not in ("whole", "cutaway", "slice"):
+        raise ValueError(f"section is 'whole', 'cutaway' or 'slice', not {section!r}")
+    if section != "whole" and not is_flat:
+        point, normal = look.get("plane") or (box.mean(axis=0), np.eye(3)[abs(camera[2]).argmax()])
+        point = np.array(point, float)
+        normal = np.array(normal, float) * (np.sign(camera[2] @ normal) or 1)
+        rows, cells = _section(rows, cells, (points - point) @ normal, section == "slice")
+        lines = lines[((lines - point) @ normal).min(axis=1) < 0]
+        if not reduce(comm, len(cells)):
+            raise ValueError("the plane leaves nothing to plot; move it")
+
+    framed = np.vstack([rows[:, :3], *lines.swapaxes(0, 1)])
+    if bounds is not None:
+        framed = np.stack(np.meshgrid(*box.T), axis=-1).reshape(-1, 3)
+    frame = extent_of(comm, framed @ camera[:2].T)
     scale = _PIXELS / (1.04 * ((frame[1] - frame[0]).max() or 1.0))
     size = np.ceil((frame[1] - frame[0]) * scale + 0.04 * _PIXELS).astype(int)
-    seen[:, :2] -= frame.mean(axis=0)
-    pixels = _nearest(comm, rasterise(seen * scale + [*size / 2, 0], cells, values, size))
+    shift = np.append(size / 2 - scale * frame.mean(axis=0), 0)
+    seen, wires = (scale * x @ camera.T + shift for x in (rows[:, :3], lines))
+    pixels = _nearest(comm, rasterise(seen, cells, rows[:, 3], size, wires))
+    limits = look.get("limits")
     if limits is None:
-        limits = tuple(_over_ranks(comm, values[:, None])[:, 0])
+        limits = tuple(extent_of(comm, rows[np.isfinite(rows[:, 3]), 3:])[:, 0])
     with collective(comm):
-        if comm.rank == 0:
-            _save(path, pixels, name, title, limits, cmap)
+        title, cmap = look.get("title", ""), look.get("cmap", "viridis")
+        return _png(pixels, name, title, limits, cmap) if comm.rank == 0 else b""
+
+
+def _section(rows: Array, cells: Array, heights: Array, is_slice: bool) -> tuple[Array, Array]:
+    """The points' rows and the simplices that are at the height zero, or else below it."""
+    is_below = heights[cells] < 0
+    crossed = cells[is_below.any(axis=1) & ~is_below.all(axis=1)]
+    owners, nodes = cut_pieces(heights[crossed].T, 0.0 if is_slice else -np.inf, 0.0)
+    new = products(nodes, rows[crossed[owners]]).reshape(-1, rows.shape[1])
+    pieces = np.arange(len(new)).reshape(nodes.shape[:2])
+    if is_slice:
+        return new, pieces
+    used, whole = np.unique(cells[is_below.all(axis=1)], return_inverse=True)
+    return np.vstack([new, rows[used]]), np.vstack(
+        [pieces, len(new) + whole.reshape(-1, cells.shape[1])]
+    )
 
 
 def _camera(azimuth: float, elevation: float) -> Array:
@@ -107,7 +184,8 @@ def _camera(azimuth: float, elevation: float) -> Array:
     return np.array([right, np.cross(toward, right), toward])
 
 
-def _over_ranks(comm: MPI.Comm, points: Array) -> Array:
+def extent_of(comm: MPI.Comm, points: Array) -> Array:
+    """The least and the largest of each column over all ranks. Collective."""
     lower, upper = hull(np.stack([points, points], axis=1))
     return np.array([reduce(comm, lower, MPI.MIN), reduce(comm, upper, MPI.MAX)])
 
@@ -118,12 +196,13 @@ def _nearest(comm: MPI.Comm, layers: Array) -> Array:
     return reduce(comm, np.where(front, layers[1:], -np.inf), MPI.MAX)
 
 
-def _save(path: Path, pixels: Array, name: str, title: str, limits: Any, cmap: str) -> None:
+def _png(pixels: Array, name: str, title: str, limits: tuple[float, float], cmap: str) -> bytes:
     colors = optional("matplotlib.cm", "plot").ScalarMappable(cmap=cmap)
     colors.set_clim(*limits)
     values, light = pixels
     rgb = colors.to_rgba(values)[..., :3] if name else np.array([0.55, 0.68, 0.82])
     image = np.where(light[..., None] > 0, rgb * light[..., None], 1.0)
+    image[light > 1] = 0.35
     height = max(5.6 * min(len(image) / image.shape[1], 1.0), 2.0) + 0.4
     figure = optional("matplotlib.figure", "plot").Figure((6.8, height), layout="constrained")
     axes = figure.subplots()
@@ -132,5 +211,5 @@ def _save(path: Path, pixels: Array, name: str, title: str, limits: Any, cmap: s
     axes.set_title(title)
     if name:
         figure.colorbar(colors, ax=axes, shrink=0.7, label=name)
-    with replacing(path) as file:
-        figure.savefig(file, format="png", dpi=100)
+    figure.savefig(file := io.BytesIO(), format="png", dpi=100)
+    return file.getvalue()

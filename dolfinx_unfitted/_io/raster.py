@@ -11,7 +11,7 @@ from .._support.types import Array
 _HALF_LINE_WIDTH = 6.0
 
 
-def rasterise(points: Array, cells: Array, values: Array, size: Array) -> Array:
+def rasterise(points: Array, cells: Array, values: Array, size: Array, wires: Array) -> Array:
     """Draw points, segments, triangles or tetrahedra.
 
     Args:
@@ -19,6 +19,7 @@ def rasterise(points: Array, cells: Array, values: Array, size: Array) -> Array:
         cells: Their points, ``(m, dim + 1)``.
         values: One at each point.
         size: The width and the height.
+        wires: Thin lines ``(k, 2, 3)``, whose light is 2.
 
     Returns:
         The depth, the value and the light at each pixel, ``(3, height, width)``. Where nothing is
@@ -32,7 +33,7 @@ def rasterise(points: Array, cells: Array, values: Array, size: Array) -> Array:
     if cells.shape[1] == 1:
         corners = corners + _HALF_LINE_WIDTH * np.array([[-1, 0, 0, 0], [1, 0, 0, 0]])
     if cells.shape[1] <= 2:
-        corners = _thicken(corners)
+        corners = _thicken(corners, _HALF_LINE_WIDTH)
         light = np.ones(len(corners))
     else:
         normals = np.cross(*(corners[:, 1:, :3] - corners[:, :1, :3]).transpose(1, 0, 2))
@@ -41,15 +42,18 @@ def rasterise(points: Array, cells: Array, values: Array, size: Array) -> Array:
     layers = np.zeros((3, size[1], size[0]))
     layers[0] = -np.inf
     _draw(np.ascontiguousarray(corners), np.minimum(light, 1.0), layers)
+    # A little to the front, so that they show on a face that they lie in.
+    strips = _thicken(np.pad(wires, ((0, 0), (0, 0), (0, 1))) + np.eye(4)[2], 0.9)
+    _draw(np.ascontiguousarray(strips), np.full(len(strips), 2.0), layers)
     return layers
 
 
-def _thicken(segments: Array) -> Array:
+def _thicken(segments: Array, half_width: float) -> Array:
     """Two triangles for each segment, a little longer than it so that corners close."""
     along = segments[:, 1] - segments[:, 0]
     along[:, 2:] = 0
     along /= np.maximum(np.linalg.norm(along, axis=1, keepdims=True), 1e-300)
-    across = _HALF_LINE_WIDTH * along[:, [1, 0, 2, 3]] * [-1, 1, 0, 0]
+    across = half_width * along[:, [1, 0, 2, 3]] * [-1, 1, 0, 0]
     start, end = segments[:, 0] - along, segments[:, 1] + along
     strip = np.stack([start - across, start + across, end - across, end + across], axis=1)
     return np.concatenate([strip[:, :3], strip[:, 1:]])

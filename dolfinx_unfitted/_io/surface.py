@@ -2,22 +2,24 @@
 
 import functools
 import itertools
-from typing import Any, NamedTuple, TypeAlias
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, TypeAlias
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
 
-from .._compiler.internals import same_mesh
 from .._cutting.pieces import spread
-from .._cutting.polynomials import CellPolynomials
 from .._cutting.simplices import determinants, edges, products
 from .._forms.cutouts import Cutout, cutout
 from .._forms.holding import require_held
 from .._forms.integrals import region_of
 from .._forms.level_set import LevelSet, cut_of
 from .._forms.ordinary import tagged_entities
+from .._forms.pointwise import CellPoints, smoothness_of
 from .._forms.regions import Region
 from .._meshes import cells as meshcells
 from .._support.rows import distinct_rows
@@ -55,16 +57,20 @@ def region_shown(shown: Shown) -> Region:
     )
 
 
-def extract_surface(shown: Shown, functions: tuple[Any, ...]) -> Surface:
+def extract_surface(
+    shown: Shown, functions: Sequence[Expr], labelled: Mapping[str, Expr]
+) -> Surface:
     """This rank's part of a region. Pieces are subdivided to show degrees above one. Collective."""
     region = region_shown(shown)
     mesh, cell = region.mesh, meshcells.cell_shape(region.mesh)
     for cut in region.cuts:
         cut.require_current()
     require_held(region)
-    named = _by_name(mesh, functions)
-    elements = [meshcells.scalar_element(function) for function in named.values()]
-    degree = max([meshcells.geometry_degree(mesh), *(element.degree for element in elements)])
+    named = _by_name(functions, labelled)
+    degrees, jumps = zip(
+        (meshcells.geometry_degree(mesh), False), *map(smoothness_of, named.values())
+    )
+    degree = max(degrees)
     lattice, parts = _subdivision(region.dim, 2 * degree - 1)
 
     found = cutout(region, None if isinstance(shown, LevelSet) else tagged_entities(shown))
@@ -75,16 +81,11 @@ def extract_surface(shown: Shown, functions: tuple[Any, ...]) -> Surface:
         nodes[backward, :2] = nodes[backward, 1::-1]
 
     reference = spread(np.pad(nodes, ((0, 0), (0, 0), (1, 0))), lattice)
-    polynomials = [meshcells.cell_maps(mesh)(cells)] + [
-        CellPolynomials(element, meshcells.nodal_values(function, cells))
-        for element, function in zip(elements, named.values())
-    ]
-    points, *fields = (
-        (values := p(owners, reference)).reshape(len(values), -1).T for p in polynomials
-    )
+    places = CellPoints(mesh, cells, owners, reference)
+    points, count = places.x.T, places.x.shape[1]
+    fields = [places.values(f).reshape(math.prod(f.ufl_shape), count).T for f in named.values()]
     size = mesh.h(cell.dim, cells.astype(np.int32)).min(initial=np.inf)
-    merge = not any(element.discontinuous for element in elements)
-    kept, simplices = _join(points / (_SAME_POINT * size), len(lattice), parts, merge)
+    kept, simplices = _join(points / (_SAME_POINT * size), len(lattice), parts, not any(jumps))
     return Surface(
         _widen(points[kept], points.shape[1:]),
         simplices,
@@ -132,27 +133,22 @@ def _join(points: Array, count: int, parts: Array, merge: bool) -> tuple[Array, 
     return kept, simplices.reshape(-1, parts.shape[1])
 
 
-def _by_name(mesh: Mesh, functions: tuple[Any, ...]) -> dict[str, fem.Function]:
-    """The functions and the parts of mixed ones, under names that differ."""
-    named: dict[str, fem.Function] = {}
-    pending = list(functions)
+def _by_name(functions: Sequence[Expr], labelled: Mapping[str, Expr]) -> dict[str, Expr]:
+    """The expressions and the parts of mixed functions, under names that differ."""
+    named: dict[str, Expr] = {}
+    pending: list[tuple[str | None, Expr]] = [*((None, f) for f in functions), *labelled.items()]
     while pending:
-        function = pending.pop(0)
-        if isinstance(function, list | tuple):
-            pending[:0] = function
-        elif not isinstance(function, fem.Function):
-            raise TypeError(
-                f"expected a dolfinx Function, not {type(function).__name__}; interpolate it first"
-            )
-        elif function.ufl_element().is_mixed:
-            pending[:0] = function.split()
+        label, f = pending.pop(0)
+        if isinstance(f, list | tuple):
+            pending[:0] = [(label, part) for part in f]
+        elif not isinstance(f, Expr):
+            raise TypeError(f"expected a dolfinx Function or UFL, not {type(f).__name__}")
+        elif isinstance(f, fem.Function) and f.ufl_element().is_mixed:
+            pending[:0] = [(label, part) for part in f.split()]
         else:
-            if not same_mesh(function.function_space.mesh, mesh):
-                raise ValueError(f"the function {function.name!r} is not on the level set's mesh")
-            stem = _readable(function.name)
+            stem = _readable(label or (f.name if isinstance(f, fem.Function) else ""))
             spares = (f"{stem}_{i}" for i in itertools.count(1))
-            name = next(n for n in itertools.chain([stem], spares) if n not in named)
-            named[name] = meshcells.standalone(function)
+            named[next(n for n in itertools.chain([stem], spares) if n not in named)] = f
     return named
 
 
@@ -181,3 +177,14 @@ def _widen(values: Array, shape: tuple[int, ...]) -> Array:
         padding = [(0, 0)] + [(0, 1)] * len(shape)
         values = np.pad(values.reshape(-1, *shape), padding).reshape(-1, 3 ** len(shape))
     return np.ascontiguousarray(values)
+
+
+def cut_cell_edges(shown: Shown) -> Array:
+    """The straight edges ``(n, 2, 3)`` of this rank's cells that a region's level sets cut."""
+    region = region_shown(shown)
+    mesh, cells = region.mesh, np.unique(cutout(region).entities[:, 0])
+    cells = np.intersect1d(
+        cells, np.concatenate([cut.cells(0.0, 0.0) for cut in region.cuts] or [cells])
+    )
+    ends = np.array(basix.topology(mesh.basix_cell())[1])
+    return mesh.geometry.x[meshcells.vertex_nodes(mesh)[cells][:, ends].reshape(-1, 2)]

@@ -1,24 +1,26 @@
-"""Surfaces and time series in VTK's XML formats, for ParaView."""
+"""Regions and their fields in VTK's XML format, for ParaView."""
 
 import os
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.sax.saxutils import quoteattr
 
-import numpy as np
-from dolfinx import fem
+from mpi4py import MPI
 
-from .._support.parallel import collective, offset, reduce
+import numpy as np
+from ufl.core.expr import Expr
+
+from .._support.parallel import offset, reduce
 from .._support.types import Array
-from .files import replacing, write_together
-from .surface import Shown, extract_surface, region_shown
+from .files import write_together
+from .surface import Shown, Surface, extract_surface, region_shown
 
 #: VTK's vertex, line, triangle and tetrahedron, by their number of points.
 CELL_TYPES = {1: 1, 2: 3, 3: 5, 4: 10}
 _TYPE_NAMES = {"f": "Float64", "i": "Int64", "u": "UInt8"}
 
 
-def write(path: str | os.PathLike[str], gamma: Shown, *functions: fem.Function) -> None:
+def write(path: str | os.PathLike[str], gamma: Shown, *functions: Expr, **named: Expr) -> None:
     """Write Γ_h and functions on it to one ``.vtu`` file, from any number of ranks. Collective.
 
     Args:
@@ -26,12 +28,13 @@ def write(path: str | os.PathLike[str], gamma: Shown, *functions: fem.Function) 
         gamma: The surface, or a measure such as ``gamma.inside()`` for its region.
         *functions: Lagrange or DG functions of any degree and shape, each stored under its
             ``name``, with ``_`` for what cannot be printed. A mixed function is stored part by
-            part.
+            part. UFL is stored as ``f``.
+        **named: More of either, under these names.
     """
     path = Path(path)
     if path.suffix.lower() != ".vtu":
         raise ValueError(f"write makes .vtu files, not {path.name!r}; use TimeSeries for .pvd")
-    points, cells, fields = extract_surface(gamma, functions)
+    points, cells, fields = extract_surface(gamma, functions, named)
     comm, corners = region_shown(gamma).mesh.comm, cells.shape[1]
     first_cell = offset(comm, len(cells))
     groups: dict[str, dict[str, Array]] = {
@@ -71,60 +74,23 @@ def write(path: str | os.PathLike[str], gamma: Shown, *functions: fem.Function) 
     write_together(comm, path, [head, *data, tail])
 
 
-class TimeSeries:
-    """A ``.pvd`` file for ParaView, with one surface a frame in a folder beside it.
-
-    The index is replaced in one step after each frame is complete, so it opens whenever the run
-    is killed. There is nothing to close.
-
-    Args:
-        path: The ``.pvd`` file.
-        append: Continue the series at ``path``, as after a restart. Its frames from the time of
-            the first :meth:`write` on are replaced.
-    """
-
-    def __init__(self, path: str | os.PathLike[str], *, append: bool = False) -> None:
-        self._path = Path(path)
-        if self._path.suffix.lower() != ".pvd":
-            raise ValueError(f"a time series is a .pvd file, not {self._path.name!r}")
-        if not self._path.stem.isprintable():
-            raise ValueError(f"XML cannot name the file {self._path.name!r}; use printable letters")
-        self._append = append
-        self._frames: list[tuple[float, str]] | None = None
-
-    def write(self, t: float, gamma: Shown, *functions: fem.Function) -> None:
-        """Add the frame at time ``t``, as :func:`write` would write it. Collective."""
-        comm, t = region_shown(gamma).mesh.comm, float(t)
-        with collective(comm):
-            earlier = self._frames
-            if earlier is None:
-                # A restart may reach the time of an old frame with other round-off.
-                earlier = [f for f in self._read() if f[0] < t - 1e-12 * abs(t)]
-            if not np.isfinite(t) or (earlier and t <= earlier[-1][0]):
-                raise ValueError(f"t = {t} must be finite and later than the last frame's time")
-        name = f"{self._path.stem}_frames/{len(earlier):06d}.vtu"
-        write(self._path.parent / name, gamma, *functions)
-        frames = [*earlier, (t, name)]
-        with collective(comm):
-            if comm.rank == 0:
-                rows = "".join(
-                    f'<DataSet timestep="{t!r}" file={quoteattr(f)}/>\n' for t, f in frames
-                )
-                with replacing(self._path) as file:
-                    file.write(
-                        '<?xml version="1.0" encoding="UTF-8"?>\n'
-                        '<VTKFile type="Collection" version="1.0">\n'
-                        f"<Collection>\n{rows}</Collection>\n</VTKFile>\n".encode()
-                    )
-        self._frames = frames
-
-    def _read(self) -> list[tuple[float, str]]:
-        if not (self._append and self._path.exists()):
-            return []
-        try:
-            entries = ElementTree.parse(self._path).iter("DataSet")
-            return [(float(entry.attrib["timestep"]), entry.attrib["file"]) for entry in entries]
-        except (ElementTree.ParseError, KeyError, ValueError):
-            raise ValueError(
-                f"{self._path} is no time series to append to; choose another path"
-            ) from None
+def read_surface(comm: MPI.Comm, path: Path) -> Surface:
+    """This rank's share of the cells in a file that :func:`write` made. Not collective."""
+    data = np.memmap(path, np.uint8, "r")
+    head = bytes(data[: 2**20]).partition(b"<AppendedData")[0]
+    start = len(head) + len(b'<AppendedData encoding="raw">\n_')
+    arrays = {}
+    for group in ElementTree.fromstring(head + b"</VTKFile>").iterfind(".//Piece/*"):
+        for entry in group:
+            first = start + int(entry.attrib["offset"])
+            size = int.from_bytes(bytes(data[first : first + 8]), "little")
+            values = data[first + 8 : first + 8 + size].view(entry.attrib["type"].lower())
+            width = int(entry.get("NumberOfComponents", 1))
+            arrays[group.tag, entry.attrib["Name"]] = values.reshape(-1, width)
+    corners = int(arrays["Cells", "offsets"][:1].sum()) or 1
+    cells = np.array_split(arrays["Cells", "connectivity"].reshape(-1, corners), comm.size)
+    used, numbers = np.unique(cells[comm.rank], return_inverse=True)
+    fields = {
+        name: np.array(a[used]) for (group, name), a in arrays.items() if group == "PointData"
+    }
+    return Surface(np.array(arrays["Points", "Points"][used]), numbers.reshape(-1, corners), fields)

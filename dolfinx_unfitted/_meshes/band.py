@@ -15,7 +15,7 @@ from dolfinx.mesh import CellType, GhostMode, Mesh, create_geometry
 from .._compiler.internals import create_topology, join_mesh
 from .._support.inputs import real
 from .._support.parallel import Route, anywhere, offset, reduce
-from .._support.types import Array, Data
+from .._support.types import Array, Data, PointFunction
 from .cells import fingerprint
 from .formulas import as_callable
 from .grid import Grid, Lattice
@@ -24,7 +24,10 @@ from .search import find_cells
 
 
 class Origin(NamedTuple):
-    """What a band mesh was made from: the cells of a grid that meet ``low < phi_h < high``."""
+    """What a band mesh was made from: the cells of a grid that meet ``low < phi_h < high``.
+
+    A graded mesh has ``levels``: how often its smallest cells were halved, at most.
+    """
 
     lattice: Lattice
     phi: Any
@@ -32,6 +35,7 @@ class Origin(NamedTuple):
     high: float
     lipschitz: float | None
     checksum: int
+    levels: int = 0
 
 
 class BandMesh(Mesh):
@@ -64,45 +68,6 @@ def lattice_of(mesh: Mesh) -> Lattice | None:
     return mesh._origin.lattice
 
 
-def create_band_mesh(
-    comm: MPI.Intracomm,
-    grid: Grid,
-    phi: Any,
-    *,
-    width: float = 0.0,
-    lipschitz: float | None = None,
-    inside: bool = False,
-    ghost_mode: GhostMode = GhostMode.shared_facet,
-) -> Mesh:
-    """Make a distributed mesh of the cells of a grid that meet a surface or a band. Collective.
-
-    The box is never built: each rank searches its share of coarse blocks, and the cells that
-    they find are balanced over the ranks.
-
-    Args:
-        comm: The ranks that share the mesh.
-        grid: The box.
-        phi: The level set, a callable of points ``(3, n)`` that is negative inside.
-        width: Take the cells that meet ``abs(phi_h) < width``. With zero, those that meet
-            ``phi_h = 0``.
-        lipschitz: A bound on ``abs(grad(phi))`` in the box; by default ``phi.lipschitz``, if there
-            is one. With it the search costs as much as the surface. Without it ``phi`` is evaluated
-            at every vertex, up to about 640 cubes a side, and beyond that sampled, with a warning.
-        inside: Also take the cells inside the surface, as :meth:`LevelSet.inside` needs.
-        ghost_mode: Integrals over interior facets need ``GhostMode.shared_facet``.
-
-    Raises:
-        MemoryError: If a solve on the mesh would not fit in memory.
-    """
-    if not isinstance(comm, MPI.Comm) or not isinstance(grid, Grid):
-        raise TypeError("create_band_mesh takes an MPI communicator, then a Grid, then phi")
-    if not isinstance(ghost_mode, GhostMode):
-        raise TypeError(f"ghost_mode must be a dolfinx.mesh.GhostMode, not {ghost_mode!r}")
-    high = real("width", width, zero=True)
-    low = -np.inf if inside else -high
-    return mesh_between(comm, grid, phi, low, high, lipschitz, ghost_mode)
-
-
 def mesh_between(
     comm: MPI.Intracomm,
     grid: Grid,
@@ -113,6 +78,15 @@ def mesh_between(
     ghost_mode: GhostMode = GhostMode.shared_facet,
 ) -> BandMesh:
     """The mesh of the cells that meet ``low < phi_h < high``. Collective."""
+    function, lipschitz = searchable(phi, lipschitz)
+    lattice = Lattice(grid)
+    keys, masks, checksum = find_cells(comm, lattice, function, low, high, lipschitz)
+    origin = Origin(lattice, phi, low, high, lipschitz, reduce(comm, checksum) % 2**40)
+    return mesh_of_cubes(comm, origin, keys, masks, ghost_mode)
+
+
+def searchable(phi: Data, lipschitz: float | None) -> tuple[PointFunction, float | None]:
+    """A level set as a callable, and the bound on its slope."""
     if lipschitz is None:
         lipschitz = getattr(phi, "lipschitz", None)
     if lipschitz is not None and lipschitz != np.inf:
@@ -123,11 +97,7 @@ def mesh_between(
             "create_band_mesh needs phi as a callable, but this one lives on a mesh; "
             "use LevelSet on that mesh"
         )
-
-    lattice = Lattice(grid)
-    keys, masks, checksum = find_cells(comm, lattice, function, low, high, lipschitz)
-    origin = Origin(lattice, phi, low, high, lipschitz, reduce(comm, checksum) % 2**40)
-    return mesh_of_cubes(comm, origin, keys, masks, ghost_mode)
+    return function, lipschitz
 
 
 def mesh_of_cubes(

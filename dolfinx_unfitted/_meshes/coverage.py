@@ -80,7 +80,7 @@ def coverage_complaint(
     else:
         what, remedy = "this surface", "call create_band_mesh for this phi, or with a larger width"
     made = f"made with width={origin.high:.6g}"
-    if refined:
+    if refined and not origin.levels:
         made += " and refined"
         remedy = "do not refine a band mesh, but call create_band_mesh with a finer Grid"
     return f"the band mesh, {made}, does not hold all of {what}; {remedy}"

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
 from .._support.types import Array
@@ -50,14 +51,25 @@ def as_callable(phi: Any) -> Any:
     terminals = list(traverse_unique_terminals(phi))
     if not all(isinstance(t, (*_LEAVES, ufl.classes.Label)) for t in terminals):
         return None
-    nodes = list(unique_post_traversal(expand_indices(expand_derivatives(phi))))
-    if not all(isinstance(n, _LEAVES) or type(n).__name__ in _OPERATIONS for n in nodes):
+    nodes = scalar_nodes(phi)
+    if not all(map(is_computable, nodes)):
         return None
     constants = {t: np.array(t.value) for t in terminals if isinstance(t, ufl.Constant)}  # type: ignore[attr-defined]
-    return functools.partial(_evaluate, nodes, constants)
+    return functools.partial(compute, nodes, constants)
 
 
-def _evaluate(nodes: list[Any], constants: dict[Any, Array], x: Array) -> Array:
+def scalar_nodes(scalar: Expr) -> list[Expr]:
+    """The steps that compute a scalar, with derivatives and sums written out."""
+    return list(unique_post_traversal(expand_indices(expand_derivatives(scalar))))
+
+
+def is_computable(node: Expr) -> bool:
+    """Whether :func:`compute` needs no more for it than its operands, or a constant's value."""
+    return isinstance(node, _LEAVES) or type(node).__name__ in _OPERATIONS
+
+
+def compute(nodes: list[Expr], constants: dict[Expr, Array], x: Array) -> Array:
+    """The last node at points, given the values of all that are not computable from those."""
     values: dict[Any, Any] = dict(constants)
     for node in nodes:
         if isinstance(node, ufl.SpatialCoordinate):

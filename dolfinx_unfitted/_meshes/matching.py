@@ -19,7 +19,8 @@ def scramble(bits: Array) -> Array:
     return bits ^ bits >> np.uint64(31)
 
 
-def _hashes(rows: Array) -> Array:
+def hashes(rows: Array) -> Array:
+    """A 64-bit word for each row of floats."""
     mixed = np.zeros(len(rows), np.uint64)
     for bits in np.ascontiguousarray(rows + 0.0).view(np.uint64).T:  # Adding 0 turns -0 into 0.
         mixed = scramble(mixed + bits + np.uint64(1))
@@ -35,7 +36,7 @@ def node_names(V: fem.FunctionSpace) -> Array:
     mesh, dofs = V.mesh, V.dofmap.list
     linear = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), 1)
     weights = np.asarray(linear.tabulate(0, V.element.interpolation_points))[0, :, :, 0]
-    vertices = _hashes(mesh.geometry.x)[meshcells.vertex_nodes(mesh)]
+    vertices = hashes(mesh.geometry.x)[meshcells.vertex_nodes(mesh)]
     names = np.zeros(V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts, np.uint64)
     for node, row in enumerate(np.rint(1e6 * abs(weights)).astype(np.uint64)):
         names[dofs[:, node]] = scramble(vertices[:, row > 0] + row[row > 0]).sum(axis=1)
@@ -50,7 +51,7 @@ def fetch(comm: MPI.Comm, table: Array, keys: Array) -> tuple[Array, Array]:
 
     def post(rows: Array) -> tuple[Route, Array]:
         x = np.ascontiguousarray(rows[:, : keys.shape[1]] + 0.0)
-        route = Route(comm, (_hashes(x) % np.uint64(comm.size)).astype(np.int64))
+        route = Route(comm, (hashes(x) % np.uint64(comm.size)).astype(np.int64))
         return route, route.send(x).view(f"V{8 * x.shape[1]}").ravel()
 
     route, offered = post(table)

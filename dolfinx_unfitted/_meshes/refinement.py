@@ -8,6 +8,7 @@ from dolfinx.mesh import GhostMode, Mesh
 
 from .._support.inputs import integer, level_values, real
 from .._support.parallel import anywhere, collective
+from .._support.types import Array
 from . import cells as meshcells
 from .band import BandMesh
 from .evaluation import evaluate
@@ -29,14 +30,15 @@ def refine_toward(mesh: Mesh, phi: Any, levels: int = 1, *, width: float = 0.0) 
     """
     meshcells.require_simplices(mesh, "refine_toward")
     if isinstance(mesh, BandMesh):
-        raise ValueError("a band mesh is not refined; call create_band_mesh with a finer Grid")
+        raise ValueError(
+            "a band mesh is not refined; call create_band_mesh with a finer Grid, or with levels="
+        )
     if meshcells.geometry_degree(mesh) > 1:
         raise ValueError("refine the flat mesh first, and then curve it")
-    width, dim, comm = real("width", width, zero=True), mesh.topology.dim, mesh.comm
+    width, comm = real("width", width, zero=True), mesh.comm
     source = as_callable(phi)
     function = as_function(mesh, phi) if source is None else None
-    ghosted = anywhere(comm, mesh.topology.index_map(dim).num_ghosts)
-    mode = GhostMode.shared_facet if ghosted else GhostMode.none
+    mode = ghost_mode_of(mesh)
     for _ in range(integer("levels", levels, 0)):
         x = mesh.geometry.x.T[: mesh.geometry.dim]
         if function is not None:
@@ -49,8 +51,19 @@ def refine_toward(mesh: Mesh, phi: Any, levels: int = 1, *, width: float = 0.0) 
         # The surface can bulge into a cell whose vertices all have one sign.
         reach = width + (most - least) / 2
         cells = np.flatnonzero((least <= reach) & (most >= -reach)).astype(np.int32)
-        mesh.topology.create_entities(1)
-        edges = dolfinx.mesh.compute_incident_entities(mesh.topology, cells, dim, 1)
-        partitioner = dolfinx.mesh.create_cell_partitioner(mode, 2)  # type: ignore[call-arg]
-        mesh = dolfinx.mesh.refine(mesh, edges, partitioner, dolfinx.mesh.RefinementOption.none)[0]
+        mesh = refined(mesh, cells, mode)
     return mesh
+
+
+def ghost_mode_of(mesh: Mesh) -> GhostMode:
+    """Whether a mesh has ghost cells. Collective."""
+    ghosted = anywhere(mesh.comm, mesh.topology.index_map(mesh.topology.dim).num_ghosts)
+    return GhostMode.shared_facet if ghosted else GhostMode.none
+
+
+def refined(mesh: Mesh, cells: Array, mode: GhostMode) -> Mesh:
+    """The balanced mesh in which all edges of these cells are halved. Collective."""
+    mesh.topology.create_entities(1)
+    edges = dolfinx.mesh.compute_incident_entities(mesh.topology, cells, mesh.topology.dim, 1)
+    partitioner = dolfinx.mesh.create_cell_partitioner(mode, 2)  # type: ignore[call-arg]
+    return dolfinx.mesh.refine(mesh, edges, partitioner, dolfinx.mesh.RefinementOption.none)[0]

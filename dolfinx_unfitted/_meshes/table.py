@@ -1,5 +1,6 @@
 """A level set that is stored at the vertices of a grid near its surface, over all ranks."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,7 +10,9 @@ import numpy as np
 
 from .._cutting.cases import meets
 from .._cutting.cubics import Cubics
-from .._support.parallel import Route, anywhere, send_to_boxes
+from .._cutting.pieces import cut_pieces
+from .._cutting.simplices import determinants, edges, inverses, products
+from .._support.parallel import Route, anywhere, reduce, send_to_boxes
 from .._support.types import Array
 from .grid import Lattice
 from .partition import Bisection, lookup
@@ -97,7 +100,7 @@ class VertexTable:
         lattice, keys, values = self.lattice, self.keys, self.rows[:, 0]
         if self.comm.size > 1:
             x = lattice.coordinates(lattice.index(keys)).T
-            boxes = x[:, None] + 2 * lattice.spacing * np.array([[-1], [1]])
+            boxes = x[:, None] + 2.5 * lattice.spacing * np.array([[-1], [1]])
             keys, values = send_to_boxes(self.comm, box, boxes, keys, values)
         return Cubics(
             lattice.index(keys), values, lattice.grid.points[0], lattice.spacing, self.far
@@ -119,16 +122,44 @@ class VertexTable:
             everywhere = (lines[:, None] + np.arange(length)).ravel()
             deep = np.isin(np.sign(self._own(everywhere)[:, 0]), sides)
             keys = _distinct(keys, everywhere[deep])
-        index = lattice.index(keys)
-        within = (index < lattice.n[:, None]).all(axis=0)
-        keys, parity = keys[within], lattice.parity(index[:, within])
-        corners = np.arange(2**lattice.dim)[:, None] ^ parity
-        values = self.at((keys + (lattice.corners @ lattice.strides)[corners]).ravel())[:, 0]
-        values = values.reshape(corners.shape)
+        keys, _, values = self._corners(keys)
         masks = np.zeros(len(keys), np.uint8)
         for bit, simplex in enumerate(lattice.simplices):
             masks |= meets(values[simplex], low, high).astype(np.uint8) << bit
         return keys[masks > 0], masks[masks > 0]
+
+    def _corners(self, keys: Array) -> tuple[Array, Array, Array]:
+        """The keys that are cubes'; and their corners' keys and values, ``(2**dim, n)``."""
+        lattice = self.lattice
+        index = lattice.index(keys)
+        within = (index < lattice.n[:, None]).all(axis=0)
+        keys, parity = keys[within], lattice.parity(index[:, within])
+        corners = np.arange(2**lattice.dim)[:, None] ^ parity
+        corners = keys + (lattice.corners @ lattice.strides)[corners]
+        return keys, corners, self.at(corners.ravel())[:, 0].reshape(corners.shape)
+
+    def volume(self) -> tuple[float, float]:
+        """That within Γ_h, by the divergence theorem; and the area."""
+        lattice, dim = self.lattice, self.lattice.dim
+        _, corners, values = self._corners(self.keys[abs(self.rows[:, 0]) < self.reach])
+        corners, values = (np.hstack(part[lattice.simplices]) for part in (corners, values))
+        cut = meets(values, 0.0, 0.0)
+        x = lattice.coordinates(lattice.index(corners[:, cut])).T - lattice.grid.points.mean(axis=0)
+        slopes = products(inverses(edges(x)), edges(values[:, cut].T[..., None]))[..., 0]
+        normals = slopes / np.linalg.norm(slopes, axis=1, keepdims=True)
+        owners, nodes = cut_pieces(values[:, cut], 0.0, 0.0)
+        pieces, normals = products(nodes, x[owners]), normals[owners]
+        areas = abs(determinants(np.concatenate([normals[:, None], edges(pieces)], axis=1)))
+        areas /= math.factorial(dim - 1)
+        cones = areas * np.einsum("ij,ij->i", pieces[:, 0], normals) / dim
+        return tuple(reduce(self.comm, [cones.sum(), areas.sum()]))
+
+    def raise_by(self, height: float) -> None:
+        """Move the surface outward by a small part of a cell, in place."""
+        self.rows[:, 0] -= height
+        # No vertex lies on the surface, so each has a side, and no facet needs a rule of its own.
+        least = 1e-10 * self.lattice.grid.h
+        self.rows[abs(self.rows[:, 0]) < least, 0] = least
 
 
 def grown(
@@ -142,7 +173,7 @@ def grown(
         rows_at: Gives the rows of keys, with NaN for those that are too far away. Collective.
         extent: The new table's.
     """
-    comm, lattice, h = like.comm, like.lattice, like.lattice.grid.h
+    comm, lattice = like.comm, like.lattice
     wanted = dilated(lattice, start)
     rank_of, keys = _owners(comm, lattice, wanted), [wanted[:0]]
     rows: list[Array] = []
@@ -156,6 +187,6 @@ def grown(
         wanted = dilated(lattice, new[abs(rows[-1][:, 0]) < extent.reach])
     found = np.concatenate(rows)
     known = np.isfinite(found[:, 0])
-    # No vertex lies on the surface, so each has a side, and no facet needs a rule of its own.
-    found[abs(found[:, 0]) < 1e-10 * h, 0] = 1e-10 * h
-    return VertexTable(comm, lattice, np.concatenate(keys)[known], found[known], extent)
+    table = VertexTable(comm, lattice, np.concatenate(keys)[known], found[known], extent)
+    table.raise_by(0.0)
+    return table

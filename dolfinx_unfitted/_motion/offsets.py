@@ -25,6 +25,8 @@ from .._support.types import Array
 #: The change of a value near the surface, over what the strain explains.
 _MENDING = 3
 
+_MOST_LIFTS = 8
+
 #: Moves this rank's points ``(gdim, n)``. Collective.
 Map = Callable[[Array], Array]
 
@@ -47,7 +49,7 @@ class Seeds(NamedTuple):
 
 def seeds_of(gamma: LevelSet, columns: Array) -> Seeds:
     """For the functions with these values ``(vertices, functions)``. Collective."""
-    cut, pieces = cut_of(gamma), surface_pieces(gamma)
+    cut, pieces = cut_of(gamma), surface_pieces(cut_of(gamma))
     cells, owners = np.unique(pieces.cells, return_inverse=True)
     middles = np.einsum("p,pcv->pv", pieces.areas + 1e-300, pieces.nodes)
     weights = sums_by(owners, middles, len(cells))[:, None]
@@ -79,14 +81,16 @@ class Offset:
         self._near: tuple[Seeds, KDTree, Cubics] | None = None
         self._range = 0.0
 
-    def moved(self, share: float, maps: tuple[Map, Map] | None, held: Array) -> VertexTable:
-        """The table after this share of the displacement, and then the first of two maps.
+    def moved(
+        self, share: float, maps: tuple[Map, Map] | None, held: Array, lift: float = 0.0
+    ) -> VertexTable:
+        """The table after this share of the displacement and a lift, and then the first map.
 
-        The second is its inverse. The rows hold the level set and the seeds' other functions.
+        The second is its inverse. The rows hold the level set and the seeds' functions.
         It reaches as far as the vertices ``held``, ``(dim, n)``.
         """
         lattice, seeds, h = self._table.lattice, self._seeds, self._h
-        points = (seeds.points + share * seeds.values[:, :1] * seeds.normals).T
+        points = (seeds.points + (share * seeds.values[:, :1] + lift) * seeds.normals).T
         tilts = share * seeds.gradients[..., 0]
         strains, back = (tilts**2).sum(axis=1), lambda x: x
         if maps is not None:
@@ -100,23 +104,42 @@ class Offset:
 
         def rows_at(keys: Array) -> Array:
             rows = self._rows(back(lattice.coordinates(lattice.index(keys))))
-            return np.column_stack([rows[:, 0] - share * rows[:, 1], rows[:, 2:]])
+            return np.column_stack([rows[:, 0] - share * rows[:, 1] - lift, rows[:, 1:]])
 
         start, strip = lattice.nearest(points), lattice.nearest(held)
-        reach = share * self._usual
+        reach = share * self._usual + abs(lift)
         if anywhere(self._comm, len(strip)):
             self._near = None
             self._range = self._table.far + self._travel(held, back)
             beyond = np.nan_to_num(abs(rows_at(strip)[:, 0])).max(initial=reach)
             reach = reduce(self._comm, beyond, MPI.MAX)
         reach += 1.1 * steepest * h
-        self._near, self._range = None, self._farthest + reach + 2 * steepest * h
+        self._near, self._range = None, self._farthest + abs(lift) + reach + 2 * steepest * h
         return grown(
             self._table,
             np.concatenate([start, strip]),
             rows_at,
             Extent(reach, self._table.outer, strain),
         )
+
+    def moved_to_volume(
+        self, share: float, maps: tuple[Map, Map] | None, held: Array, volume: float
+    ) -> VertexTable:
+        """:meth:`moved`, with the lift that gives Γ_h this volume."""
+        lift = 0.0
+        for _ in range(_MOST_LIFTS):
+            table, raised = self.moved(share, maps, held, lift), 0.0
+            for _ in range(_MOST_LIFTS):
+                found, area = table.volume()
+                height = (volume - found) / area if area else self._h
+                if abs(height) < 1e-9 * self._h:
+                    return table
+                # The table has room for a small part of a cell.
+                if abs(raised := raised + height) > 0.1 * self._h:
+                    break
+                table.raise_by(height)
+            lift += raised
+        raise RuntimeError("no constant speed keeps the volume")
 
     def _travel(self, x: Array, back: Map) -> float:
         return reduce(self._comm, np.linalg.norm(back(x) - x, axis=0).max(initial=0.0), MPI.MAX)

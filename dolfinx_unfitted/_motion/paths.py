@@ -107,7 +107,7 @@ def follow(gamma: LevelSet, leg: Leg) -> Paths:
         ValueError: If the velocity does not move them with the level set.
     """
     cut, comm, h = cut_of(gamma), gamma.mesh.comm, gamma.h
-    pieces = surface_pieces(gamma)
+    pieces = surface_pieces(cut_of(gamma))
     count, labels = Graph(gamma.phi.function_space).components(cut.dofs[cut.cells(0.0, 0.0)])
     components = labels[cut.dofs[pieces.cells, 0]]
     examples, corner_of = _distinct_corners(cut.dofs[pieces.cells], pieces.nodes)

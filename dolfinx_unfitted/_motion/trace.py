@@ -79,7 +79,7 @@ class Trace:
         cut_of(gamma).require_current()
         self._mesh, self._shape = gamma.mesh, u.ufl_shape
         require_flat(gamma.mesh)
-        cells, nodes, self._corners, self._areas = surface_pieces(gamma)
+        cells, nodes, self._corners, self._areas = surface_pieces(cut_of(gamma))
         self._cells = cells
         at_vertices = meshcells.scalar_element(u).tabulate(0, np.eye(nodes.shape[2])[:, 1:].copy())[
             0

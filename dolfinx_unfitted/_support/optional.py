@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-_ON_PYPI = {"igl": "libigl"}
+_ON_PYPI = {"igl": "libigl", "PIL": "pillow", "SimpleITK": "simpleitk"}
 
 
 def optional(module: str, purpose: str) -> Any:
@@ -12,8 +12,11 @@ def optional(module: str, purpose: str) -> Any:
         return importlib.import_module(module)
     except ImportError as error:
         top = module.partition(".")[0]
-        # imagecodecs from conda-forge would replace dolfinx 0.11 with an older one.
-        conda = "" if top == "imagecodecs" else f" or 'conda install -c conda-forge {top}'"
+        # From conda-forge, these may replace dolfinx 0.11 with an older one.
+        name = "pillow" if top == "PIL" else top
+        conda = f" or 'conda install -c conda-forge {name}'" * (
+            top not in ("imagecodecs", "SimpleITK")
+        )
         raise ImportError(
             f"{purpose} needs {top}, which could not be imported; install it with "
             f"'pip install {_ON_PYPI.get(top, top)}'{conda}"

@@ -18,9 +18,11 @@ from ufl import dot, grad
 from .._forms.compiled import refreshed, unsampled_form
 from .._forms.level_set import cut_of
 from .._meshes.connected import Graph
+from .._meshes.evaluation import evaluate
 from .._meshes.table import VertexTable
 from .._methods.calculus import cell_size, normal_penalty, tangential_grad, weighted
 from .._motion.flow import Law
+from .._motion.motion import Leg, at_time, is_formula, with_time
 from .._problems.implicit import Inverse
 from .._support.inputs import finite, position
 from .._support.parallel import anywhere, collective, reduce
@@ -73,25 +75,28 @@ class Driver:
         self._a = a + weighted(weight, normal_penalty(gamma, u, v))
         self._inverses: dict[bool, Inverse] = {}
         self._loads = unsampled_form(self._given * v * self._ds)
+        self._last_loads = np.empty(0)
         self._speed: tuple[Outline, fem.Form] | None = None
 
-    def displacement(
-        self, table: VertexTable, t: float, dt: float, ratio: float
-    ) -> tuple[Array, float]:
+    def displacement(self, table: VertexTable, leg: Leg, ratio: float) -> tuple[Array, float]:
         """At each vertex the displacement and the speed, ``(n, 2)``; and the step's relative error.
 
         Args:
             table: The surface, with the last step's displacement and speed.
-            t: The time, at which the scene must be.
-            dt: The step.
-            ratio: That over the last step, or zero if there is none.
+            leg: The step. The scene must be at its start.
+            ratio: Its length over that of the last, or zero if there is none.
         """
-        cut, tension = cut_of(self._gamma), self._law.tension
+        cut, tension, dt = cut_of(self._gamma), self._law.tension, leg.dt
         near = cut.active(0.0, 0.0)
-        keys = table.lattice.nearest(cut.points()[:, near])
+        keys, weights = table.lattice.nearest(cut.points()[:, near]), self._integrals(near * 1.0)
+        area = self._total(weights)
         bends, slopes = curvatures(table, keys)
-        speed, before = self.speed(t), np.zeros((len(near), 2))
+        speed, before = self.speed(leg.start.t), np.zeros((len(near), 2))
+        surprise = self._surprise(leg, speed, near)
         speed[near] -= tension * bends
+        if self._law.keep_volume:
+            speed -= self._total(weights * speed) / area
+
         # The flow that has flattened the level set since then has stretched these as much.
         most = 1 + table.extent.strain
         slopes = np.clip(slopes, 1 / most, most)  # On a ridge they say nothing.
@@ -101,16 +106,31 @@ class Driver:
         change = (dt * ((1 + ratio) * speed - ratio * earlier) - ratio * last) / inertia
         if tension:
             change = self._smoothed(self._integrals(change), _SAFETY * dt * tension / inertia)
-        # The change is about twice the error that a method of first order would make.
-        weights = self._integrals(np.ones(len(near)))[: self._owned]
-        means = [self._integrals(change)[: self._owned] @ change[: self._owned], weights.sum()]
-        square, area = reduce(cut.comm, means)
+
+        # Both are about twice the error that a method of first order would make.
+        squares = (ratio > 0) * self._integrals(change) * change + weights * (dt * surprise) ** 2
         radius = area / (2 * np.pi) if table.lattice.dim == 2 else np.sqrt(area / (4 * np.pi))
-        error = (ratio > 0) * np.sqrt(max(square, 0.0) / area) / (2 * radius)
+        error = np.sqrt(max(self._total(squares), 0.0) / area) / (2 * radius)
         return np.column_stack([ratio * last + change, speed]), error
 
-    def speed(self, t: float) -> Array:
-        """The user's speed at the vertices, from the values in the scene's unknowns."""
+    def _total(self, values: Array) -> float:
+        return reduce(self._graph.comm, values[: self._owned].sum())
+
+    def _surprise(self, leg: Leg, speed: Array, near: Array) -> Array:
+        """How much the law itself changes during a step, unseen from its start, as a speed."""
+        found = abs(self.speed(leg.end.t, like=speed) - speed)
+        if is_formula(velocity := leg.motion.velocity):
+            x = cut_of(self._gamma).points()[:, near]
+            formulas = [at_time(with_time(velocity), leg.start.t + s * leg.dt) for s in (0, 0.5, 1)]
+            a, b, c = (evaluate(self._graph.comm, "velocity", w, x, (len(x),)) for w in formulas)
+            found[near] += np.linalg.norm(a - 2 * b + c, axis=0)
+        return found
+
+    def speed(self, t: float, like: Array | None = None) -> Array:
+        """The user's speed at the vertices, from the values in the scene's unknowns.
+
+        It is ``like``, the last result, if the time makes no difference.
+        """
         given, count = self._law.speed, len(self._given.x.array)
         if callable(given):
             given = given(self._gamma, *self.scene.unknowns_at(t))
@@ -121,20 +141,24 @@ class Driver:
                 f"speed must return a number or a UFL scalar, not {given!r:.60}; for a callable "
                 "of points, return gamma.sample(f)"
             )
-        outline = Outline(list((given * ufl.TestFunction(self._space) * self._ds).integrals()))
+        before, self._last_loads = self._last_loads, self._loads_of(given)
+        with collective(self._graph.comm):
+            if not (sound := np.isfinite(self._last_loads)).all():
+                where = position(cut_of(self._gamma).points()[:, sound.argmin()])
+                raise ValueError(f"the speed is NaN or infinite near {where} at t = {t:.6g}")
+        changed = anywhere(self._graph.comm, not np.array_equal(before, self._last_loads))
+        return self._smoothed(self._last_loads, 0.0) if changed or like is None else like
+
+    def _loads_of(self, speed: ufl.core.expr.Expr) -> Array:
+        outline = Outline(list((speed * ufl.TestFunction(self._space) * self._ds).integrals()))
         if not outline.structure:
-            return np.zeros(count)
+            return np.zeros(len(self._given.x.array))
         is_new = self._speed is None or outline.structure != self._speed[0].structure
         if anywhere(self._graph.comm, is_new) or self._speed is None:
             self._speed = outline, unsampled_form(ufl.Form(outline.with_own_data(self._gamma)))
         self._speed[0].take(outline)
         self._speed = self._speed[0], refreshed(self._speed[1])
-        loads = self._assembled(self._speed[1])
-        with collective(self._graph.comm):
-            if not np.isfinite(loads).all():
-                where = position(cut_of(self._gamma).points()[:, np.isfinite(loads).argmin()])
-                raise ValueError(f"the speed is NaN or infinite near {where} at t = {t:.6g}")
-        return self._smoothed(loads, 0.0)
+        return self._assembled(self._speed[1])
 
     def _integrals(self, values: Array) -> Array:
         self._given.x.array[:] = values

@@ -14,7 +14,7 @@ from dolfinx.mesh import Mesh
 from .._forms.level_set import LevelSet, band_complaint, cut_of
 from .._forms.sheets import leak_complaint
 from .._io.checkpoint_files import Saved
-from .._meshes.band import create_band_mesh
+from .._meshes.creating import create_band_mesh
 from .._meshes.evaluation import evaluate
 from .._meshes.grid import Grid
 from .._methods.hybrid import Equation, hybrid_step

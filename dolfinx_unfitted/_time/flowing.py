@@ -1,15 +1,11 @@
 """Takes a run from one geometry to the next, where the surface moves by itself."""
 
-import math
-
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from .._cutting.simplices import determinants, edges, products
 from .._forms.holding import note_held
 from .._forms.level_set import LevelSet, cut_of, move
-from .._forms.pieces import surface_pieces
 from .._io.checkpoint_files import Saved
 from .._meshes.band import Origin, mesh_between, mesh_of_cubes
 from .._meshes.grid import Grid, Lattice
@@ -19,7 +15,7 @@ from .._motion.motion import Leg, Pose, pose_at
 from .._motion.offsets import Map, Offset, seeds_of
 from .._motion.paths import flow, surroundings
 from .._support.inputs import level_values, position
-from .._support.parallel import collective, hull, reduce
+from .._support.parallel import collective, reduce
 from .._support.types import Array
 from .driving import Driver
 from .movers import Band, Frame, Mover
@@ -47,9 +43,9 @@ class FlowMover(Mover):
                 self.comm, self._lattice, keys, rows, Extent(*saved.header["shape"])
             )
             return self._frame(pose._replace(phi=table), band)
-        frame = self._frame(pose._replace(phi=self._first_table(pose)), band)
-        self._volume = _Skin(frame).volume(np.zeros(len(frame.gamma.phi.x.array)), None)
-        return frame
+        table = self._first_table(pose)
+        self._volume = table.volume()[0]
+        return self._frame(pose._replace(phi=table), band)
 
     def saved(self, frame: Frame) -> Saved:
         """What a checkpoint needs besides the fields."""
@@ -78,7 +74,7 @@ class FlowMover(Mover):
             outer = -1 if level_values(pose.phi, lattice.grid.points[:1].T)[0] < 0 else 1
         rows = np.clip(np.where(values == 0, 1e-300, values), -1e100, 1e100)[:, None]
         given = VertexTable(self.comm, lattice, keys, rows, Extent(0.0, outer, np.inf))
-        still = seeds_of(gamma, np.zeros((len(cut.values.x.array), 3)))
+        still = seeds_of(gamma, np.zeros((len(cut.values.x.array), 2)))
         return Offset(given, still).moved(0.0, None, np.empty((lattice.dim, 0)))
 
     def _require_within(self, gamma: LevelSet, t: float) -> None:
@@ -106,17 +102,13 @@ class FlowMover(Mover):
         """The motion of the step to the time ``t``."""
         table, ages = _table_of(frame.pose), frame.history.ages
         ratio = dt / ages[1] if ages[1:] else 0.0
-        columns, error = self._driver_at(frame).displacement(table, frame.t, dt, ratio)
-        leg, lift = super().leg(frame, t, dt), 0.0
-        if self._law.keep_volume:
-            lift = _Skin(frame).lift(columns[:, 0], self._maps(leg), self._volume)
-        # The next step must not take the lift for a speed that goes on.
-        offset = Offset(
-            table, seeds_of(frame.gamma, np.column_stack([columns[:, 0] + lift, columns]))
-        )
-        held = self._strips(frame)
+        leg = super().leg(frame, t, dt)
+        columns, error = self._driver_at(frame).displacement(table, leg, ratio)
+        offset, held = Offset(table, seeds_of(frame.gamma, columns)), self._strips(frame)
 
         def shape(part: Leg) -> VertexTable:
+            if self._law.keep_volume:
+                return offset.moved_to_volume(part.dt / dt, self._maps(part), held, self._volume)
             return offset.moved(part.dt / dt, self._maps(part), held)
 
         return leg._replace(end=leg.end._replace(phi=shape(leg)), shape=shape, error=error)
@@ -177,35 +169,3 @@ def _table_of(pose: Pose | None) -> VertexTable:
 def _within_reach(pose: Pose, band: Band) -> Band:
     reach, (low, high) = _table_of(pose).reach, band
     return low if np.isinf(low) else max(low, -reach), high if np.isinf(high) else min(high, reach)
-
-
-class _Skin:
-    """The pieces of a frame's surface, and the volume that they enclose. Calls are collective."""
-
-    def __init__(self, frame: Frame) -> None:
-        cut, table = cut_of(frame.gamma), _table_of(frame.pose)
-        self._pieces, self._comm = surface_pieces(frame.gamma), cut.comm
-        self._dofs, corners = cut.dofs[self._pieces.cells], self._pieces.corners
-        self._middle, self._dim = table.lattice.grid.points.mean(axis=0), table.lattice.dim
-        x = corners.reshape(-1, self._dim).T
-        slopes = table.cubics(hull(np.stack([x.T, x.T], axis=1))).with_gradients(x)[1]
-        lengths = np.maximum(np.linalg.norm(slopes, axis=0), 1e-3)
-        self._normals = np.nan_to_num(slopes / lengths).T.reshape(corners.shape)
-        across = self._normals.sum(axis=1, keepdims=True)
-        self._signs = np.sign(determinants(np.concatenate([across, edges(corners)], axis=1)))
-
-    def volume(self, displacement: Array, maps: tuple[Map, Map] | None) -> float:
-        """After each corner has moved along its normal, and then with the flow."""
-        heights = products(self._pieces.nodes, displacement[self._dofs][..., None])
-        corners = self._pieces.corners + heights * self._normals
-        if maps is not None:
-            corners = maps[0](corners.reshape(-1, self._dim).T).T.reshape(corners.shape)
-        cones = self._signs * determinants(corners - self._middle) / math.factorial(self._dim)
-        return reduce(self._comm, cones.sum())
-
-    def lift(self, displacement: Array, maps: tuple[Map, Map] | None, volume: float) -> float:
-        """The constant to add to the displacement, for the volume to be this one."""
-        area, lift = reduce(self._comm, self._pieces.areas.sum()), 0.0
-        for _ in range(4):
-            lift += (volume - self.volume(displacement + lift, maps)) / area
-        return lift

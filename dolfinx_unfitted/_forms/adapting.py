@@ -1,0 +1,94 @@
+"""Refinement where an estimate of the error is largest."""
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from .._cutting.simplices import determinants, edges
+from .._meshes import cells as meshcells
+from .._meshes.band import Origin, origin_of, searchable
+from .._meshes.bisection import Simplices, ancestry
+from .._meshes.evaluation import evaluate
+from .._meshes.grading import Grading
+from .._meshes.matching import hashes
+from .._meshes.refinement import ghost_mode_of, refined
+from .._support.inputs import real
+from .._support.parallel import anywhere, reduce
+from .._support.types import Array
+from .level_set import LevelSet, cut_of, require_on_mesh
+
+#: Vertices are exact as long as a cube is halved no more often than this.
+_DEEPEST = 30
+
+
+def adapt(gamma: LevelSet, indicator: fem.Function, *, fraction: float = 0.5) -> LevelSet:
+    """The level set on a new mesh, with the cells of the largest indicators halved. Collective.
+
+    A band mesh stays one, and follows the finer Γ_h. Any other mesh is refined by dolfinx.
+
+    Args:
+        gamma: On flat triangles or tetrahedra.
+        indicator: A DG0 function on its mesh: each cell's share of the error's square.
+        fraction: The cells that are halved have this part of the indicator's sum.
+    """
+    cut, mesh = cut_of(gamma), gamma.mesh
+    meshcells.require_simplices(mesh, "adapt")
+    if meshcells.geometry_degree(mesh) > 1:
+        raise ValueError("adapt the flat mesh first, and then curve it")
+    if (
+        not isinstance(indicator, fem.Function)
+        or indicator.function_space.dofmap.list.shape[1] > 1
+        or indicator.ufl_shape
+    ):
+        raise TypeError('the indicator must be a scalar Function of the space ("DG", 0)')
+    require_on_mesh(gamma, indicator)
+    shares = indicator.x.array[indicator.function_space.dofmap.list[: cut.owned, 0]]
+    marked = _largest(cut.comm, shares, fraction)
+    if origin := origin_of(mesh):
+        return LevelSet(_graded(mesh, origin._replace(phi=cut.given), marked), cut.given)
+    finer, phi = refined(mesh, marked, ghost_mode_of(mesh)), cut.source
+    if isinstance(phi, fem.Function):
+        phi = fem.Function(fem.functionspace(finer, phi.ufl_element()))
+        x = phi.function_space.tabulate_dof_coordinates().T[: mesh.geometry.dim]
+        phi.x.array[:] = evaluate(cut.comm, "phi", cut.source, x, ())
+    return LevelSet(finer, phi)
+
+
+def _largest(comm: MPI.Comm, shares: Array, fraction: float) -> Array:
+    """The cells above a threshold, which is found by bisection."""
+    if real("fraction", fraction) > 1:
+        raise ValueError(f"fraction must be at most 1, but it is {fraction}")
+    total = reduce(comm, shares.sum())
+    if anywhere(comm, (shares < 0).any()) or not 0 < total < np.inf:
+        raise ValueError("the indicator must be finite and not negative, and somewhere positive")
+    low, high = 0.0, reduce(comm, shares.max(initial=0.0), MPI.MAX)
+    for _ in range(50):
+        middle = (low + high) / 2
+        is_enough = reduce(comm, shares[shares > middle].sum()) >= fraction * total
+        low, high = (middle, high) if is_enough else (low, middle)
+    # Mirror images differ by round-off, and should be treated alike.
+    return np.flatnonzero(shares > low * (1 - 1e-6)).astype(np.int32)
+
+
+def _graded(mesh: Mesh, origin: Origin, marked: Array) -> Mesh:
+    """The grid is refined anew, as the finer surface may pass through cells that were dropped."""
+    lattice, dim = origin.lattice, origin.lattice.dim
+    x = meshcells.cell_vertices(mesh, np.arange(meshcells.owned_cells(mesh)))
+    x = (x - lattice.grid.points[0]) / lattice.spacing
+    halvings = np.rint(-np.log2(abs(determinants(edges(x))))).astype(np.int64)
+    unit = 2.0 ** -(halvings // dim + 1)[:, None, None]
+    exact = np.rint(x / unit) * unit
+    if anywhere(mesh.comm, (abs(exact - x) > 1e-3 * unit).any()):
+        raise ValueError("this band mesh was moved, or refined by dolfinx, so it cannot be adapted")
+    levels = reduce(mesh.comm, halvings[marked].max(initial=0), MPI.MAX) // dim + 1
+    if levels > _DEEPEST:
+        raise ValueError(f"cells would be halved more than {_DEEPEST} times; stop adapting")
+    middles = Simplices(exact, exact[..., 0], halvings).take(marked).middles()
+    required = [ancestry(lattice, exact.mean(axis=1), halvings), hashes(middles.reshape(-1, dim))]
+    function, bound = searchable(origin.phi, origin.lipschitz)
+    origin = origin._replace(lipschitz=bound, checksum=-1, levels=max(origin.levels, levels))
+    grading = Grading(mesh.comm, origin, function)
+    grading.refine(np.concatenate(required))
+    return grading.mesh(ghost_mode_of(mesh))

@@ -1,0 +1,89 @@
+"""Values at the points of a region that are nearest to given ones."""
+
+import itertools
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+from scipy.spatial import KDTree
+from ufl.core.expr import Expr
+
+from .._cutting.simplices import edges, products
+from .._cutting.tree import BoxTree, bounding_boxes
+from .._meshes.cells import cell_shape
+from .._support.parallel import anywhere, collective, reduce
+from .._support.types import Array
+from .cutouts import cutout
+from .holding import require_held
+from .pointwise import CellPoints
+from .regions import Region
+
+#: Points at a time. One in the middle of a sphere has all pieces as candidates.
+_BATCH = 256
+
+
+def probe(region: Region, u: Expr, points: npt.ArrayLike) -> Array:
+    """See :meth:`LevelSet.probe`. Collective."""
+    mesh, comm, dim = region.mesh, region.mesh.comm, region.mesh.geometry.dim
+    with collective(comm):
+        given = np.array(points, np.float64)
+        if given.ndim not in (1, 2) or len(given) not in (dim, 3) or not np.isfinite(given).all():
+            raise ValueError(f"points must be finite, and of shape (3, n), not {given.shape}")
+    x = np.ascontiguousarray(given.reshape(len(given), -1)[:dim].T)
+    if anywhere(comm, not np.array_equal(x, comm.bcast(x))):
+        raise ValueError("probe needs the same points on all ranks")
+    for cut in region.cuts:
+        cut.require_current()
+    require_held(region)
+
+    found = cutout(region)
+    cells, (owners, weights) = found.entities[:, 0], found.all_pieces()
+    nodes = products(weights, cell_shape(mesh).vertices[found.corners[owners, 0]])
+    corners = CellPoints(mesh, cells, owners, nodes).x.T.reshape(*nodes.shape[:2], dim)
+    distances, pieces, places = _nearest(np.ascontiguousarray(corners), x)
+    least = reduce(comm, distances, MPI.MIN)
+    if np.isinf(least).any():
+        raise ValueError("the region is empty, so there is nothing to probe; check its level sets")
+    finders = reduce(comm, np.where(distances == least, comm.rank, comm.size), MPI.MIN)
+    mine = np.flatnonzero(finders == comm.rank)
+    reference = products(places[mine, None], nodes[pieces[mine]])
+    own = CellPoints(mesh, cells[owners[pieces[mine]]], np.arange(len(mine)), reference).values(u)
+    values = np.zeros((*u.ufl_shape, len(x)))
+    values[..., mine] = own
+    return reduce(comm, values.reshape(*u.ufl_shape, *given.shape[1:]))
+
+
+def _nearest(simplices: Array, x: Array) -> tuple[Array, Array, Array]:
+    """For each point: the distance, the nearest simplex, and the barycentric coordinates there."""
+    distances, chosen = np.full(len(x), np.inf), np.zeros(len(x), np.int64)
+    places = np.zeros((len(x), simplices.shape[1]))
+    if not len(simplices):
+        return distances, chosen, places
+    tree, bounds = BoxTree(bounding_boxes(simplices)), KDTree(simplices.mean(axis=1)).query(x)[0]
+    for part in np.array_split(np.arange(len(x)), len(x) // _BATCH + 1):
+        point, simplex = tree.pairs(np.stack([x[part]] * 2, axis=1), bounds[part] * (1 + 1e-9))
+        gaps, weights = _closest(simplices[simplex] - x[part[point], None])
+        order = np.lexsort((gaps, point))
+        best = order[np.unique(point[order], return_index=True)[1]]
+        distances[part], chosen[part], places[part] = gaps[best], simplex[best], weights[best]
+    return distances, chosen, places
+
+
+def _closest(simplices: Array) -> tuple[Array, Array]:
+    """The distance of simplices from the origin, and where it is least: on one of their faces."""
+    count = simplices.shape[1]
+    gaps, places = np.full(len(simplices), np.inf), np.zeros(simplices.shape[:2])
+    for size in range(1, count + 1):
+        for face in map(list, itertools.combinations(range(count), size)):
+            corners, sides = simplices[:, face], edges(simplices[:, face])
+            gram = np.einsum("nik,njk->nij", sides, sides)
+            # A face of no size gives some point of itself.
+            gram += (1e-14 * np.einsum("nii->n", gram) + 1e-300)[:, None, None] * np.eye(size - 1)
+            steps = np.linalg.solve(gram, -products(sides, corners[:, 0, :, None]))[..., 0]
+            weights = np.column_stack([1 - steps.sum(axis=1), steps])
+            lengths = np.linalg.norm(np.einsum("nk,nki->ni", weights, corners), axis=1)
+            better = np.flatnonzero((weights.min(axis=1) >= 0) & (lengths < gaps))
+            gaps[better], places[better] = lengths[better], 0
+            places[better[:, None], face] = weights[better]
+    return gaps, places

@@ -1,0 +1,60 @@
+"""The call that makes a band mesh, uniform or graded."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.mesh import GhostMode, Mesh
+
+from .._support.inputs import integer, real
+from .band import Origin, mesh_between, searchable
+from .grading import Grading
+from .grid import Grid, Lattice
+
+
+def create_band_mesh(
+    comm: MPI.Intracomm,
+    grid: Grid,
+    phi: Any,
+    *,
+    width: float = 0.0,
+    lipschitz: float | None = None,
+    inside: bool = False,
+    ghost_mode: GhostMode = GhostMode.shared_facet,
+    levels: int = 0,
+) -> Mesh:
+    """Make a distributed mesh of the cells of a grid that meet a surface or a band. Collective.
+
+    The box is never built: each rank searches its share of coarse blocks, and the cells that
+    they find are balanced over the ranks.
+
+    Args:
+        comm: The ranks that share the mesh.
+        grid: The box.
+        phi: The level set, a callable of points ``(3, n)`` that is negative inside.
+        width: Take the cells that meet ``abs(phi_h) < width``. With zero, those that meet
+            ``phi_h = 0``.
+        lipschitz: A bound on ``abs(grad(phi))`` in the box; by default ``phi.lipschitz``, if there
+            is one. With it the search costs as much as the surface. Without it ``phi`` is evaluated
+            at every vertex, up to about 640 cubes a side, and beyond that sampled, with a warning.
+        inside: Also take the cells inside the surface, as :meth:`LevelSet.inside` needs.
+        ghost_mode: Integrals over interior facets need ``GhostMode.shared_facet``.
+        levels: Halve cells up to this often where the surface is curved or thin, or nears itself.
+            The ``width`` is then that at the grid's own cells, and narrows with the others.
+
+    Raises:
+        MemoryError: If a solve on the mesh would not fit in memory.
+    """
+    if not isinstance(comm, MPI.Comm) or not isinstance(grid, Grid):
+        raise TypeError("create_band_mesh takes an MPI communicator, then a Grid, then phi")
+    if not isinstance(ghost_mode, GhostMode):
+        raise TypeError(f"ghost_mode must be a dolfinx.mesh.GhostMode, not {ghost_mode!r}")
+    high = real("width", width, zero=True)
+    low = -np.inf if inside else -high
+    if integer("levels", levels, 0) == 0:
+        return mesh_between(comm, grid, phi, low, high, lipschitz, ghost_mode)
+    function, bound = searchable(phi, lipschitz)
+    grading = Grading(comm, Origin(Lattice(grid), phi, low, high, bound, -1, levels), function)
+    grading.refine()
+    return grading.mesh(ghost_mode)

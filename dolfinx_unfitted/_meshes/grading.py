@@ -1,0 +1,159 @@
+"""Band meshes whose cells are smaller where the surface needs it. All functions are collective."""
+
+from mpi4py import MPI
+
+import dolfinx.mesh
+import numpy as np
+from dolfinx.mesh import GhostMode, Mesh
+
+from .._cutting.cases import meets
+from .._support import memory
+from .._support.inputs import level_values
+from .._support.parallel import Route, anywhere, collective, offset, reduce
+from .._support.types import Array, PointFunction
+from .band import Origin, coordinate_elements, marked_domain
+from .bisection import (
+    Names,
+    Simplices,
+    edge_ends,
+    grid_simplices,
+    halves,
+    joined,
+    next_vertices,
+)
+from .matching import hashes
+from .partition import Bisection
+from .search import BYTES_PER_CELL, find_cells
+
+#: A cell is halved while the level set bends away from its edges by this part of their length. A
+#: sphere then has about five cells to its radius, and its area is right to 1%.
+_BEND = 0.035
+
+#: No point of a simplex is further from a vertex than this part of its longest edge.
+_COVER = 0.6
+
+
+class Grading:
+    """Refines the cells of a grid near a surface, and keeps no others.
+
+    Args:
+        comm: The ranks.
+        origin: The grid and the band.
+        phi: The level set.
+    """
+
+    def __init__(self, comm: MPI.Intracomm, origin: Origin, phi: PointFunction) -> None:
+        self._comm, self._origin, self._phi, self._lattice = comm, origin, phi, origin.lattice
+        self._vertices = Names(comm)
+        self._slope = origin.lipschitz or np.inf
+        if np.isinf(self._slope):
+            steepest = self._slopes(self._coarse(0.0, 0.0)).max(initial=0.0)
+            self._slope = 1.5 * reduce(comm, steepest, MPI.MAX) or 1.0
+        margin = _COVER * self._slope * self._lattice.grid.h
+        self._cells = self._coarse(origin.low - margin, origin.high + margin)
+
+    def _coarse(self, low: float, high: float) -> Simplices:
+        comm, lattice = self._comm, self._lattice
+        keys, masks, _ = find_cells(comm, lattice, self._phi, low, high, self._origin.lipschitz)
+        index = lattice.index(keys)
+        route = Route(comm, Bisection(comm, index, np.ones(len(keys)))(index))
+        bits = np.unpackbits(route.send(masks)[:, None], axis=1, bitorder="little")
+        cube, simplex = np.nonzero(bits)
+        x = grid_simplices(lattice, lattice.index(route.send(keys)[cube]), simplex)
+        return Simplices(x, self._values(x), np.zeros(len(x), np.int64))
+
+    def _places(self, x: Array) -> Array:
+        return self._lattice.grid.points[0] + x * self._lattice.spacing
+
+    def _values(self, x: Array) -> Array:
+        """The level set at points ``(..., dim)``, of which many are the same."""
+        points = x.reshape(-1, x.shape[-1])
+        _, first, which = np.unique(hashes(points), return_index=True, return_inverse=True)
+        with collective(self._comm):
+            values = level_values(self._phi, self._places(points[first]).T)
+        return np.clip(values, -1e150, 1e150)[which].reshape(x.shape[:-1])
+
+    def _lengths(self, cells: Simplices) -> Array:
+        first, second = edge_ends(self._lattice.dim)
+        sides = (cells.x[:, first] - cells.x[:, second]) * self._lattice.spacing
+        return np.sqrt(np.einsum("nei,nei->ne", sides, sides))
+
+    def _slopes(self, cells: Simplices) -> Array:
+        first, second = edge_ends(self._lattice.dim)
+        return abs(cells.values[:, first] - cells.values[:, second]) / self._lengths(cells)
+
+    def _bent(self, cells: Simplices) -> Array:
+        """Which are near the surface, and have a level set that is not linear.
+
+        That is so where the surface is curved, and on the ridge between two sheets.
+        """
+        sizes, found = self._lengths(cells).max(axis=1, initial=0.0), np.zeros(len(cells.x), bool)
+        heights = abs(cells.values).min(axis=1)
+        is_near = (heights < _COVER * self._slope * sizes) | meets(cells.values.T, 0.0, 0.0)
+        # An image has nothing to show that is smaller than its voxels.
+        is_near &= sizes > getattr(self._origin.phi, "_resolution", 0.0)
+        is_near &= cells.halvings < self._lattice.dim * self._origin.levels
+        cells, (first, second) = cells.take(is_near), edge_ends(self._lattice.dim)
+        middles = self._values(cells.middles())
+        rises = middles - cells.values[:, first], cells.values[:, second] - middles
+        spans = (2 * np.maximum(*np.abs(rises)) / self._lengths(cells)).max(axis=1) * sizes[is_near]
+        bends = abs(rises[0] - rises[1]).max(axis=1) / 2
+        all_values = np.hstack([cells.values, middles])
+        touches = meets(all_values.T, 0.0, 0.0, 1) | (abs(all_values).min(axis=1) < spans / 4)
+        found[is_near] = touches & (bends > _BEND * spans)
+        return found
+
+    def _may_matter(self, cells: Simplices) -> Array:
+        margin = _COVER * self._slope * self._lengths(cells).max(axis=1, initial=0.0)
+        low, high = self._band(cells)
+        return (cells.values.min(axis=1) < high + margin) & (
+            cells.values.max(axis=1) > low - margin
+        )
+
+    def _band(self, cells: Simplices) -> tuple[Array, Array]:
+        """Its levels for each cell. It narrows with the cells, with room for a factor of 2."""
+        shares = np.minimum(2.0 ** (1 - cells.halvings / self._lattice.dim), 1)
+        return self._origin.low * shares, self._origin.high * shares
+
+    def refine(self, required: Array | None = None) -> None:
+        """Add the vertices with these names or, with none, those that the level set needs."""
+        self._vertices.add(np.empty(0, np.uint64) if required is None else required)
+        old, new = self._cells.take(np.empty(0, int)), self._cells
+        while True:
+            if required is None:
+                bent = new.take(self._bent(new))
+                self._vertices.add(hashes(next_vertices(bent.x, bent.halvings)))
+            cells = joined(old, new)
+            broken = self._vertices.have(cells.middles()).any(axis=1)
+            if not anywhere(self._comm, broken.any()):
+                break
+            old, (x, values, halvings) = cells.take(~broken), cells.take(broken)
+            middles = next_vertices(x, halvings)
+            self._vertices.add(hashes(middles))
+            parts = halves(x, middles, halvings), halves(values, self._values(middles), halvings)
+            new = joined(*(Simplices(*half, halvings + 1) for half in zip(*parts)))
+            new = new.take(self._may_matter(new))
+            with collective(self._comm):
+                size, what = BYTES_PER_CELL * (len(old.x) + len(new.x)), "this graded mesh"
+                memory.require(size, memory.machine_limit(), what, "use fewer levels")
+        self._cells = cells
+
+    def mesh(self, ghost_mode: GhostMode) -> Mesh:
+        """Of the cells that meet the band, balanced over the ranks."""
+        comm, cells = self._comm, self._cells
+        least, most = cells.values.min(axis=1), cells.values.max(axis=1)
+        low, high = self._band(cells)
+        # A vertex that is on the surface but for round-off may be given either side.
+        slack = 1e-9 * (most - least)
+        x = cells.x[(least < high + slack) & (most > low - slack)]
+        if not anywhere(comm, len(x)):
+            raise ValueError("there is no surface in the box; check phi, or use a finer grid")
+        points = x.reshape(-1, x.shape[2])
+        names, first, which = np.unique(hashes(points), return_index=True, return_inverse=True)
+        route = self._vertices.route(names)
+        _, kept, places = np.unique(route.send(names), return_index=True, return_inverse=True)
+        numbers = route.reply(offset(comm, len(kept)) + places)[which].reshape(x.shape[:2])
+        domain = marked_domain(coordinate_elements(x.shape[2], 1)[0], self._origin)
+        partitioner = dolfinx.mesh.create_cell_partitioner(ghost_mode, 2)  # type: ignore[call-arg]
+        vertices = self._places(route.send(points[first])[kept])
+        return dolfinx.mesh.create_mesh(comm, numbers, domain, vertices, partitioner)

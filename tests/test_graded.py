@@ -1,0 +1,124 @@
+"""Graded band meshes, and adaptive ones."""
+
+from mpi4py import MPI
+
+import demo_adaptive
+import dolfinx.mesh
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+from time_cases import march
+
+import dolfinx_unfitted as unfitted
+from dolfinx_unfitted import Field, LevelSet, TimeProblem, integrate
+from helpers import ball, box, cell_count, comm, grid, interpolate, norm, on_band, sphere
+
+NECK, HEAD = 0.04, 0.15
+
+
+def spine(x):
+    neck = np.maximum(np.hypot(x[1], x[2]) - NECK, abs(x[0] - 1.1) - 0.3)
+    return np.minimum(np.minimum(sphere(x), ball(HEAD, (1.5, 0, 0))(x)), neck)
+
+
+def two_balls(x):
+    return np.minimum(ball(1, (-0.5, 0, 0))(x), ball(0.1, (1.2, 0.1, 0))(x))
+
+
+@pytest.mark.ranks
+def test_a_spine_needs_few_cells_for_one_percent():
+    gamma = on_band(spine, 3, 16, levels=4)
+    foot, chin = np.sqrt(1 - NECK**2), np.sqrt(HEAD**2 - NECK**2)
+    beyond = 2 * np.pi * (HEAD * (HEAD + chin) + NECK * (1.5 - chin - 1.02))
+    area = beyond + 2 * np.pi * (1 + foot + NECK * (1.02 - foot))
+    ds = gamma.surface()
+    assert integrate(1 * ds) == pytest.approx(area, rel=0.01)
+    assert integrate(gamma.sample(lambda x: x[0] > 1.02) * ds) == pytest.approx(beyond, rel=0.01)
+    # At n = 128 the neck and the head are 1.6% short.
+    assert cell_count(gamma.mesh) < cell_count(on_band(spine, 3, 128, lipschitz=1).mesh) / 5
+    mine = gamma.mesh.topology.index_map(3).size_local
+    assert mine < 1.1 * cell_count(gamma.mesh) / comm.size
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("diagonal", ["reflected", "right"])
+def test_it_is_conforming_and_the_same_on_any_ranks(dim, diagonal):
+    """Over a box that is all inside, a hanging vertex would show as more boundary."""
+
+    def create(comm):
+        background = grid(dim, 4, diagonal=diagonal)
+        return unfitted.create_band_mesh(
+            comm, background, lambda x: -ball(0.4, (0.3, 0.1, 0))(x), width=9, inside=True, levels=2
+        )
+
+    mesh = create(comm)
+    mesh.topology.create_connectivity(dim - 1, dim)
+    facets = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+    assert (abs(dolfinx.mesh.compute_midpoints(mesh, dim - 1, facets)).max(axis=1) == 2).all()
+    assert cell_count(mesh) == cell_count(create(MPI.COMM_SELF)) > 1.5 * cell_count(box(dim, 4))
+
+
+def test_sheets_that_near_each_other_are_kept_apart():
+    def pair(x):
+        return ball(0.9, (0.92, 0.03, 0))(np.array([abs(x[0] - 0.06), x[1], x[2]]))
+
+    def leak(levels):
+        gamma = on_band(pair, 2, 16, levels=levels)
+        uh = unfitted.solve_elliptic(gamma, lambda x: x[0] > 0.06)
+        return norm(uh - gamma.sample(lambda x: x[0] > 0.06), gamma.surface())
+
+    assert leak(4) < 1e-7
+
+
+@pytest.mark.parametrize(("dim", "method"), [(2, "sif"), (2, "nbm"), (3, "nbm")])
+def test_the_model_problem_on_a_large_and_a_small_ball(dim, method):
+    def parts(x):
+        is_small = x[0] > 0.8
+        y = x - np.where(is_small, [[1.2], [0.1], [0]], [[-0.5], [0], [0]])
+        return y[0] / np.linalg.norm(y, axis=0), np.where(is_small, 0.1, 1.0)
+
+    gamma = on_band(two_balls, dim, 24, cells=method == "nbm", levels=3)
+    load = lambda x: parts(x)[0] * (1 + (dim - 1) / parts(x)[1] ** 2)  # noqa: E731
+    uh = unfitted.solve_elliptic(gamma, load, method=method)
+    for chosen in (lambda x: x[0] > 0.8, lambda x: x[0] < 0.8):
+        exact, mask = gamma.sample(lambda x: parts(x)[0]), gamma.sample(chosen)
+        assert norm((uh - exact) * mask, gamma.surface()) < 0.05 * norm(
+            exact * mask, gamma.surface()
+        )
+
+
+def test_a_problem_in_time_and_the_curvature():
+    gamma = on_band(two_balls, 2, 24, levels=4, inside=True)
+    assert integrate(gamma.curvature * gamma.surface()) == pytest.approx(4 * np.pi, rel=0.01)
+    fields = {"b": Field("inside", 1.0, diffusion=1.0), "a": Field("surface", 0.0, diffusion=1.0)}
+    binding = lambda gamma, u, v, t: (u["b"] - u["a"]) * (v["a"] - v["b"]) * gamma.surface()  # noqa: E731
+    problem = march(TimeProblem(gamma, fields, binding), 10, 10)
+    found = gamma.probe(problem.u["a"], [[1.3, -1.5], [0.1, 0]])
+    assert found == pytest.approx([0.1 / 2.1, 1 / 3], rel=0.01)
+
+
+@pytest.mark.serial
+def test_adapting_restores_the_best_order():
+    _, _, sizes, errors = demo_adaptive.refine(4000)
+    assert -np.polyfit(np.log(sizes[-5:]), np.log(errors[-5:]), 1)[0] > 0.46
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("kind", ["band", "box", "function"])
+def test_adapt_refines_where_it_is_told_and_coarsens_nothing(kind):
+    gamma = on_band(sphere, 2, 12) if kind == "band" else LevelSet(box(2, 12), sphere)
+    if kind == "function":
+        gamma = LevelSet(gamma.mesh, interpolate(gamma.mesh, sphere, ("Lagrange", 2)))
+    for target in (1, 1, 1, -1):
+        near = interpolate(
+            gamma.mesh, lambda x, s=target: 1.0 * (np.hypot(x[0] - s, x[1]) < 0.4), ("DG", 0)
+        )
+        gamma = unfitted.adapt(gamma, near, fraction=1)
+    h = ufl.CellDiameter(gamma.mesh)
+    sizes = interpolate(gamma.mesh, fem.Expression(h, np.array([[1 / 3, 1 / 3]])), ("DG", 0))
+    found = gamma.probe(sizes, [[1, -1, 0.1], [0.1, 0.1, 1]]) / grid(2, 12).h
+    assert found == pytest.approx([1 / 8, 1 / 2, 1], rel=0.3)
+    with pytest.raises(ValueError, match="somewhere positive"):
+        unfitted.adapt(gamma, fem.Function(sizes.function_space))
