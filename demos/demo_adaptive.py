@@ -60,7 +60,7 @@ def refine(most: int) -> tuple:
 
 
 if __name__ == "__main__":
-    args = parser("Adaptive refinement.", unknowns=(20000, "stop beyond this many")).parse_args()
+    args = parser("Adaptive refinement.", unknowns=(9000, "stop beyond this many")).parse_args()
     gamma, uh, sizes, errors = refine(args.unknowns)
     order = -np.polyfit(np.log(sizes[-4:]), np.log(errors[-4:]), 1)[0]
     say(f"the error falls as N^-{order:.2f}")

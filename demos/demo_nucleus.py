@@ -44,9 +44,8 @@ def solve(n: int, offset: float = 0.0) -> tuple[ufl.Measure, fem.Function, float
     uh, wh = unfitted.LinearProblem(a, L).solve()
     uh.name = "nutrient"
 
-    front = unfitted.LevelSet(mesh, lambda x: -x[1])
     entering = unfitted.integrate(P1 * (1 - uh) * membrane)
-    return cytosol & front.inside(), uh, entering, unfitted.integrate(K**2 * wh * core)
+    return cytosol, uh, entering, unfitted.integrate(K**2 * wh * core)
 
 
 def exact_uptake() -> float:
@@ -71,8 +70,8 @@ if __name__ == "__main__":
         say(f"{n:5d} {uptake:9.4f} {errors[-1]:10.3e} {entry(last_order(args.n, errors), '6.2f')}")
     require(not last_order(args.n, errors) < 1.7, "the uptake is of second order")
 
-    half, uh, entering, consumed = solve(args.n[-1], args.offset)
+    cytosol, uh, entering, consumed = solve(args.n[-1], args.offset)
     say(f"off the centre, {entering:.6f} enters and {consumed:.6f} is consumed")
     require(np.isclose(entering, consumed, 1e-7), "what enters is consumed")
-    save(args.output, "nucleus", half, uh, title="Half of the cytosol", view=(-70, 20))
+    save(args.output, "nucleus", cytosol, uh, title="Half of the cytosol", view=(-70, 20))
 # -

@@ -27,7 +27,7 @@ def test_a_probe_reads_the_nearest_point_of_any_region(cell):
     within = points[:, lengths < 1.2]
     found = gamma.probe(ufl.grad(u)[0] + ufl.sin(u), within, on=gamma.inside())
     np.testing.assert_allclose(found, within[1] + np.sin(within[0] * within[1]), atol=1e-9)
-    assert gamma.probe(u, (0, 0, 0), on=gamma.inside()).real == pytest.approx(0, abs=1e-12)
+    assert gamma.probe(u, (0, 0, 0), on=gamma.inside()) == pytest.approx(0, abs=1e-12)
 
 
 @pytest.mark.ranks

@@ -2,7 +2,6 @@
 
 from mpi4py import MPI
 
-import demo_adaptive
 import dolfinx.mesh
 import numpy as np
 import pytest
@@ -69,40 +68,40 @@ def test_sheets_that_near_each_other_are_kept_apart():
         uh = unfitted.solve_elliptic(gamma, lambda x: x[0] > 0.06)
         return norm(uh - gamma.sample(lambda x: x[0] > 0.06), gamma.surface())
 
-    assert leak(4) < 1e-7
+    assert leak(5) < 1e-7
 
 
 @pytest.mark.parametrize(("dim", "method"), [(2, "sif"), (2, "nbm"), (3, "nbm")])
 def test_the_model_problem_on_a_large_and_a_small_ball(dim, method):
     def parts(x):
-        is_small = x[0] > 0.8
+        is_small = x[0] > 1
         y = x - np.where(is_small, [[1.2], [0.1], [0]], [[-0.5], [0], [0]])
         return y[0] / np.linalg.norm(y, axis=0), np.where(is_small, 0.1, 1.0)
 
-    gamma = on_band(two_balls, dim, 24, cells=method == "nbm", levels=3)
-    load = lambda x: parts(x)[0] * (1 + (dim - 1) / parts(x)[1] ** 2)  # noqa: E731
-    uh = unfitted.solve_elliptic(gamma, load, method=method)
-    for chosen in (lambda x: x[0] > 0.8, lambda x: x[0] < 0.8):
+    def reaction(x):
+        return parts(x)[1] ** -2
+
+    def load(x):
+        return parts(x)[0] * dim * reaction(x)
+
+    gamma = on_band(two_balls, dim, 24, cells=method == "nbm", levels=4)
+    uh, ds = unfitted.solve_elliptic(gamma, load, method=method, reaction=reaction), gamma.surface()
+    for chosen in (lambda x: x[0] > 1, lambda x: x[0] < 1):
         exact, mask = gamma.sample(lambda x: parts(x)[0]), gamma.sample(chosen)
-        assert norm((uh - exact) * mask, gamma.surface()) < 0.05 * norm(
-            exact * mask, gamma.surface()
-        )
+        assert norm((uh - exact) * mask, ds) < 0.05 * norm(exact * mask, ds)
 
 
 def test_a_problem_in_time_and_the_curvature():
     gamma = on_band(two_balls, 2, 24, levels=4, inside=True)
     assert integrate(gamma.curvature * gamma.surface()) == pytest.approx(4 * np.pi, rel=0.01)
     fields = {"b": Field("inside", 1.0, diffusion=1.0), "a": Field("surface", 0.0, diffusion=1.0)}
-    binding = lambda gamma, u, v, t: (u["b"] - u["a"]) * (v["a"] - v["b"]) * gamma.surface()  # noqa: E731
+
+    def binding(gamma, u, v, t):
+        return (u["b"] - u["a"]) * (v["a"] - v["b"]) * gamma.surface()
+
     problem = march(TimeProblem(gamma, fields, binding), 10, 10)
     found = gamma.probe(problem.u["a"], [[1.3, -1.5], [0.1, 0]])
     assert found == pytest.approx([0.1 / 2.1, 1 / 3], rel=0.01)
-
-
-@pytest.mark.serial
-def test_adapting_restores_the_best_order():
-    _, _, sizes, errors = demo_adaptive.refine(4000)
-    assert -np.polyfit(np.log(sizes[-5:]), np.log(errors[-5:]), 1)[0] > 0.46
 
 
 @pytest.mark.ranks

@@ -23,7 +23,8 @@ def signature(name, function):
             parts.append("*")
         simple = isinstance(p.default, int | float | str | tuple | None)
         default = "" if p.default is p.empty else f"={p.default!r}" if simple else "=..."
-        parts.append("*" * (p.kind is p.VAR_POSITIONAL) + p.name + default)
+        stars = {p.VAR_POSITIONAL: "*", p.VAR_KEYWORD: "**"}.get(p.kind, "")
+        parts.append(stars + p.name + default)
     return f"{name}({', '.join(parts)})"
 
 

@@ -6,7 +6,6 @@ import meshio
 import numpy as np
 import pytest
 import pyvista
-import ufl
 from dolfinx import fem
 
 import dolfinx_unfitted as unfitted
@@ -68,7 +67,7 @@ def test_bad_writes_raise_on_every_rank(folder):
     for arguments, error in [
         ((folder / "u.xdmf", gamma), ValueError),
         ((folder / "u.vtu", gamma, interpolate(box(2, 2), sphere)), ValueError),
-        ((folder / "u.vtu", gamma, ufl.grad(gamma.phi)), TypeError),
+        ((folder / "u.vtu", gamma, sphere), TypeError),
         ((folder / "u.vtu", gamma.phi), TypeError),
         ((folder / "file.vtu" / "u.vtu", gamma), OSError),
     ]:

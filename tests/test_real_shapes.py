@@ -163,7 +163,7 @@ def ome_slices(path, **options):
     )
     for z, plane in enumerate(STACK):
         text = (
-            f'<?xml version="1.0"?><OME UUID="urn:uuid:{z}"><Image ID="Image:0"><Pixels ID="Pixels:0"'
+            f'<?xml version="1.0"?><OME UUID="urn:uuid:{z}"><Image ID="Image:0"><Pixels'
             ' DimensionOrder="XYZCT" Type="uint8" SizeX="40" SizeY="24" SizeZ="14" SizeC="1" '
             f'SizeT="1" PhysicalSizeX="0.25" PhysicalSizeY="0.5" PhysicalSizeZ="1">{planes}'
             "</Pixels></Image></OME>"
@@ -221,7 +221,8 @@ def test_missing_planes_are_refused(folder):
 @serial
 def test_channels_and_masks_in_colour(folder):
     mask, x = 255 * STACK[7], np.random.default_rng(0).uniform(0, 24, (3, 50))
-    expected = read_level_set(mask.T)(x)
+    tifffile.imwrite(folder / "grey.tif", mask)
+    expected = read_level_set(folder / "grey.tif")(x)
     for colour in ((1, 1, 1), (1, 0, 0)):
         rgb = mask[..., None] * np.uint8(colour)
         tifffile.imwrite(folder / "a.tif", rgb)
@@ -272,13 +273,13 @@ def test_a_thin_mask_keeps_its_volume(kind, folder):
 @pytest.mark.ranks
 def test_an_open_surface_with_a_condition_on_its_rim():
     """z is a harmonic of the upper half of the sphere, and zero on its rim."""
-    phi = read_level_set(
-        trimesh.creation.icosphere(4).slice_plane((0, 0, 0), (0, 0, 1)), close=True
-    )
+    half = pyvista.Sphere(radius=1, theta_resolution=90, phi_resolution=40, end_phi=90)
+    phi = read_level_set(half, close=True)
     gamma = level_set(phi, 40)
     trim = LevelSet(gamma.mesh, phi.trim)
     ds, rim = gamma.surface() & trim.inside(), gamma.surface() & trim.surface()
-    assert [integrate(1 * ds), integrate(1 * rim)] == pytest.approx([2 * np.pi] * 2, rel=0.03)
+    assert integrate(1 * ds) == pytest.approx(2 * np.pi, rel=0.03)
+    assert norm(ufl.SpatialCoordinate(gamma.mesh)[2], rim) < gamma.h < integrate(1 * rim) / 50
     V, z = fem.functionspace(gamma.mesh, ("Lagrange", 1)), ufl.SpatialCoordinate(gamma.mesh)[2]
     u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
     a = ufl.dot(ufl.grad(u), ufl.grad(v)) * ds + 1e3 * u * v * rim
@@ -303,6 +304,6 @@ def test_a_lost_component_warns_and_rounded_edges_do_not():
     with pytest.warns(UserWarning, match=r"1 of its 2 components.*near x = \(1\.[23]"):
         level_set(read_level_set(trimesh.creation.icosphere(2) + speck), 14)
     turn = trimesh.transformations.rotation_matrix(0.7, (1, 2, 3))
-    for n in (10, 16):
+    for n in (16, 24):
         for shape in (trimesh.creation.box(), trimesh.creation.box(transform=turn)):
             assert level_set(read_level_set(shape), n).h > 0

@@ -59,7 +59,7 @@ DEMOS = {
     "turing_growth": ("--n 20 --until 0.02", r"volume has grown by \d", "turing_growth.gif"),
     "stretched_drop": ("--n 14 --until 0.2", r"mass -?\d\.\de(-1|\+00)", "stretched_drop.gif"),
     "bleaching": ("--n 16 --frames 3", r"since the bleach: .*e(-1|\+00)", "bleaching.gif"),
-    "adaptive": ("--unknowns 2000", r"falls as N\^-0\.[456]", "adaptive.png"),
+    "adaptive": ("--unknowns 9000", r"falls as N\^-0\.(4[6-9]|5)", "adaptive.png"),
     "recovery": ("--n 24", r"back to [6-9]\d%", "recovery.gif"),
     "nitsche": ("--n 16 32 --dim 2", r"32 .*e-03 +2\.", "nitsche.png"),
     "nucleus": ("--n 12 24", r"24 +4\.75\d\d .* 2\.3", "nucleus.png"),

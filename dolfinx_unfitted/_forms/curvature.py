@@ -41,7 +41,9 @@ def new_curvature(cut: Cut) -> Curvature:
         raise NotImplementedError("there is no curvature of a level set on a manifold mesh")
     degree = meshcells.geometry_degree(mesh)
     spaces = [fem.functionspace(mesh, ("Lagrange", degree, (dim,) * rank)) for rank in (1, 2)]
-    curvature = Curvature(*(fem.Function(V, name=n) for V, n in zip(spaces, Curvature._fields)))
+    curvature = Curvature(
+        *(fem.Function(V, name=n) for V, n in zip(spaces, ("normal", "weingarten")))
+    )
     fill_curvature(cut, curvature)
     return curvature
 

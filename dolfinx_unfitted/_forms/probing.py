@@ -51,7 +51,7 @@ def probe(region: Region, u: Expr, points: npt.ArrayLike) -> Array:
     own = CellPoints(mesh, cells[owners[pieces[mine]]], np.arange(len(mine)), reference).values(u)
     values = np.zeros((*u.ufl_shape, len(x)))
     values[..., mine] = own
-    return reduce(comm, values.reshape(*u.ufl_shape, *given.shape[1:]))
+    return reduce(comm, values.reshape(u.ufl_shape + given.shape[1:]))
 
 
 def _nearest(simplices: Array, x: Array) -> tuple[Array, Array, Array]:

@@ -150,11 +150,21 @@ class MeshDistance:
     @functools.cached_property
     def trim(self) -> Callable[..., Array]:
         """A level set that is negative on the file's own faces, and positive on the caps."""
-        own, caps = (_Nearest(self._vertices, part) for part in np.split(self._faces, [self._own]))
+        proper = np.flatnonzero(~flat(self._vertices, self._faces))
+        parts = proper[proper < self._own], proper[proper >= self._own]
+        searches = [_Nearest(self._vertices, self._faces[part]) for part in parts]
+
+        def remoteness(points: Array, part: Array, search: _Nearest) -> Array:
+            """Beyond the rim both are equally far. There the one that faces a point is nearer."""
+            if not len(part):
+                return np.full(len(points), 2.0)
+            distances, face, closest = search(points)
+            heights = np.einsum("ij,ij->i", points - closest, self._normals[part[face]])
+            return 2 * distances - abs(heights)
 
         def trim(x: Array, t: float | None = None) -> Array:
-            points = self._local(x)
-            return self._size * (own(points)[0] - np.minimum(caps(points)[0], 2))
+            own, caps = (remoteness(self._local(x), *both) for both in zip(parts, searches))
+            return self._size * (own - caps)
 
         return trim
 

@@ -74,7 +74,9 @@ def _images(file: "TiffFile") -> "list[TiffPageSeries]":
 def _require_all_planes(series: "Sequence[TiffPageSeries]", listed: int) -> None:
     """tifffile drops planes that are listed and not there, or fills them with zeros."""
     planes = sum(part.size // part.keyframe.size for part in series)
-    held = planes - sum(page is None for part in series if not part.dataoffset for page in part)
+    held = planes
+    if not any(part.dataoffset for part in series):  # Or else they are in one block, of known size.
+        held = sum(page is not None for part in series for page in part)
     if held < max(planes, listed):
         raise ValueError(
             f"it is truncated: it has {held} of its {max(planes, listed)} planes. If they are in "

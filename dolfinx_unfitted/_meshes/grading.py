@@ -29,6 +29,9 @@ from .search import BYTES_PER_CELL, find_cells
 #: sphere then has about five cells to its radius, and its area is right to 1%.
 _BEND = 0.035
 
+#: With this much a ridge passes through it, and sheets on both sides need a cell between them.
+_RIDGE = 0.12
+
 #: No point of a simplex is further from a vertex than this part of its longest edge.
 _COVER = 0.6
 
@@ -89,7 +92,7 @@ class Grading:
         """
         sizes, found = self._lengths(cells).max(axis=1, initial=0.0), np.zeros(len(cells.x), bool)
         heights = abs(cells.values).min(axis=1)
-        is_near = (heights < _COVER * self._slope * sizes) | meets(cells.values.T, 0.0, 0.0)
+        is_near = (heights < self._slope * sizes) | meets(cells.values.T, 0.0, 0.0)
         # An image has nothing to show that is smaller than its voxels.
         is_near &= sizes > getattr(self._origin.phi, "_resolution", 0.0)
         is_near &= cells.halvings < self._lattice.dim * self._origin.levels
@@ -99,8 +102,15 @@ class Grading:
         spans = (2 * np.maximum(*np.abs(rises)) / self._lengths(cells)).max(axis=1) * sizes[is_near]
         bends = abs(rises[0] - rises[1]).max(axis=1) / 2
         all_values = np.hstack([cells.values, middles])
-        touches = meets(all_values.T, 0.0, 0.0, 1) | (abs(all_values).min(axis=1) < spans / 4)
-        found[is_near] = touches & (bends > _BEND * spans)
+        reach = np.where(bends > _RIDGE * spans, spans, spans / 4)
+        touches = meets(all_values.T, 0.0, 0.0, 1) | (abs(all_values).min(axis=1) < reach)
+        # A ridge through a vertex bends no edge, but shows just beyond it.
+        beyond = self._values(cells.x + (cells.x - cells.x.mean(axis=1, keepdims=True)) / 4)
+        expected = cells.values + (cells.values - cells.values.mean(axis=1, keepdims=True)) / 4
+        is_kinked = abs(beyond - expected).max(axis=1) > _RIDGE / 2 * spans
+        found[is_near] = (touches & (bends > _BEND * spans)) | (
+            is_kinked & meets(cells.values.T, 0.0, 0.0)
+        )
         return found
 
     def _may_matter(self, cells: Simplices) -> Array:
