@@ -3,13 +3,16 @@ RUN = bash scripts/with-env
 RANKS = 2
 MPI = $(RUN) mpirun -n $(RANKS) python3
 
-.PHONY: demo test paper bench docs shell
+.PHONY: demo test test-mpi paper bench docs shell
 
 demo:
 	$(MPI) demos/demo_torus.py
 
 test:
 	$(RUN) bash scripts/check
+
+test-mpi:
+	$(MPI) -m pytest -q -m "not serial"
 
 paper:
 	$(MPI) demos/demo_convergence.py --surface torus --n 8 16 32 64 128 256

@@ -28,6 +28,7 @@ dependencies:
   - mypy
   - pytest
   - pytest-timeout
+  - pytest-xdist
   - ruff
   - python-build
   - setuptools

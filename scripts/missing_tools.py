@@ -5,7 +5,7 @@ import re
 import tomllib
 from pathlib import Path
 
-MODULES = {"libigl": "igl", "pillow": "PIL", "simpleitk": "SimpleITK"}
+MODULES = {"libigl": "igl", "pillow": "PIL", "pytest-xdist": "xdist", "simpleitk": "SimpleITK"}
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
 groups = [project["dependencies"], *project["optional-dependencies"].values()]

@@ -1,10 +1,13 @@
 """Probes, UFL in files and pictures, sections, and animations."""
 
+import basix.ufl
+import dolfinx.mesh
 import numpy as np
 import PIL.Image
 import pytest
 import pyvista
 import ufl
+from dolfinx import fem
 
 import dolfinx_unfitted as unfitted
 from dolfinx_unfitted import LevelSet
@@ -28,6 +31,24 @@ def test_a_probe_reads_the_nearest_point_of_any_region(cell):
     found = gamma.probe(ufl.grad(u)[0] + ufl.sin(u), within, on=gamma.inside())
     np.testing.assert_allclose(found, within[1] + np.sin(within[0] * within[1]), atol=1e-9)
     assert gamma.probe(u, (0, 0, 0), on=gamma.inside()) == pytest.approx(0, abs=1e-12)
+
+
+def test_probes_of_tensors_mixed_functions_and_tagged_cells():
+    mesh = MESHES["tetrahedron"](4)
+    gamma, point = LevelSet(mesh, ball(1.9)), (0.3, 0.2, 0.1)
+    S, linear = (
+        np.array([[1.0, 2, 3], [2, 4, 5], [3, 5, 6]]),
+        basix.ufl.element("P", "tetrahedron", 1),
+    )
+    s = interpolate(mesh, lambda x: np.outer(S.ravel(), x[0]), ("P", 1, (3, 3), True))
+    np.testing.assert_allclose(gamma.probe(s, point, on=gamma.inside()), 0.3 * S)
+    w = fem.Function(fem.functionspace(mesh, basix.ufl.mixed_element([linear, linear])))
+    w.sub(1).interpolate(lambda x: 2 * x[1])
+    assert gamma.probe(w[1] + w[1].dx(1), point, on=gamma.inside()) == pytest.approx(2.4)
+
+    left = dolfinx.mesh.locate_entities(mesh, 3, lambda x: x[0] < 1e-9)
+    half = gamma.inside()(subdomain_id=1, subdomain_data=dolfinx.mesh.meshtags(mesh, 3, left, 1))
+    assert gamma.probe(ufl.SpatialCoordinate(mesh), point, on=half) == pytest.approx([0, 0.2, 0.1])
 
 
 @pytest.mark.ranks

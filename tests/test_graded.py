@@ -59,6 +59,16 @@ def test_it_is_conforming_and_the_same_on_any_ranks(dim, diagonal):
     assert cell_count(mesh) == cell_count(create(MPI.COMM_SELF)) > 1.5 * cell_count(box(dim, 4))
 
 
+@pytest.mark.ranks
+def test_a_thin_part_is_found_with_no_bound_on_the_slope():
+    def ellipse(x):
+        return (x[0] / 0.8) ** 2 + ((x[1] - 0.23) / 0.03) ** 2 - 1
+
+    assert integrate(1 * on_band(ellipse, 2, 8, levels=6).surface()) == pytest.approx(
+        3.21, rel=0.01
+    )
+
+
 def test_sheets_that_near_each_other_are_kept_apart():
     def pair(x):
         return ball(0.9, (0.92, 0.03, 0))(np.array([abs(x[0] - 0.06), x[1], x[2]]))

@@ -74,6 +74,22 @@ def test_a_face_within_another_solid_is_no_surface():
 
 
 @serial
+def test_a_cavity_is_what_lies_wholly_within_one_solid():
+    def balls(*parts):
+        ball = trimesh.creation.icosphere(2)
+        moved = (ball.copy().apply_scale(r).apply_translation((x, 0, 0)) for r, x in parts)
+        return read_level_set(trimesh.util.concatenate(moved))
+
+    x = np.outer([1, 0, 0], [-0.35, -0.15, 0.15])
+    assert (balls((1, -0.8), (1, 0.8), (0.5, 0))(x) < 0).all()
+    assert list(balls((1, 0), (0.3, 0), (1, 1))(x) < 0) == [True, False, False]
+    assert list(balls((1, -0.2), (1, 0.2), (0.3, 0))(x) < 0) == [True, False, False]
+    assert list(balls((1, 0), (0.6, 0), (0.2, 0))(x) < 0) == [False, True, True]
+    with pytest.warns(UserWarning, match="of its volume"):
+        level_set(balls((1, 0), (0.9, 0), (0.3, 1.2)), 20)
+
+
+@serial
 def test_a_polygon_of_many_corners(folder):
     n, turns = 600, 2 * np.pi * np.arange(600) / 600
     vertices = [(np.cos(t), np.sin(t), z) for z in (0, 1) for t in turns]
@@ -229,6 +245,11 @@ def test_channels_and_masks_in_colour(folder):
         PIL.Image.fromarray(rgb).convert("RGBA").save(folder / "a.png")
         for name in ("a.tif", "a.png"):
             np.testing.assert_allclose(read_level_set(folder / name)(x), expected, atol=1e-5)
+
+    for stack in (np.repeat(mask[..., None] > 0, 4, 2), np.repeat(mask[..., None] // 255, 3, 2)):
+        with pytest.raises(ValueError, match="colour"):
+            read_level_set(stack)
+    assert read_level_set(pyvista.pyvista_ndarray(mask), spacing=2.0).bounds.shape == (2, 2)
 
     two = np.stack([np.roll(STACK, 2, 0), STACK], axis=1)
     tifffile.imwrite(folder / "two.tif", two, imagej=True, metadata={"axes": "ZCYX"})

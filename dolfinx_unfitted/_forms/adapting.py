@@ -11,7 +11,7 @@ from .._meshes import cells as meshcells
 from .._meshes.band import Origin, origin_of, searchable
 from .._meshes.bisection import Simplices, ancestry
 from .._meshes.evaluation import evaluate
-from .._meshes.grading import Grading
+from .._meshes.grading import Grading, Known
 from .._meshes.matching import hashes
 from .._meshes.refinement import ghost_mode_of, refined
 from .._support.inputs import real
@@ -47,7 +47,13 @@ def adapt(gamma: LevelSet, indicator: fem.Function, *, fraction: float = 0.5) ->
     shares = indicator.x.array[indicator.function_space.dofmap.list[: cut.owned, 0]]
     marked = _largest(cut.comm, shares, fraction)
     if origin := origin_of(mesh):
-        return LevelSet(_graded(mesh, origin._replace(phi=cut.given), marked), cut.given)
+        if isinstance(cut.source, fem.Function):
+            raise TypeError(
+                "on a band mesh, adapt needs phi as a callable, to find the finer cells"
+            )
+        return LevelSet(
+            _graded(mesh, origin._replace(phi=cut.given), marked, cut.slope()), cut.given
+        )
     finer, phi = refined(mesh, marked, ghost_mode_of(mesh)), cut.source
     if isinstance(phi, fem.Function):
         phi = fem.Function(fem.functionspace(finer, phi.ufl_element()))
@@ -72,7 +78,7 @@ def _largest(comm: MPI.Comm, shares: Array, fraction: float) -> Array:
     return np.flatnonzero(shares > low * (1 - 1e-6)).astype(np.int32)
 
 
-def _graded(mesh: Mesh, origin: Origin, marked: Array) -> Mesh:
+def _graded(mesh: Mesh, origin: Origin, marked: Array, slope: float) -> Mesh:
     """The grid is refined anew, as the finer surface may pass through cells that were dropped."""
     lattice, dim = origin.lattice, origin.lattice.dim
     x = meshcells.cell_vertices(mesh, np.arange(meshcells.owned_cells(mesh)))
@@ -89,6 +95,6 @@ def _graded(mesh: Mesh, origin: Origin, marked: Array) -> Mesh:
     required = [ancestry(lattice, exact.mean(axis=1), halvings), hashes(middles.reshape(-1, dim))]
     function, bound = searchable(origin.phi, origin.lipschitz)
     origin = origin._replace(lipschitz=bound, checksum=-1, levels=max(origin.levels, levels))
-    grading = Grading(mesh.comm, origin, function)
+    grading = Grading(mesh.comm, origin, function, Known(exact.mean(axis=1), halvings, 2 * slope))
     grading.refine(np.concatenate(required))
     return grading.mesh(ghost_mode_of(mesh))

@@ -22,7 +22,7 @@ from .cut import Cut
 from .fields import as_coefficient, projector, surroundings
 from .holding import ANOTHER_SURFACE, follows, is_origin, require_held
 from .local_bands import over_cell_size
-from .measures import around, cut_measure, require_region
+from .measures import around, cut_measure
 from .probing import probe
 from .regions import Region
 from .resolution import resolution_complaint
@@ -213,7 +213,7 @@ class LevelSet:
                 same result.
             on: Another region in the place of Γ_h, such as ``gamma.inside()``.
         """
-        return probe(require_region(self.surface() if on is None else on), u, points)
+        return probe(self.surface() if on is None else on, u, points)
 
     def project(self, x: Array) -> Array:
         """The projection p of this rank's points ``(3, n)`` onto Γ, in the same shape."""

@@ -1,5 +1,7 @@
 """UFL at given points of given cells, with nothing to compile."""
 
+import math
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -24,10 +26,27 @@ _STEP = 1e-4
 def smoothness_of(f: Expr) -> tuple[int, bool]:
     """The highest degree of an expression's functions, and whether it may jump between cells."""
     nodes = list(unique_post_traversal(expand_derivatives(f)))
-    elements = [meshcells.scalar_element(node) for node in nodes if isinstance(node, fem.Function)]
+    parts = [part for node in nodes if isinstance(node, fem.Function) for part in _parts(node)]
+    elements = [meshcells.scalar_element(part) for part in parts]
     jumps = any(isinstance(node, ufl.classes.Grad) for node in nodes)
     degree = max((element.degree for element in elements), default=1)
     return degree, jumps or any(element.discontinuous for element in elements)
+
+
+def _parts(function: fem.Function) -> list[fem.Function]:
+    """Itself, or those of a mixed one."""
+    if not function.ufl_element().is_mixed:
+        return [function]
+    return [part for sub in function.split() for part in _parts(sub)]
+
+
+def _rows(function: fem.Function) -> Array:
+    """The stored component of each entry. A symmetric tensor has only its lower triangle."""
+    shape = function.ufl_shape
+    if not function.ufl_element().is_symmetric or len(shape) != 2:
+        return np.arange(math.prod(shape))
+    column, row = np.sort(np.indices(shape).reshape(2, -1), axis=0)
+    return row * (row + 1) // 2 + column
 
 
 class CellPoints:
@@ -83,12 +102,11 @@ class CellPoints:
         if isinstance(node, fem.Constant):
             return np.array(node.value)
         if isinstance(node, fem.Function):
-            return self._at(self._polynomials(node)).reshape(shape)
+            parts = [self._at(self._polynomials(f))[_rows(f)] for f in _parts(node)]
+            return np.concatenate(parts).reshape(shape)
         if isinstance(node, ufl.classes.Grad) and isinstance(operands[0], fem.Function):
-            slopes, back = (
-                self._slopes(self._polynomials(operands[0])),
-                inverses(self._slopes(self._maps)),
-            )
+            parts = [self._slopes(self._polynomials(f))[:, _rows(f)] for f in _parts(operands[0])]
+            slopes, back = np.concatenate(parts, axis=1), inverses(self._slopes(self._maps))
             return np.einsum("nca,nai->cin", slopes, back).reshape(shape)
         if isinstance(node, PointField):
             box = hull(np.stack([self.x.T] * 2, axis=1), node.cut.h)

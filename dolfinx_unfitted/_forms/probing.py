@@ -6,6 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
+import ufl
 from scipy.spatial import KDTree
 from ufl.core.expr import Expr
 
@@ -16,15 +17,17 @@ from .._support.parallel import anywhere, collective, reduce
 from .._support.types import Array
 from .cutouts import cutout
 from .holding import require_held
+from .measures import require_region
+from .ordinary import tagged_entities
 from .pointwise import CellPoints
-from .regions import Region
 
 #: Points at a time. One in the middle of a sphere has all pieces as candidates.
 _BATCH = 256
 
 
-def probe(region: Region, u: Expr, points: npt.ArrayLike) -> Array:
+def probe(measure: ufl.Measure, u: Expr, points: npt.ArrayLike) -> Array:
     """See :meth:`LevelSet.probe`. Collective."""
+    region = require_region(measure)
     mesh, comm, dim = region.mesh, region.mesh.comm, region.mesh.geometry.dim
     with collective(comm):
         given = np.array(points, np.float64)
@@ -37,7 +40,7 @@ def probe(region: Region, u: Expr, points: npt.ArrayLike) -> Array:
         cut.require_current()
     require_held(region)
 
-    found = cutout(region)
+    found = cutout(region, tagged_entities(measure))
     cells, (owners, weights) = found.entities[:, 0], found.all_pieces()
     nodes = products(weights, cell_shape(mesh).vertices[found.corners[owners, 0]])
     corners = CellPoints(mesh, cells, owners, nodes).x.T.reshape(*nodes.shape[:2], dim)

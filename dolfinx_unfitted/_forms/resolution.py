@@ -34,8 +34,8 @@ class Inventory(NamedTuple):
         normals: There, to either side.
         components: Of each.
         shares: The part of the area that each stands for.
-        area: Or NaN, if it is not known.
-        volume: Likewise.
+        area: Of the surface.
+        volume: Within it.
         creases: The length of the sharp edges.
         doubt: The relative error of the area and the volume.
     """

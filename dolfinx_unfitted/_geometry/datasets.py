@@ -20,7 +20,11 @@ if TYPE_CHECKING:
 def is_dataset(source: object) -> bool:
     """Whether this is a mesh of PyVista, trimesh or meshio."""
     libraries = {kind.__module__.partition(".")[0] for kind in type(source).__mro__}
-    return bool(libraries & {"pyvista", "trimesh", "meshio"})
+    has_cells = any(
+        hasattr(source, name)
+        for name in ("vertices", "to_mesh", "cells_dict", "n_cells", "n_blocks")
+    )
+    return has_cells and bool(libraries & {"pyvista", "trimesh", "meshio"})
 
 
 def polygons_of(source: "pyvista.DataSet | meshio.Mesh") -> Polygons:

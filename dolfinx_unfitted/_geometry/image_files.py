@@ -76,15 +76,18 @@ def _array(source: Path | Array, choice: Choice) -> Image:
     long = np.flatnonzero(np.array(values.shape) > 1)
     lengths, axis = [values.shape[i] for i in long], None
     if len(long) > 2:
-        axis = int(long[0] if lengths[0] < lengths[-1] else long[-1])
-        is_short = values.shape[axis] <= 4 < sorted(lengths)[1]
-        if len(long) == 3 and choice.channel is None and (choice.is_stack or not is_short):
+        # Of four axes any may be the channels'. Of three, a short one in the middle is in space.
+        axis = int(min(long if len(long) > 3 else long[[-1, 0]], key=values.shape.__getitem__))
+        is_short = values.shape[axis] <= (4 if choice.channel is None else 8) < sorted(lengths)[1]
+        if len(long) == 3 and (choice.is_stack or not is_short):
             axis = None
     shape = values.shape if axis is None else tuple(np.delete(values.shape, axis).tolist())
     require_room(source if isinstance(source, Path) else "array", shape)
-    is_rgb = axis == values.ndim - 1 and values.shape[-1] in (3, 4)
+    is_rgb = axis == values.ndim - 1 and values.shape[-1] in (3, 4) and values.max() == 255
     values = one_channel(values, axis, choice.channel, is_rgb)
     axes = np.eye(values.ndim)[np.array(values.shape) > 1] if values.ndim else np.eye(0)
+    if np.ma.is_masked(values):
+        values = np.ma.filled(values.astype(np.float64), np.nan)
     return Image(np.array(values), np.ones(values.ndim), axes, np.zeros(len(axes)))
 
 
@@ -178,7 +181,10 @@ def _png(path: Path, choice: Choice) -> Image:
     pillow = optional("PIL.Image", "reading PNG")
     with parsing("PNG"), pillow.open(path, formats=["PNG"]) as file:
         require_room(path, file.size)
-        values = np.atleast_3d(file)  # With a palette these are its indices, as labels should be.
+        values = np.atleast_3d(file)
+        # The indices of a palette are labels, unless it only holds greys.
+        if file.mode == "P" and not np.ptp(colours := np.array(file.convert("RGB")), axis=2).any():
+            values = colours
     values = one_channel(values, 2, choice.channel, True)
     return Image(values, np.ones(2), np.eye(2)[::-1], np.zeros(2))
 

@@ -8,7 +8,6 @@ import numpy as np
 
 from .._forms.resolution import Inventory
 from .._support.optional import optional
-from .._support.rows import sums_by
 from .._support.types import Array
 from .repair import Closed, flat, normals, sharp_length
 from .winding import Rays
@@ -25,7 +24,7 @@ _SAMPLES = 4000
 class MeshDistance:
     """A level set that is negative where the surface winds around a point.
 
-    Each patch is turned outward, but one within an odd number of others is a cavity.
+    Each patch is turned outward, but one wholly within a solid is a cavity.
 
     Attributes:
         bounds: The lower and the upper corner, ``(2, 3)``.
@@ -55,54 +54,77 @@ class MeshDistance:
         self.smoothing = float(self._size * min(2 * edge, 0.1))
 
         self._rays, proper = Rays(vertices, faces), np.flatnonzero(~flat(vertices, faces))
-        self._signs = np.ones(len(volumes), np.int64)
+        #: How many layers of patches hold each one. At an odd depth it is a cavity.
+        self._nesting, self._each = np.zeros(len(volumes), np.int64), np.arange(len(volumes))
         if len(volumes) > 1:
-            self._find_cavities(proper)
+            self._find_nesting(proper)
         self._shown = self._unburied(proper)
         self._nearest = _Nearest(vertices, faces[self._shown])
         self._parts: dict[int, _Nearest] = {}
         self._inventory = self._take_stock()
 
-    def _windings(self, faces: Array, place: Array, side: int = 1) -> tuple[Array, Array]:
-        """Of its own patch and of the others, just in front of each face, or behind it."""
+    def _beside(self, faces: Array, place: Array, side: int = 1) -> Array:
+        """A point just in front of each face, or behind it."""
         points = np.einsum("k,mki->mi", place, self._vertices[self._faces[faces]])
-        point, face, signs = self._rays.crossings(
-            points + 2 * side * _TOUCHING * self._normals[faces]
-        )
-        is_own = self._patch[face] == self._patch[faces[point]]
-        own, others = (np.bincount(point, signs * mask, len(faces)) for mask in (is_own, ~is_own))
-        return own, others
+        return points + 2 * side * _TOUCHING * self._normals[faces]
 
-    def _find_cavities(self, faces: Array) -> None:
-        in_front, behind = (self._windings(faces, _PLACES[0], side)[1] for side in (1, -1))
-        if (in_front > behind).any():
+    def _windings(self, points: Array, groups: Array) -> tuple[Array, Array, Array]:
+        """Each point with each group of patches that winds around it, and how often it does."""
+        point, face, signs = self._rays.crossings(points)
+        pairs, which = np.unique(
+            point * len(groups) + groups[self._patch[face]], return_inverse=True
+        )
+        windings = np.bincount(which, signs, len(pairs))
+        return *np.divmod(pairs[windings != 0], len(groups)), windings[windings != 0]
+
+    def _holders(self, faces: Array, place: Array, side: int = 1) -> tuple[Array, Array]:
+        """Each face with each other patch that holds the point beside it."""
+        point, patch, windings = self._windings(self._beside(faces, place, side), self._each)
+        is_held = (windings > 0) & (patch != self._patch[faces[point]])
+        return faces[point[is_held]], patch[is_held]
+
+    def _find_nesting(self, faces: Array) -> None:
+        count, sizes = len(self._each), np.bincount(self._patch[faces], minlength=len(self._each))
+
+        def whole(face: Array, holder: Array) -> Array:
+            pairs, held = np.unique(self._patch[face] * count + holder, return_counts=True)
+            return pairs[held == sizes[pairs // count]]
+
+        in_front, behind = (self._holders(faces, _PLACES[0], side) for side in (1, -1))
+        ahead, back = (face * count + holder for face, holder in (in_front, behind))
+        if not np.isin(ahead, back).all():
             warnings.warn(
                 "solids in this file share part of a face. It is left out of the surface, but "
                 "a narrow band still lies along it; unite the solids before you use NBM",
                 stacklevel=5,
             )
-        depths = np.full(len(self._signs), np.inf)
-        np.minimum.at(depths, self._patch[faces], np.minimum(in_front, behind))
+        pairs = np.intersect1d(whole(*in_front), whole(*behind))
         # Near the corners too, since a long triangle can leave a solid that holds its middle.
         for place in _PLACES[1:]:
-            within = faces[depths[self._patch[faces]] > 0]
-            np.minimum.at(depths, self._patch[within], self._windings(within, place)[1])
-        self._signs[np.nan_to_num(depths, posinf=0) % 2 == 1] = -1
+            within = faces[np.isin(self._patch[faces], pairs // count)]
+            pairs = np.intersect1d(pairs, whole(*self._holders(within, place)))
+        inner, outer = np.divmod(pairs, count)
+        for _ in range(np.bincount(inner).max(initial=0)):
+            np.maximum.at(self._nesting, inner, self._nesting[outer] + 1)
 
     def _unburied(self, faces: Array) -> Array:
         """All but the faces deep within their own patch, where it passes through itself."""
         buried = faces[:0] if self._by_parity else faces
         for place in _PLACES:
-            buried = buried[self._windings(buried, place)[0] != 0]
+            point, patch, _ = self._windings(self._beside(buried, place), self._each)
+            buried = buried[point[patch == self._patch[buried[point]]]]
         # A corner that no sample is in may still show, so the faces around each shown one stay.
         shown = np.zeros(len(self._vertices), bool)
         shown[self._faces[np.setdiff1d(faces, buried, True)]] = True
         return faces[shown[self._faces[faces]].any(axis=1)]
 
     def _is_inside(self, points: Array) -> Array:
-        point, face, signs = self._rays.crossings(points)
-        windings = np.bincount(point, signs * self._signs[self._patch[face]], len(points))
-        return windings % 2 == 1 if self._by_parity else windings > 0
+        """Of the patches that wind around a point, the innermost decide."""
+        point, nesting, windings = self._windings(points, self._nesting)
+        holds = windings % 2 == 1 if self._by_parity else windings > 0
+        innermost = np.full(len(points), -1)
+        np.maximum.at(innermost, point[holds], nesting[holds])
+        return innermost % 2 == 0
 
     def _local(self, x: Array) -> Array:
         return np.ascontiguousarray((np.asarray(x, np.float64).T - self._centre) / self._size)
@@ -112,7 +134,7 @@ class MeshDistance:
         points = self._local(x)
         distances, face, closest = self._nearest(points)
         inside = self._is_inside(points)
-        if len(self._signs) > 1:
+        if len(self._each) > 1:
             # Where solids overlap or touch, the nearest face may have the inside on both sides.
             near = np.flatnonzero(inside | (distances < _TOUCHING))
             step = 2 * _TOUCHING * self._normals[self._shown[face[near]]]
@@ -128,14 +150,12 @@ class MeshDistance:
 
     def _depths(self, points: Array) -> Array:
         """How deep points are in the solid that holds them deepest, short of any cavity."""
-        point, face, signs = self._rays.crossings(points)
-        pairs, which = np.unique(self._patch[face] * len(points) + point, return_inverse=True)
-        holders, held = np.divmod(pairs[np.bincount(which, signs) > 0], max(len(points), 1))
-        depths = np.full(len(points), _TOUCHING)
-        for patch in np.unique(holders[self._signs[holders] > 0]):
+        held, holders, windings = self._windings(points, self._each)
+        depths, is_solid = np.full(len(points), _TOUCHING), self._nesting[holders] % 2 == 0
+        for patch in np.unique(holders[is_solid & (windings > 0)]):
             mine = held[holders == patch]
             depths[mine] = np.maximum(depths[mine], self._part(patch)(points[mine])[0])
-        if (self._signs < 0).any():
+        if self._nesting.any():
             depths = np.minimum(depths, self._part(-1)(points)[0])
         return depths
 
@@ -143,7 +163,7 @@ class MeshDistance:
         """The search in one patch, or with -1 in all cavities."""
         if patch not in self._parts:
             patches = self._patch[self._shown]
-            chosen = patches == patch if patch >= 0 else self._signs[patches] < 0
+            chosen = patches == patch if patch >= 0 else self._nesting[patches] % 2 == 1
             self._parts[patch] = _Nearest(self._vertices, self._faces[self._shown[chosen]])
         return self._parts[patch]
 
@@ -179,16 +199,22 @@ class MeshDistance:
         step, patches = 2 * _TOUCHING * self._normals[faces], self._patch[faces]
         seen = self._is_inside(points + step) != self._is_inside(points - step)
         areas = np.bincount(self._patch, self._areas)
-        volume = self._signs @ sums_by(self._patch, _cones(self._vertices, self._faces), len(areas))
-        # Where it overlaps itself, the sums over the faces are not those of the shape.
-        scale = self._size if seen.mean() > 0.99 and not self._by_parity else np.nan
+        area, doubt = areas.sum(), 0.0
+        volume = (-1) ** self._nesting[self._patch] @ _cones(self._vertices, self._faces)
+        if seen.mean() < 0.99 or self._by_parity:
+            # Where it overlaps itself, the sums over the faces are not those of the shape.
+            sides = np.ptp(self.bounds, axis=0) / self._size
+            hits = self._is_inside(sides * random.uniform(-0.5, 0.5, (10 * _SAMPLES, 3)))
+            area, volume = area * seen[:_SAMPLES].mean(), sides.prod() * hits.mean()
+            doubt = 2 / np.sqrt(hits.sum() + 1)
         return Inventory(
             points=(self._centre + self._size * points[seen]).T,
             normals=self._normals[faces[seen]].T,
             components=patches[seen],
             shares=(areas / areas.sum() / np.bincount(patches))[patches[seen]],
-            area=areas.sum() * scale**2,
-            volume=float(volume) * scale**3,
+            area=area * self._size**2,
+            volume=float(volume) * self._size**3,
+            doubt=doubt,
             creases=self._size * sharp_length(self._vertices, self._faces, self._normals),
         )
 

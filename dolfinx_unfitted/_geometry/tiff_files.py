@@ -179,10 +179,13 @@ def _voxel_size(tifffile: ModuleType, file: "TiffFile") -> tuple[dict[str, float
         if file.is_imagej or isinstance(metadata.get("spacing"), int | float):
             sizes["Z"] = abs(metadata.get("spacing", 1.0))
         units = {a: metadata.get(f"{a.lower()}unit", metadata.get("unit", "")) for a in "XYZ"}
-        # The tag has the unit of the resolution. Writers other than ImageJ put inches by default.
+        # The tag has the unit of the resolution, unless a writer has just left it at inches.
         tagged = _TAGGED.get(page.tags.valueof("ResolutionUnit"))
-        if tagged and (file.is_imagej or tagged != "inch") and _metres(units["X"]):
-            sizes |= {a: sizes[a] * _METRES[tagged] / _metres(units[a]) for a in "XY"}
+        if tagged and _metres(units["X"]):
+            factors = {a: _METRES[tagged] / _metres(units["X"]) for a in "XY"}
+            is_meant = "Z" in sizes and sizes["X"] * np.sqrt(factors["X"]) < sizes["Z"]
+            if tagged != "inch" or is_meant:
+                sizes |= {a: sizes[a] * factors[a] for a in "XY"}
     return sizes, units
 
 

@@ -156,7 +156,7 @@ def draw(
     pixels = _nearest(comm, rasterise(seen, cells, rows[:, 3], size, wires))
     limits = look.get("limits")
     if limits is None:
-        limits = tuple(extent_of(comm, rows[np.isfinite(rows[:, 3]), 3:])[:, 0])
+        limits = limits_of(comm, rows[:, 3])
     with collective(comm):
         title, cmap = look.get("title", ""), look.get("cmap", "viridis")
         return _png(pixels, name, title, limits, cmap) if comm.rank == 0 else b""
@@ -188,6 +188,11 @@ def extent_of(comm: MPI.Comm, points: Array) -> Array:
     """The least and the largest of each column over all ranks. Collective."""
     lower, upper = hull(np.stack([points, points], axis=1))
     return np.array([reduce(comm, lower, MPI.MIN), reduce(comm, upper, MPI.MAX)])
+
+
+def limits_of(comm: MPI.Comm, values: Array) -> tuple[float, float]:
+    """The range of all ranks' finite values. Collective."""
+    return tuple(extent_of(comm, values[np.isfinite(values), None])[:, 0])
 
 
 def _nearest(comm: MPI.Comm, layers: Array) -> Array:

@@ -15,7 +15,7 @@ from ufl.core.expr import Expr
 from .._support.optional import optional
 from .._support.parallel import collective
 from .files import replacing
-from .pictures import Look, draw, extent_of, magnitudes
+from .pictures import Look, draw, extent_of, limits_of, magnitudes
 from .surface import Shown, Surface, region_shown
 from .vtk import read_surface, write
 
@@ -109,6 +109,10 @@ class TimeSeries:
         """
         if Path(path).suffix.lower() != ".gif":
             raise ValueError(f"animate makes .gif files, not {Path(path).name!r}")
+        if unknown := sorted(set(look) - set(Look.__annotations__)):
+            raise TypeError(
+                f"animate has no option {unknown[0]!r}; it has {list(Look.__annotations__)}"
+            )
         with collective(self._comm):
             frames = self._read() if self._frames is None else self._frames
             if not frames:
@@ -119,7 +123,7 @@ class TimeSeries:
         for _, file in frames:
             points, _, fields = self._surface(file, name)
             corners.append(extent_of(self._comm, points))
-            ends += [extent_of(self._comm, magnitudes(f)[:, None])[:, 0] for f in fields.values()]
+            ends += [limits_of(self._comm, magnitudes(f)) for f in fields.values()]
         box = np.array([np.min(corners, axis=0)[0], np.max(corners, axis=0)[1]])
         look.setdefault("bounds", box)
         if ends:

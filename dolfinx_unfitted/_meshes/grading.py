@@ -1,5 +1,7 @@
 """Band meshes whose cells are smaller where the surface needs it. All functions are collective."""
 
+from typing import NamedTuple
+
 from mpi4py import MPI
 
 import dolfinx.mesh
@@ -15,12 +17,14 @@ from .band import Origin, coordinate_elements, marked_domain
 from .bisection import (
     Names,
     Simplices,
+    ancestry,
     edge_ends,
     grid_simplices,
     halves,
     joined,
     next_vertices,
 )
+from .grid import Grid, Lattice
 from .matching import hashes
 from .partition import Bisection
 from .search import BYTES_PER_CELL, find_cells
@@ -32,8 +36,19 @@ _BEND = 0.035
 #: With this much a ridge passes through it, and sheets on both sides need a cell between them.
 _RIDGE = 0.12
 
+#: The most vertices at which a level set with no bound on its slope is looked at.
+_SEARCHED = 2**24.1
+
 #: No point of a simplex is further from a vertex than this part of its longest edge.
 _COVER = 0.6
+
+
+class Known(NamedTuple):
+    """Cells that are cut: their centres, in cubes; their halvings; and the level set's slope."""
+
+    centres: Array
+    halvings: Array
+    slope: float
 
 
 class Grading:
@@ -43,27 +58,55 @@ class Grading:
         comm: The ranks.
         origin: The grid and the band.
         phi: The level set.
+        known: What an earlier mesh has shown of it.
     """
 
-    def __init__(self, comm: MPI.Intracomm, origin: Origin, phi: PointFunction) -> None:
+    def __init__(
+        self, comm: MPI.Intracomm, origin: Origin, phi: PointFunction, known: Known | None = None
+    ) -> None:
         self._comm, self._origin, self._phi, self._lattice = comm, origin, phi, origin.lattice
-        self._vertices = Names(comm)
-        self._slope = origin.lipschitz or np.inf
+        self._vertices, self._on_the_way = Names(comm), Names(comm)
+        self._slope, cubes = origin.lipschitz or np.inf, np.empty(0, np.int64)
         if np.isinf(self._slope):
-            steepest = self._slopes(self._coarse(0.0, 0.0)).max(initial=0.0)
-            self._slope = 1.5 * reduce(comm, steepest, MPI.MAX) or 1.0
+            # With no bound on the slope, nothing proves a cell empty but the cut cells within it.
+            known = known or self._search()
+            self._on_the_way.add(ancestry(self._lattice, *known[:2]))
+            self._slope = 1.5 * known.slope or 1.0
+            cubes = np.unique(self._lattice.keys(np.floor(known.centres).astype(np.int64).T))
         margin = _COVER * self._slope * self._lattice.grid.h
-        self._cells = self._coarse(origin.low - margin, origin.high + margin)
+        found = find_cells(
+            comm, self._lattice, phi, origin.low - margin, origin.high + margin, origin.lipschitz
+        )
+        whole = np.full(len(cubes), 2 ** len(self._lattice.simplices) - 1, np.uint8)
+        self._cells = self._shared(np.append(found.keys, cubes), np.append(found.masks, whole))
 
-    def _coarse(self, low: float, high: float) -> Simplices:
-        comm, lattice = self._comm, self._lattice
-        keys, masks, _ = find_cells(comm, lattice, self._phi, low, high, self._origin.lipschitz)
-        index = lattice.index(keys)
+    def _search(self) -> Known:
+        """A cut cell of each cube on the finest grid that is quick to search."""
+        grid, dim = self._lattice.grid, self._lattice.dim
+        room = int(np.log2(_SEARCHED / np.prod(self._lattice.n + 1.0)) // dim)
+        levels = max(min(self._origin.levels, room), 0)
+        fine = Lattice(Grid(grid.points, self._lattice.n << levels, diagonal=grid.diagonal))
+        keys, masks, _ = find_cells(self._comm, fine, self._phi, 0.0, 0.0, self._origin.lipschitz)
+        first = np.unpackbits(masks[:, None], axis=1, bitorder="little").argmax(axis=1)
+        x = grid_simplices(fine, fine.index(keys), first) / 2**levels
+        cells = Simplices(x, self._values(x), np.full(len(x), dim * levels))
+        slope = reduce(self._comm, self._slopes(cells).max(initial=0.0), MPI.MAX)
+        return Known(x.mean(axis=1), cells.halvings, slope)
+
+    def _shared(self, keys: Array, masks: Array) -> Simplices:
+        """This rank's share of the grid's cells that any rank has named."""
+        comm, lattice, index = self._comm, self._lattice, self._lattice.index(keys)
         route = Route(comm, Bisection(comm, index, np.ones(len(keys)))(index))
-        bits = np.unpackbits(route.send(masks)[:, None], axis=1, bitorder="little")
-        cube, simplex = np.nonzero(bits)
-        x = grid_simplices(lattice, lattice.index(route.send(keys)[cube]), simplex)
+        cube, simplex = np.nonzero(
+            np.unpackbits(route.send(masks)[:, None], axis=1, bitorder="little")
+        )
+        keys, simplex = np.divmod(np.unique(8 * route.send(keys)[cube] + simplex), 8)
+        x = grid_simplices(lattice, lattice.index(keys), simplex)
         return Simplices(x, self._values(x), np.zeros(len(x), np.int64))
+
+    def _has_surface(self, cells: Simplices) -> Array:
+        """Which lie around the edge that is halved on the way to a cell that is known to be cut."""
+        return self._on_the_way.have(next_vertices(cells.x, cells.halvings))
 
     def _places(self, x: Array) -> Array:
         return self._lattice.grid.points[0] + x * self._lattice.spacing
@@ -92,7 +135,8 @@ class Grading:
         """
         sizes, found = self._lengths(cells).max(axis=1, initial=0.0), np.zeros(len(cells.x), bool)
         heights = abs(cells.values).min(axis=1)
-        is_near = (heights < self._slope * sizes) | meets(cells.values.T, 0.0, 0.0)
+        has_surface = self._has_surface(cells)
+        is_near = has_surface | (heights < self._slope * sizes) | meets(cells.values.T, 0.0, 0.0)
         # An image has nothing to show that is smaller than its voxels.
         is_near &= sizes > getattr(self._origin.phi, "_resolution", 0.0)
         is_near &= cells.halvings < self._lattice.dim * self._origin.levels
@@ -104,6 +148,7 @@ class Grading:
         all_values = np.hstack([cells.values, middles])
         reach = np.where(bends > _RIDGE * spans, spans, spans / 4)
         touches = meets(all_values.T, 0.0, 0.0, 1) | (abs(all_values).min(axis=1) < reach)
+        touches |= has_surface[is_near]
         # A ridge through a vertex bends no edge, but shows just beyond it.
         beyond = self._values(cells.x + (cells.x - cells.x.mean(axis=1, keepdims=True)) / 4)
         expected = cells.values + (cells.values - cells.values.mean(axis=1, keepdims=True)) / 4
@@ -142,7 +187,7 @@ class Grading:
             self._vertices.add(hashes(middles))
             parts = halves(x, middles, halvings), halves(values, self._values(middles), halvings)
             new = joined(*(Simplices(*half, halvings + 1) for half in zip(*parts)))
-            new = new.take(self._may_matter(new))
+            new = new.take(self._may_matter(new) | self._has_surface(new))
             with collective(self._comm):
                 size, what = BYTES_PER_CELL * (len(old.x) + len(new.x)), "this graded mesh"
                 memory.require(size, memory.machine_limit(), what, "use fewer levels")
