@@ -42,7 +42,6 @@ def curved(phi, dim, n, degree, **options):
     return LevelSet(curve_mesh(on_band(phi, dim, n, **options).mesh, phi, degree), phi)
 
 
-@pytest.mark.ranks
 @pytest.mark.skipif(comm.size > 3, reason="made on 1 to 3 ranks")
 @degrees
 @pytest.mark.parametrize("shape", SHAPES)

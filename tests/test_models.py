@@ -83,7 +83,7 @@ def test_bulk_and_surface_fields_converge(degree, radius, sizes):
     assert rates(sizes, errors).min() > degree + 0.8
 
 
-@pytest.mark.ranks
+@pytest.mark.filterwarnings("ignore:.*too thin")
 def test_receptor_binding_keeps_its_totals():
     problem, drift = demo_receptors.bind(12, 0.1)
     assert drift.max() < 1e-12

@@ -276,8 +276,7 @@ def test_a_cube_on_the_grid_lines(folder):
     assert integrate((uh - 1) ** 2 * gamma.surface()) < 1e-15
 
 
-@pytest.mark.ranks
-@pytest.mark.parametrize("method", ["sif", "nbm"])
+@pytest.mark.parametrize("method", [pytest.param("sif", marks=pytest.mark.ranks), "nbm"])
 def test_a_sphere_as_a_formula_as_an_stl_and_as_a_mask(folder, method):
     shape, mine = trimesh.creation.icosphere(4), folder / str(comm.rank)
     meshio.write_points_cells(mine.with_suffix(".stl"), shape.vertices, [("triangle", shape.faces)])

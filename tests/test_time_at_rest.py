@@ -231,7 +231,6 @@ def test_a_run_that_nobody_iterates_over_warns():
         kinetics(lambda t, u: [-u[0]], (1.0,)).run(1)
 
 
-@pytest.mark.ranks
 @pytest.mark.filterwarnings("ignore:.*too thin")
 def test_a_blow_up_names_the_field_and_keeps_the_last_state():
     problem = kinetics(lambda t, u: [-u[0], u[1] ** 2], (1.0, 1.0))

@@ -189,7 +189,7 @@ def test_drops_merge_and_split():
     problem = cell(Motion(grid(2, 32), two_drops(lambda t: 0.4 + 2.4 * (t - 0.5) ** 2)))
     total = sum(problem.mass().values())
     with pytest.warns(UserWarning, match="share unknowns|too thin"):
-        list(problem.run(1, rtol=1e-2))
+        march(problem, 1, 24)
     assert sum(problem.mass().values()) == pytest.approx(total, rel=1e-12)
     assert 1 < extremes(problem, "b")[0] < extremes(problem, "b")[1] < 3
 

@@ -173,18 +173,20 @@ class Run:
                 f"in the step from t = {state.frame.t:.6g} by dt = {dt:.6g}, {error}. Take a "
                 "shorter step, or let run() choose them"
             ) from None
+        # A run looks only at its results: any flux starts with a layer that is too thin.
+        if self._steps % _LOOK_EVERY == 0:
+            self.doubt_layers(frame)
         self._accept(state, frame, dt)
 
     def doubt_layers(self, frame: Frame) -> None:
         """Warn of fields that are too sharp for the grid, and no mere remnants or round-off."""
         negligible = np.maximum(1e-5 * self.state.peaks, 1e6 * frame.scene.noise)
         self.doubts.about_layers(frame, sizes(frame) > negligible)
-        self.doubts.about_shape(frame)
 
     def _accept(self, state: State, frame: Frame, proposal: float) -> None:
         self.doubts.about_leaks(frame)
         if self._steps % _LOOK_EVERY == 0:
-            self.doubt_layers(frame)
+            self.doubts.about_shape(frame)
         self._steps += 1
         peaks = np.maximum(state.peaks, sizes(frame))
         self.commit(state._replace(frame=frame, proposal=proposal, peaks=peaks))
