@@ -50,7 +50,7 @@ def test_redistancing_gives_the_distance_to_the_discrete_surface(dim):
     np.testing.assert_allclose(flat.x.array, x[:, 0] - 0.2, atol=1e-10)
 
 
-@pytest.mark.parametrize(("dim", "n", "calls"), [(2, 32, 50), (3, 16, 10)])
+@pytest.mark.parametrize(("dim", "n", "calls"), [(2, 32, 50), (3, 16, 20)])
 def test_redistancing_does_not_drift(dim, n, calls):
     def uneven(x):
         return np.exp(x[0]) * (x[0] ** 2 / 2 + x[1] ** 2 + x[2] ** 2 - 1)
@@ -62,6 +62,7 @@ def test_redistancing_does_not_drift(dim, n, calls):
         volumes.append(unfitted.integrate(1 * gamma.inside()))
         gamma.update(3 * gamma.phi)
     assert volumes[-1] == pytest.approx(volumes[1], rel=2e-3)
+    assert volumes[-1] == pytest.approx(volumes[-2], rel=1e-12)
     assert volumes[-1] == pytest.approx(volumes[0], rel=4 / n**2)
 
 

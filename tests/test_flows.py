@@ -129,7 +129,7 @@ def test_the_volume_is_kept_as_a_drop_vanishes_within_a_step():
 
 
 def test_a_steady_shape_stays_in_very_long_steps():
-    problem = flowing(2, 32, ellipsoid, speed=1.0, tension=1.0, keep_volume=True)
+    problem = flowing(2, 32, ellipsoid, speed=3.0, tension=1.0, keep_volume=True)
     radius = (volume(problem) / np.pi) ** 0.5
     assert miss(march(march(problem, 6, 12), 100, 5), ball(radius)) < 0.1 * 4 / 32
 

@@ -38,7 +38,7 @@ def drifting(dim, n, speed=1.0, given=True):
     ("dim", "diffusion", "given", "sizes"),
     [
         (2, 1.0, True, (16, 32, 64)),
-        (2, 0.0, True, (32, 64, 128)),
+        (2, 0.0, True, (128, 256)),
         (2, 0.0, False, (32, 64)),
         (3, 0.0, True, (16, 32)),
     ],
