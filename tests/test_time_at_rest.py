@@ -93,12 +93,12 @@ def test_a_pulse_drives_a_chain_of_fields_from_nothing(start):
 
     def chain(t, u):
         assert next(calls) < 1500
-        pulse = ufl.conditional(t > 1.5, 0.1, 0) if start else ufl.exp(-(((t - 1) / 0.05) ** 2))
+        pulse = ufl.conditional(t > 1.53, 1, 0) if start else ufl.exp(-(((t - 1) / 0.05) ** 2))
         return [pulse, u[0]]
 
     problem = kinetics(chain, (start, 0.0))
     list(problem.run(2, every=0.05))
-    expected = [0.05, 0.0125] if start else [0.05 * np.sqrt(np.pi)] * 2
+    expected = [0.47, 0.47**2 / 2] if start else [0.05 * np.sqrt(np.pi)] * 2
     assert means(problem) == pytest.approx(expected, rel=3e-3)
 
 

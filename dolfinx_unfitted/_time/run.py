@@ -28,7 +28,7 @@ _MOST_REFUSALS = 6
 _LOOK_EVERY = 4
 
 #: A field soars if it would grow by this many factors of e in the longest step.
-_SOARING = 20
+_SOARING = 5
 
 #: Then the rates are tried at this many later times.
 _AHEAD = 32
