@@ -188,3 +188,13 @@ def test_bad_images_name_the_cause(folder, monkeypatch):
     monkeypatch.setenv("DOLFINX_UNFITTED_MEMORY_GB", "1e-4")
     with pytest.raises(MemoryError, match=r"shape .*12, 12, 12"):
         read_level_set(folder / "a.tif")
+
+
+def test_a_spacing_stands_in_for_voxel_sizes_that_cannot_be_read(tmp_path):
+    ball = (radii((20, 20, 20), 9.5) < 7).astype(np.uint8)
+    path = tmp_path / "ball.tif"
+    tifffile.imwrite(path, ball, imagej=True, metadata={"axes": "ZYX", "spacing": "unknown"})
+    with pytest.raises(ValueError):
+        read_level_set(path)
+    phi = read_level_set(path, spacing=(2, 1, 1))
+    np.testing.assert_allclose(phi.bounds, [[2.5, 2.5, 5], [16.5, 16.5, 33]], atol=0.6)

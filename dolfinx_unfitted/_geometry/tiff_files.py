@@ -134,8 +134,8 @@ def read_tiff(path: Path, choice: Choice) -> Image:
                 values = np.array([part.asarray() for part in series]).squeeze()
             else:
                 values = _frame(series, axis, frame).squeeze()
-            sizes, units = _voxel_size(tifffile, file)
-    sizes = _in_one_unit(sizes, units) if spacing is None else dict.fromkeys("XYZ", 1.0)
+            stated = _voxel_size(tifffile, file) if spacing is None else None
+    sizes = dict.fromkeys("XYZ", 1.0) if stated is None else _in_one_unit(*stated)
     values = one_channel(values, colours, channel, colours is not None and axes[colours][0] == "S")
 
     names = [name if name in "XY" else "Z" for name in spatial]
