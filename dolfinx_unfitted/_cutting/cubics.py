@@ -32,9 +32,9 @@ class Cubics:
         first = (
             (index.min(axis=1) // _SIDE - 1) * _SIDE if index.size else np.zeros(len(index), int)
         )
-        self._corner, self._first = (corner + first * spacing)[:, None], first[:, None]
+        self._corner = (corner + first * spacing)[:, None]
         self._spacing = np.append(spacing, [spacing.min()] * extra)
-        block, within = np.divmod(index - self._first, _SIDE)
+        block, within = np.divmod(index - first[:, None], _SIDE)
         directory = np.full(block.max(axis=1, initial=0) + 1, -1, np.int32)
         directory[tuple(block)] = 0
         used = directory == 0

@@ -109,7 +109,7 @@ def mesh_of_cubes(
 ) -> BandMesh:
     """The balanced mesh of all ranks' cubes, with a bit for each of their cells. Collective."""
     index = origin.lattice.index(keys)
-    rank_of = Bisection(comm, index, _bits(masks, 8).sum(axis=1))
+    rank_of = Bisection(comm, index, simplex_flags(masks).sum(axis=1))
     route = Route(comm, rank_of(index))
     keys, masks = route.send(keys), route.send(masks)
     order = np.argsort(keys)
@@ -117,7 +117,8 @@ def mesh_of_cubes(
     return _assemble(comm, origin, keys[order], masks[order], rank_of, ghosts)
 
 
-def _bits(masks: Array, count: int) -> Array:
+def simplex_flags(masks: Array, count: int = 8) -> Array:
+    """Which simplices of each cube its mask names, ``(cubes, count)``."""
     return np.unpackbits(masks[:, None], axis=1, count=count, bitorder="little").view(bool)
 
 
@@ -141,7 +142,7 @@ def _assemble(
     """
     lattice = origin.lattice
     dim, per_cube = lattice.dim, len(lattice.simplices)
-    cube, simplex = np.divmod(np.flatnonzero(_bits(masks, per_cube)), per_cube)
+    cube, simplex = np.divmod(np.flatnonzero(simplex_flags(masks, per_cube)), per_cube)
     owned_cubes, owned = len(keys), len(cube)
     first = offset(comm, owned)
     numbers = owners = np.empty(0, np.int64)

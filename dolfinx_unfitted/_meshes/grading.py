@@ -13,7 +13,7 @@ from .._support import memory
 from .._support.inputs import level_values
 from .._support.parallel import Route, anywhere, collective, offset, reduce
 from .._support.types import Array, PointFunction
-from .band import Origin, coordinate_elements, marked_domain
+from .band import Origin, coordinate_elements, marked_domain, simplex_flags
 from .bisection import (
     Names,
     Simplices,
@@ -87,7 +87,7 @@ class Grading:
         levels = max(min(self._origin.levels, room), 0)
         fine = Lattice(Grid(grid.points, self._lattice.n << levels, diagonal=grid.diagonal))
         keys, masks, _ = find_cells(self._comm, fine, self._phi, 0.0, 0.0, self._origin.lipschitz)
-        first = np.unpackbits(masks[:, None], axis=1, bitorder="little").argmax(axis=1)
+        first = simplex_flags(masks).argmax(axis=1)
         x = grid_simplices(fine, fine.index(keys), first) / 2**levels
         cells = Simplices(x, self._values(x), np.full(len(x), dim * levels))
         slope = reduce(self._comm, self._slopes(cells).max(initial=0.0), MPI.MAX)
@@ -97,9 +97,7 @@ class Grading:
         """This rank's share of the grid's cells that any rank has named."""
         comm, lattice, index = self._comm, self._lattice, self._lattice.index(keys)
         route = Route(comm, Bisection(comm, index, np.ones(len(keys)))(index))
-        cube, simplex = np.nonzero(
-            np.unpackbits(route.send(masks)[:, None], axis=1, bitorder="little")
-        )
+        cube, simplex = np.nonzero(simplex_flags(route.send(masks)))
         keys, simplex = np.divmod(np.unique(8 * route.send(keys)[cube] + simplex), 8)
         x = grid_simplices(lattice, lattice.index(keys), simplex)
         return Simplices(x, self._values(x), np.zeros(len(x), np.int64))

@@ -24,7 +24,7 @@ _FIRST_STEP = 1e-4
 #: How often a step is shortened for a fault of the data or the geometry, without getting past it.
 _MOST_REFUSALS = 6
 
-#: Steps are checked for thin layers this often, as that takes an assembly.
+#: Steps are checked for thin layers and an unresolved shape this often, as both are costly.
 _LOOK_EVERY = 4
 
 #: A field soars if it would grow by this many factors of e in the longest step.
