@@ -131,3 +131,14 @@ def test_adapt_refines_where_it_is_told_and_coarsens_nothing(kind):
     assert found == pytest.approx([1 / 8, 1 / 2, 1], rel=0.3)
     with pytest.raises(ValueError, match="somewhere positive"):
         unfitted.adapt(gamma, fem.Function(sizes.function_space))
+
+
+def test_a_band_that_narrowed_with_all_its_cells_asks_for_a_larger_width():
+    def band(width):
+        phi, background = ball(0.3), unfitted.Grid([[-1, -1], [1, 1]], 8)
+        mesh = unfitted.create_band_mesh(comm, background, phi, width=width, levels=3)
+        return LevelSet(mesh, phi).band(0.05)
+
+    with pytest.raises(ValueError, match="pass a larger width"):
+        band(0.05)
+    assert 0 < integrate(1 * band(0.4)) < 1.01 * 4 * np.pi * 0.3 * 0.05

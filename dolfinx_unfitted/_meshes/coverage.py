@@ -77,6 +77,8 @@ def coverage_complaint(
         what, remedy = "the inside of the surface", "pass inside=True to create_band_mesh"
     elif low < high:
         what, remedy = f"the band of width {high:.6g}", f"pass width={high!r} to create_band_mesh"
+        if origin.levels and origin.high >= high:
+            remedy = "its band narrows with its cells, so pass a larger width to create_band_mesh"
     else:
         what, remedy = "this surface", "call create_band_mesh for this phi, or with a larger width"
     made = f"made with width={origin.high:.6g}"
