@@ -34,32 +34,55 @@ def stationary(watch: Stopwatch, n: int, method: str = "sif", degree: int = 1) -
     return error
 
 
-def moving(watch: Stopwatch, n: int, steps: int = 8, cells: float = 0.25) -> float:
-    """The mean Euler step of a unit sphere that moves at half speed, by a tenth of the spacing.
+def stokes(watch: Stopwatch, n: int, viscosity: float = 1.0, **petsc_options: str) -> float:
+    """The flow n × ∇(xyz) with the pressure xy² + z on the unit sphere, at reaction 1."""
 
-    A step moves it by 0.03 h, so a band of h/4 is ample. The peer's band is thinner still.
+    def sphere(x: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(x, axis=0) - 1
+
+    mesh = unfitted.create_band_mesh(MPI.COMM_WORLD, unfitted.Grid(BOX, n), sphere)
+    watch.lap("mesh")
+    gamma = unfitted.LevelSet(unfitted.curve_mesh(mesh, sphere, 2), sphere)
+    watch.lap("cut")
+    x = ufl.SpatialCoordinate(gamma.mesh)
+    n1, n2, n3 = normal = x / ufl.sqrt(ufl.dot(x, x))
+    swirl = ufl.cross(normal, ufl.as_vector([n2 * n3, n1 * n3, n1 * n2]))
+    f = (10 * viscosity + 1) * swirl + ufl.as_vector([n2 * n2, 2 * n1 * n2, 1])
+    u, _ = unfitted.solve_stokes(
+        gamma, f, viscosity=viscosity, reaction=1.0, petsc_options=petsc_options
+    )
+    watch.lap("assembly and solve")
+    error = unfitted.integrate(ufl.dot(u - swirl, u - swirl) * gamma.surface(degree=6)) ** 0.5
+    watch.lap("error")
+    return error
+
+
+def moving(watch: Stopwatch, n: int, on: str = "surface", steps: int = 24) -> float:
+    """The mean step of diffusion on or in a unit sphere that moves by h/20 a step.
+
+    The solution is 1 plus an eigenfunction that decays at the rate 2.
     """
-
-    def centred(x: np.ndarray, t: float) -> np.ndarray:
-        return x - [[t / 2], [0], [0]]
+    root = 4.493409458  # Of tan k = k.
 
     def phi(x: np.ndarray, t: float) -> np.ndarray:
-        return np.linalg.norm(centred(x, t), axis=0) - 1
+        return np.sqrt((x[0] - t / 2) ** 2 + x[1] ** 2 + x[2] ** 2) - 1
 
     def exact(x: np.ndarray, t: float = 0.0) -> np.ndarray:
-        return 1 + np.exp(-2 * t) * centred(x, t)[0] / (phi(x, t) + 1)
+        r = phi(x, t) + 1
+        mode = np.sinc(root * r / np.pi) if on == "inside" else (x[0] - t / 2) / r
+        return 1 + np.exp(-2 * t) * mode
 
-    grid = unfitted.Grid(BOX, n)
-    problem = unfitted.EvolvingProblem(
-        grid, phi, (0.5, 0, 0), exact, width=cells * grid.h, lipschitz=1
-    )
+    field = unfitted.Field(on, exact, diffusion=2 / root**2 if on == "inside" else 1.0)
+    motion = unfitted.Motion(unfitted.Grid(BOX, n), phi, (0.5, 0, 0))
+    problem = unfitted.TimeProblem(motion, {"u": field})
     watch.lap(None)
     for _ in range(steps):
         problem.step(0.4 / n)
     watch.lap("step", 1 / steps)
-    e = problem.u - problem.gamma.sample(lambda x: exact(x, problem.t))
-    return unfitted.integrate(e**2 * problem.gamma.surface()) ** 0.5
+    gamma = problem.gamma
+    e = problem.u["u"] - gamma.sample(lambda x: exact(x, problem.t))
+    return unfitted.integrate(e**2 * getattr(gamma, on)(degree=4)) ** 0.5
 
 
 if __name__ == "__main__":
-    work({"stationary": stationary, "moving": moving})
+    work({"stationary": stationary, "stokes": stokes, "moving": moving})

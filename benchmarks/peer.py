@@ -1,32 +1,52 @@
 """The benchmark's cases in ngsxfem. compare.py runs this in an environment of its own.
 
-Wherever NumPy beats ngsxfem's own helpers, at making meshes, interpolating and marking cells, it is
-used. The quadrature degrees are our defaults. The solver stops at 1e-8, ours at 1e-10.
+The quadrature degrees are our defaults. The solvers stop at 1e-8 or 1e-9, ours at 1e-10. With
+``native``, integrands are compiled to machine code, and the time for that is not counted.
 """
 
-import itertools
 from collections.abc import Callable
-from typing import Any
 
-import netgen.meshing
 import ngsolve as ngs
 import numpy as np
 import xfem
 from xfem.lsetcurv import LevelSetMeshAdaptation
 
+from peer_meshes import Interpolant, cube_mesh
 from stopwatch import Stopwatch, work
 
 ngs.SetNumThreads(1)
 ngs.ngsglobals.msg_level = 0
 
+CF = ngs.CoefficientFunction
+Values = np.ndarray | CF
 
-def torus(x: Any, y: Any, z: Any, root: Callable = np.sqrt) -> Any:
+
+def compiled(watch: Stopwatch, integrand: CF, native: bool) -> CF:
+    """The integrand in the form that is fastest to evaluate."""
+    with watch.paused(native):
+        return integrand.Compile(realcompile=native, maxderiv=0, wait=True)
+
+
+def inverse(a: ngs.BilinearForm, solver: str, symmetric: bool) -> ngs.BaseMatrix:
+    """A Krylov method with ``"jacobi"``, ``"sgs"`` or ``"h1amg"``, or a direct solver by name."""
+    if solver in ("sparsecholesky", "umfpack"):
+        return a.mat.Inverse(inverse=solver)
+    if solver == "h1amg":
+        pre = a.multigrid
+    else:
+        pre = a.mat.CreateSmoother(a.space.FreeDofs(), GS=solver == "sgs")
+    if symmetric:
+        return ngs.la.CGSolver(a.mat, pre, printrates=False, tol=1e-8, maxiter=10**5)
+    return ngs.la.GMRESSolver(a.mat, pre, printrates=False, tol=1e-9, maxiter=400)
+
+
+def torus(x: Values, y: Values, z: Values, root: Callable = np.sqrt) -> Values:
     """The signed distance, for arrays or for NGSolve's coefficients."""
     ring = root(x * x + y * y) - 1
     return root(ring * ring + z * z) - 0.6
 
 
-def torus_data() -> tuple[Any, Any]:
+def torus_data() -> tuple[CF, CF]:
     """u and f, as in demos/paper_problems.py."""
     alpha = ngs.atan2(ngs.y, ngs.x)
     theta = ngs.atan2(ngs.z, ngs.sqrt(ngs.x * ngs.x + ngs.y * ngs.y) - 1)
@@ -36,56 +56,14 @@ def torus_data() -> tuple[Any, Any]:
     return u, 26 * u + 5 * ngs.sin(theta) * wave * turned / rho + around
 
 
-def cube_mesh(n: int, wanted: Callable | None = None, reflected: bool = True) -> Any:
-    """Tetrahedra in the cubes whose centres are ``wanted``, with the diagonals of our grid."""
-    centres = np.meshgrid(*[(np.arange(n) + 0.5) * 4 / n - 2] * 3, indexing="ij", sparse=True)
-    cubes = np.argwhere(wanted(*centres) if wanted else np.ones((n,) * 3, bool)).astype(np.int32)
-    strides = np.array([(n + 1) ** 2, n + 1, 1], np.int32)
-    odd = cubes % 2 * reflected
-    first, moves = ((cubes + odd) * strides).sum(axis=1), (1 - 2 * odd) * strides
-    walks = moves[:, list(itertools.permutations(range(3)))].cumsum(axis=2)
-    keys = (first[:, None, None] + np.pad(walks, ((0, 0), (0, 0), (1, 0)))).reshape(-1, 4)
-    number = np.zeros((n + 1) ** 3, np.int32)
-    number[keys] = 1
-    used = np.flatnonzero(number)
-    number[used] = np.arange(len(used))
-    mesh = netgen.meshing.Mesh(dim=3)
-    mesh.AddPoints(np.column_stack(np.unravel_index(used, (n + 1,) * 3)) * 4 / n - 2)
-    mesh.AddElements(dim=3, index=mesh.AddRegion("all", dim=3), data=number[keys], base=0)
-    return ngs.Mesh(mesh)
-
-
-class Interpolant:
-    """A P1 level set, with the range of its values on each cell."""
-
-    def __init__(self, mesh: Any) -> None:
-        self.mesh, self.function = mesh, ngs.GridFunction(ngs.H1(mesh, order=1))
-        self.x = mesh.ngmesh.Coordinates().T.copy()
-
-    def set(self, f: Callable) -> Any:
-        """Interpolate. ngsxfem needs values that are not exactly zero."""
-        values = f(*self.x)
-        self.function.vec.FV().NumPy()[:] = np.where(abs(values) < 1e-14, 1e-14, values)
-        return self.function
-
-    def survey(self) -> None:
-        """Find the ranges."""
-        if not hasattr(self, "vertices"):
-            self.vertices = self.mesh.ngmesh.Elements3D().NumPy()["nodes"][:, :4].T.copy() - 1
-        values = self.function.vec.FV().NumPy()[self.vertices]
-        self.least, self.most = values.min(axis=0), values.max(axis=0)
-
-    def meeting(self, low: float, high: float) -> Any:
-        """The cells that meet the levels from low to high."""
-        marks = ngs.BitArray(self.mesh.ne)
-        marks.Clear()
-        for cell in np.flatnonzero((self.least < high) & (self.most > low)).tolist():
-            marks.Set(cell)
-        return marks
-
-
 def stationary(
-    watch: Stopwatch, n: int, method: str = "sif", degree: int = 1, mesh: str = "shell"
+    watch: Stopwatch,
+    n: int,
+    method: str = "sif",
+    degree: int = 1,
+    mesh: str = "shell",
+    solver: str = "jacobi",
+    native: bool = False,
 ) -> float:
     """The torus problem, on a shell built by hand or by the library's adaptive refinement."""
     h = 4 / n * 3**0.5
@@ -108,10 +86,10 @@ def stationary(
         adaptation = LevelSetMeshAdaptation(
             grid, order=degree, threshold=1000, discontinuous_qn=True
         )
-        formula = torus(ngs.x, ngs.y, ngs.z, ngs.sqrt).Compile()
+        formula = compiled(watch, torus(ngs.x, ngs.y, ngs.z, ngs.sqrt), native)
         curved, phi = {"deformation": adaptation.CalcDeformation(formula)}, adaptation.lset_p1
 
-    def surface(order: int) -> Any:
+    def surface(order: int) -> ngs.comp.DifferentialSymbol:
         return xfem.dCut(phi, xfem.IF, order=order, definedonelements=cut, **curved)
 
     measures, weight = [surface(2 * degree)], 1
@@ -140,61 +118,142 @@ def stationary(
         normal = ngs.Normalize(ngs.grad(phi))
         across = (ngs.grad(u) * normal) * (ngs.grad(v) * normal)
         integrand -= across
-        a += (n / 4 * across).Compile() * ngs.dx(definedonelements=cut, **curved)
+        a += compiled(watch, n / 4 * across, native) * ngs.dx(definedonelements=cut, **curved)
+    left, right = (compiled(watch, weight * term, native) for term in (integrand, f * v))
     for measure in measures:
-        a += (weight * integrand).Compile() * measure
-        b += (weight * f * v).Compile() * measure
+        a += left * measure
+        b += right * measure
+    if solver == "h1amg":
+        a.multigrid = ngs.Preconditioner(a, solver)
     a.Assemble()
     b.Assemble()
     watch.lap("assembly")
 
-    uh, jacobi = ngs.GridFunction(V), a.mat.CreateSmoother(V.FreeDofs())
-    uh.vec.data = ngs.la.CGSolver(a.mat, jacobi, printrates=False, tol=1e-8, maxiter=10**5) * b.vec
+    uh = ngs.GridFunction(V)
+    uh.vec.data = inverse(a, solver, symmetric=True) * b.vec
     watch.lap("solve")
-    error = ngs.Integrate(((uh - exact) ** 2).Compile() * surface(2 * degree + 2), grid) ** 0.5
+    square = compiled(watch, (uh - exact) ** 2, native)
+    error = ngs.Integrate(square * surface(2 * degree + 2), grid) ** 0.5
     watch.lap("error")
     return error
 
 
-def moving(watch: Stopwatch, n: int, steps: int = 8, mesh: str = "box") -> float:
-    """The mean step of the method of Lehrenfeld, Olshanskii and Xu (2018) for the moving sphere.
+def stokes(
+    watch: Stopwatch, n: int, mesh: str = "shell", solver: str = "umfpack", native: bool = False
+) -> float:
+    """Taylor-Hood elements on the unit sphere, with the penalties of ngsxfem's own demo."""
+    h, x = 4 / n, CF((ngs.x, ngs.y, ngs.z))
 
+    def sphere(*x: np.ndarray) -> np.ndarray:
+        return np.sqrt(sum(part**2 for part in x)) - 1
+
+    grid = cube_mesh(n, (lambda *x: abs(sphere(*x)) <= h * 3**0.5 / 2) if mesh == "shell" else None)
+    watch.lap("mesh")
+    level = Interpolant(grid)
+    level.set(sphere)
+    level.survey()
+    adaptation = LevelSetMeshAdaptation(grid, order=2, threshold=1000, discontinuous_qn=True)
+    where = {"definedonelements": (cut := level.meeting(0, 0))}
+    where["deformation"] = adaptation.CalcDeformation(ngs.Norm(x) - 1)
+    ds, dx = xfem.dCut(adaptation.lset_p1, xfem.IF, order=4, **where), ngs.dx(**where)
+    V = xfem.Restrict(ngs.H1(grid, order=2), cut)
+    X = ngs.FESpace([ngs.VectorValued(V, 3), xfem.Restrict(ngs.H1(grid, order=1), cut)])
+    watch.lap("cut")
+
+    # It gets the exact normal and Weingarten map for nothing, where we fit them.
+    exact, normal = x / ngs.Norm(x), ngs.Normalize(ngs.grad(adaptation.lset_p1))
+    P, tangential = (ngs.Id(3) - ngs.OuterProduct(m, m) for m in (normal, exact))
+    (u, p), (v, q) = X.TnT()
+    Eu, Ev = (P * ngs.Sym(ngs.grad(w)) * P - (w * normal) * tangential for w in (u, v))
+    along = 2 * ngs.InnerProduct(Eu, Ev) + u * v + 100 / h**2 * (u * exact) * (v * exact)
+    along += (P * ngs.grad(p)) * v + (P * ngs.grad(q)) * u - 1e-8 * p * q
+    across = (ngs.grad(u) * normal) * (ngs.grad(v) * normal) / h
+    across -= h * (ngs.grad(p) * normal) * (ngs.grad(q) * normal)
+    a = xfem.RestrictedBilinearForm(X, element_restriction=cut, check_unused=False)
+    a += compiled(watch, along, native) * ds + compiled(watch, across, native) * dx
+    n1, n2, n3 = exact[0], exact[1], exact[2]
+    swirl = ngs.Cross(exact, CF((n2 * n3, n1 * n3, n1 * n2)))
+    f = 11 * swirl + tangential * CF((n2 * n2, 2 * n1 * n2, 1))
+    b = ngs.LinearForm(compiled(watch, f * v, native) * ds).Assemble()
+    a.Assemble()
+    watch.lap("assembly")
+    solution = ngs.GridFunction(X)
+    solution.vec.data = inverse(a, solver, symmetric=True) * b.vec
+    watch.lap("solve")
+    difference = solution.components[0] - swirl
+    error = ngs.Integrate(compiled(watch, difference * difference, native) * ds.order(6), grid)
+    watch.lap("error")
+    return error**0.5
+
+
+def moving(
+    watch: Stopwatch,
+    n: int,
+    on: str = "surface",
+    steps: int = 24,
+    mesh: str = "box",
+    solver: str = "sgs",
+    native: bool = False,
+) -> float:
+    """The mean step on or in the moving sphere, by the Eulerian schemes of ngsxfem's authors.
+
+    They are those of Lehrenfeld, Olshanskii and Xu (2018) and of Lehrenfeld and Olshanskii (2019).
     A shell mesh needs the whole motion to be known beforehand. Making the mesh is not timed.
     """
-    spacing, t = 4 / n, ngs.Parameter(0)
-    dt = spacing / 10
+    spacing, t, in_bulk = 4 / n, ngs.Parameter(0), on == "inside"
+    dt, x = spacing / 10, CF((ngs.x - t / 2, ngs.y, ngs.z))
+    reach, lowest = 1.25 * dt, -np.inf if in_bulk else 0
 
-    def distance(x: Any, y: Any, z: Any) -> Any:
-        return np.sqrt((x - t.Get() / 2) ** 2 + y * y + z * z) - 1
+    def distance(x: np.ndarray, y: np.ndarray, z: np.ndarray, time: float) -> np.ndarray:
+        return np.sqrt((x - time / 2) ** 2 + y * y + z * z) - 1
 
-    swept = (lambda *x: abs(distance(*x)) < spacing + steps * dt) if mesh == "shell" else None
-    level = Interpolant(grid := cube_mesh(n, swept))
-    old = Interpolant(grid).set(lambda x, y, z: 1 + x / np.maximum(distance(x, y, z) + 1, 1e-9))
+    def swept(*x: np.ndarray) -> np.ndarray:
+        middle = distance(*x, steps * dt / 2)
+        return (middle if in_bulk else abs(middle)) < spacing + steps * dt / 4
+
+    level = Interpolant(grid := cube_mesh(n, swept if mesh == "shell" else None))
+    phi, r = level.set(lambda *x: distance(*x, 0)), ngs.Norm(x) + 1e-12
     level.survey()
+    mode = ngs.sin(4.493409458 * r) / (4.493409458 * r) if in_bulk else x[0] / r
+    exact = 1 + ngs.exp(-2 * t) * mode
+    xfem.InterpolateToP1(exact, old := Interpolant(grid).function)
+
+    cut, band = level.meeting(lowest, 0), level.meeting(lowest - reach, reach)
+    V = xfem.Restrict(ngs.H1(grid, order=1, dgjumps=in_bulk), band)
+    measure = xfem.dCut(phi, xfem.NEG if in_bulk else xfem.IF, order=2, definedonelements=cut)
+    (u, v), normal = V.TnT(), ngs.Normalize(ngs.grad(phi))
+    du, dv, ring = ngs.grad(u), ngs.grad(v), ngs.BitArray(grid.nfacet)
+    ring.Clear()
+    a = xfem.RestrictedBilinearForm(
+        V, element_restriction=band, facet_restriction=ring, check_unused=False
+    )
+    transport, across = (u / dt + du[0] / 2) * v, (du * normal) * (dv * normal)
+    if in_bulk:
+        a += compiled(watch, transport + 2 / 4.493409458**2 * du * dv, native) * measure
+        jumps = (u - u.Other()) * (v - v.Other()) / spacing**2
+        a += compiled(watch, 0.1 * jumps, native) * xfem.dFacetPatch(definedonelements=ring)
+    else:
+        a += compiled(watch, transport + du * dv - across, native) * measure
+        a += compiled(watch, across / spacing, native) * ngs.dx(definedonelements=band)
+    b = ngs.LinearForm(compiled(watch, old / dt * v, native) * measure)
     watch.lap(None)
     for step in range(1, steps + 1):
         t.Set(step * dt)
-        phi = level.set(distance)
+        level.set(lambda *x: distance(*x, t.Get()))
         level.survey()
-        cut, band = level.meeting(0, 0), level.meeting(-1.25 * dt, 1.25 * dt)
-        V, ds = (
-            xfem.Restrict(phi.space, band),
-            xfem.dCut(phi, xfem.IF, order=2, definedonelements=cut),
-        )
-        (u, v), normal = V.TnT(), ngs.Normalize(ngs.grad(phi))
-        du, dv = ngs.grad(u), ngs.grad(v)
-        across = (du * normal) * (dv * normal)
-        a = xfem.RestrictedBilinearForm(V, element_restriction=band, check_unused=False)
-        a += ((u / dt + du[0] / 2) * v + du * dv - across).Compile() * ds
-        a += (across / spacing).Compile() * ngs.dx(definedonelements=band)
-        a.Assemble()
-        b = ngs.LinearForm((old / dt * v).Compile() * ds).Assemble()
-        smoother, old = a.mat.CreateSmoother(V.FreeDofs(), GS=True), ngs.GridFunction(V)
-        old.vec.data = ngs.la.GMRESSolver(a.mat, smoother, printrates=False, tol=1e-9) * b.vec
+        cut[:], band[:] = level.meeting(lowest, 0), level.meeting(lowest - reach, reach)
+        if in_bulk:
+            ring[:] = xfem.GetFacetsWithNeighborTypes(grid, a=band, b=level.meeting(-reach, reach))
+        V.Update()
+        V.FinalizeUpdate()
+        a.Assemble(reallocate=True)
+        b.Assemble()
+        solution = b.vec.CreateVector()
+        solution.data = inverse(a, solver, symmetric=False) * b.vec
+        old.vec.FV().NumPy()[level.vertices_of(lowest - reach, reach)] = solution.FV().NumPy()
     watch.lap("step", 1 / steps)
-    x = ngs.CF((ngs.x - t / 2, ngs.y, ngs.z))
-    return ngs.Integrate((old - 1 - ngs.exp(-2 * t) * x[0] / ngs.Norm(x)) ** 2 * ds, grid) ** 0.5
+    return ngs.Integrate((old - exact) ** 2 * measure.order(4), grid) ** 0.5
 
 
 if __name__ == "__main__":
-    work({"stationary": stationary, "moving": moving})
+    work({"stationary": stationary, "stokes": stokes, "moving": moving})

@@ -6,13 +6,12 @@ Each figure comes from a new set of processes, which this script starts.
 import argparse
 import functools
 import json
-import resource
 import subprocess
 import sys
 import time
 from pathlib import Path
 
-from stopwatch import Stopwatch, peak_megabytes, taking_turns
+from stopwatch import Stopwatch, peak_megabytes, resident_megabytes, taking_turns
 
 
 def worker(task: str, n: int) -> None:
@@ -33,8 +32,7 @@ def worker(task: str, n: int) -> None:
 
     comm = MPI.COMM_WORLD
     solve(16)
-    with open("/proc/self/statm") as file:
-        idle = int(file.read().split()[1]) * resource.getpagesize() / 2**20
+    idle = resident_megabytes()
     comm.barrier()
     start = time.perf_counter()
     error = solve(n)

@@ -1,10 +1,11 @@
 """Timing by phase, for the workers of both libraries. It needs the standard library alone."""
 
 import argparse
+import contextlib
 import json
 import resource
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 
 class Stopwatch:
@@ -21,10 +22,23 @@ class Stopwatch:
             self.phases[phase] = self.phases.get(phase, 0.0) + share * (now - self._last)
         self._last = now
 
+    @contextlib.contextmanager
+    def paused(self, pause: bool = True) -> Iterator[None]:
+        """Leave a block's time out of the present phase."""
+        start = time.perf_counter()
+        yield
+        self._last += pause * (time.perf_counter() - start)
+
 
 def peak_megabytes() -> float:
     """The largest resident size of this process so far."""
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def resident_megabytes() -> float:
+    """The present size of this process."""
+    with open("/proc/self/statm") as file:
+        return int(file.read().split()[1]) * resource.getpagesize() / 2**20
 
 
 def taking_turns(*tasks: Callable[[], dict], rounds: int = 3) -> list[dict]:
@@ -39,9 +53,11 @@ def work(cases: dict[str, Callable[..., float]]) -> None:
     cli.add_argument("case", choices=cases)
     cli.add_argument("n", type=int)
     cli.add_argument("--options", type=json.loads, default={})
+    cli.add_argument("--cold", action="store_true", help="do not warm up")
     args = cli.parse_args()
-    cases[args.case](Stopwatch(), 16, **args.options)
-    watch = Stopwatch()
+    if not args.cold:
+        cases[args.case](Stopwatch(), 16, **args.options)
+    idle, watch = resident_megabytes(), Stopwatch()
     error = cases[args.case](watch, args.n, **args.options)
     run = {"seconds": sum(watch.phases.values()), "phases": watch.phases, "error": error}
-    print("\n" + json.dumps(run | {"megabytes": peak_megabytes()}))
+    print("\n" + json.dumps(run | {"idle": idle, "megabytes": peak_megabytes() - idle}))

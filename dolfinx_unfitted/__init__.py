@@ -26,6 +26,8 @@ from ._methods.calculus import (
     tangential_grad,
 )
 from ._methods.elliptic import solve_elliptic
+from ._methods.stokes import solve_stokes
+from ._methods.vectors import surface_strain, tangential_part, tangential_penalty
 from ._motion.flow import GeometricFlow
 from ._motion.motion import Motion
 from ._motion.trace import Trace
@@ -70,8 +72,12 @@ __all__ = [
     "save_checkpoint",
     "solve_eigenproblem",
     "solve_elliptic",
+    "solve_stokes",
+    "surface_strain",
     "tangential_div",
     "tangential_grad",
+    "tangential_part",
+    "tangential_penalty",
     "to_pyvista",
     "union",
     "write",

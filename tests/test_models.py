@@ -16,7 +16,7 @@ from dolfinx import fem
 
 import dolfinx_unfitted as unfitted
 from dolfinx_unfitted import integrate
-from helpers import arguments, ball, box, grid, interpolate, norm, rates, translating
+from helpers import arguments, ball, box, grid, interpolate, norm, on_band, rates, translating
 
 
 @pytest.mark.parametrize(
@@ -51,6 +51,26 @@ def test_eigenvalues_of_an_open_curve_and_of_equal_components():
     assert values == pytest.approx((np.pi / 4 * np.array([1, 1, 1, 1, 2, 2])) ** 2, rel=0.01)
     with pytest.raises(ValueError, match="symmetric"):
         unfitted.solve_eigenproblem(a + u.dx(0) * v * ds, u * v * ds, 2)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("count", [9, 30])
+def test_eigenvalues_of_many_components(count):
+    """Nine circles, of which one is so large that it has more than its share of the least."""
+    radii = np.array([0.2] * 8 + [0.6])
+    centres = 1.3 * (np.indices((3, 3, 1)).reshape(3, -1).T - [1, 1, 0])
+    gamma = on_band(unfitted.union(*map(ball, radii, centres)), 2, 320)
+    (u, v), ds = arguments(gamma.mesh), gamma.surface()
+    a = ufl.inner(ufl.grad(u), ufl.grad(v)) * ds
+    values, modes = unfitted.solve_eigenproblem(a, u * v * ds, count)
+    known = np.sort((np.arange(-20, 21)[:, None] / radii).ravel() ** 2)[:count]
+    assert values == pytest.approx(known, rel=0.01, abs=1e-6)
+    total = modes[0].copy()
+    total.x.array[:] = sum(mode.x.array for mode in modes)
+    assert unfitted.integrate(total**2 * ds) == pytest.approx(count)
+    assert unfitted.integrate(ufl.action(ufl.action(a, total), total)) == pytest.approx(
+        values.sum(), abs=1e-6
+    )
 
 
 def test_turing_patterns():

@@ -66,6 +66,12 @@ DEMOS = {
     "cap": ("--n 16 32", r"32 +1\.8\d\de-02 +1\.8", "cap.png"),
     "surface_dg": ("--n 20 40", r"40 .* 1\.[89]\d", "surface_dg.png"),
     "elasticity": ("--n 24", r"24 +1\.\d+e-01", "elasticity.png"),
+    "kelvin_helmholtz": (
+        "--n 10 --viscosity 0.02 --steps 4",
+        r"viscosity took 0\.\d+",
+        "kelvin_helmholtz.gif",
+    ),
+    "marangoni": ("--n 10 --until 0.04", r"rate 2\.2\d+; by theory 2\.2418", "marangoni.png"),
     "growing_surface": (
         "--n 12 --steps 4 --no-reactions",
         r"mass: (\d\.\de-1[4-9]|0\.0e\+00)",

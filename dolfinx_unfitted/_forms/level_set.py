@@ -15,14 +15,15 @@ from .._compiler.internals import same_mesh
 from .._compiler.layout import Entity
 from .._meshes.band import origin_of
 from .._support.inputs import CHUNK, pad, real
-from .._support.parallel import alone, collective, hull
+from .._support.parallel import alone, anywhere, collective, hull
 from .._support.types import Array, Data
 from .curvature import Curvature, fill_curvature, new_curvature
 from .cut import Cut
+from .cutouts import cells_of
 from .fields import as_coefficient, projector, surroundings
 from .holding import ANOTHER_SURFACE, follows, is_origin, require_held
 from .local_bands import over_cell_size
-from .measures import around, cut_measure
+from .measures import around, cut_measure, require_region
 from .probing import probe
 from .regions import Region
 from .resolution import resolution_complaint
@@ -278,12 +279,22 @@ def band_complaint(gamma: LevelSet, width: float) -> str:
 
 def require_surface(gamma: LevelSet) -> None:
     """Raise if no cell is cut. Collective."""
-    gamma._cut.follow_mesh()
+    cut_of(gamma).follow_mesh()
     require_held(Region.of(gamma._cut, 0.0, 0.0))
     if gamma.h == 0:
         raise ValueError(
             "there is no surface in the box: phi has one sign at all vertices; "
             "check phi, or use a finer or a larger grid"
+        )
+
+
+def require_closed(gamma: LevelSet, user: str) -> None:
+    """Raise if the surface ends at the boundary of the mesh. Collective."""
+    rim = require_region(gamma.surface() & ufl.ds(gamma.mesh))
+    if anywhere(gamma.mesh.comm, len(cells_of(rim))):
+        raise ValueError(
+            f"{user} needs a closed surface, but this one reaches the boundary of the mesh; "
+            "enlarge the grid, or write the form with a condition on the rim"
         )
 
 

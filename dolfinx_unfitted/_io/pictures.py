@@ -24,6 +24,11 @@ from .vtk import CELL_TYPES
 
 _PIXELS = 1000
 
+#: The pixels between arrows. They are white with a dark edge, to show on any colour.
+_ARROW_SPACING = 36
+_ARROW_STYLE = {"color": "white", "edgecolor": "black", "linewidth": 0.4, "width": 0.004}
+_ARROW_STYLE |= {"pivot": "middle", "scale_units": "xy", "scale": 1, "minlength": 0}
+
 Section = Literal["whole", "cutaway", "slice"]
 Plane = tuple[npt.ArrayLike, npt.ArrayLike]
 
@@ -72,6 +77,7 @@ def plot(
     section: Section | None = None,
     plane: Plane | None = None,
     cells: bool = False,
+    arrows: Expr | None = None,
 ) -> None:
     """Save a picture of Γ_h, coloured by a function, as a PNG file. Collective.
 
@@ -92,14 +98,18 @@ def plot(
         plane: A point and a normal. By default it goes through the middle, across the axis that
             faces the camera most.
         cells: Also draw the edges of the cut cells.
+        arrows: A vector, such as a velocity, to draw as arrows over the colours.
     """
     path = Path(path)
     if path.suffix.lower() != ".png":
         raise ValueError(f"plot makes .png files, not {path.name!r}")
-    surface = extract_surface(gamma, () if function is None else (function,), {})
+    mesh = region_shown(gamma).mesh
+    if arrows is not None and getattr(arrows, "ufl_shape", None) != (mesh.geometry.dim,):
+        raise ValueError(f"arrows must be a function or UFL with {mesh.geometry.dim} components")
+    surface = extract_surface(gamma, [f for f in (function, arrows) if f is not None], {})
+    vectors = None if arrows is None else surface.fields.popitem()[1]
     if len(surface.fields) > 1:
         raise ValueError("plot shows one function; pass one part of a mixed one, as u.sub(0)")
-    mesh = region_shown(gamma).mesh
     if isinstance(gamma, LevelSet):
         require_surface(gamma)
     if not reduce(mesh.comm, len(surface.cells)):
@@ -107,7 +117,7 @@ def plot(
     look = Look(title=title, view=view, bounds=bounds, limits=limits, cmap=cmap)
     look |= {"section": section, "plane": plane}
     lines = cut_cell_edges(gamma) if cells else np.empty((0, 2, 3))
-    png = draw(mesh.comm, surface, mesh.geometry.dim < 3, look, lines)
+    png = draw(mesh.comm, surface, mesh.geometry.dim < 3, look, lines, vectors)
     with collective(mesh.comm):
         if mesh.comm.rank == 0:
             with replacing(path) as file:
@@ -120,16 +130,23 @@ def magnitudes(values: Array) -> Array:
 
 
 def draw(
-    comm: MPI.Comm, surface: Surface, is_flat: bool, look: Look, lines: Array | None = None
+    comm: MPI.Comm,
+    surface: Surface,
+    is_flat: bool,
+    look: Look,
+    lines: Array | None = None,
+    vectors: Array | None = None,
 ) -> bytes:
-    """A PNG file's content, on the first rank, with segments ``(n, 2, 3)`` in grey. Collective."""
+    """A PNG file's content, on the first rank. Collective.
+
+    Segments ``(n, 2, 3)`` are drawn in grey, and vectors ``(points, 3)`` as arrows.
+    """
     points, cells, fields = surface
     name, field = next(iter(fields.items()), ("", np.zeros((len(points), 1))))
-    rows, lines = (
-        np.column_stack([points, magnitudes(field)]),
-        np.empty((0, 2, 3)) if lines is None else lines,
-    )
+    lines = np.empty((0, 2, 3)) if lines is None else lines
     camera = np.eye(3) if is_flat else _camera(*np.radians(look.get("view", (-60.0, 30.0))))
+    on_screen = np.empty((len(points), 0)) if vectors is None else vectors @ camera[:2].T
+    rows = np.column_stack([points, magnitudes(field), on_screen])
     bounds = look.get("bounds")
     box = extent_of(comm, points) if bounds is None else np.array(bounds, float)
     box = np.pad(box, ((0, 0), (0, 3 - box.shape[1])))
@@ -153,7 +170,7 @@ def draw(
     size = np.ceil((frame[1] - frame[0]) * scale + 0.04 * _PIXELS).astype(int)
     shift = np.append(size / 2 - scale * frame.mean(axis=0), 0)
     seen, wires = (scale * x @ camera.T + shift for x in (rows[:, :3], lines))
-    pixels = _nearest(comm, rasterise(seen, cells, rows[:, 3], size, wires))
+    pixels = _nearest(comm, rasterise(seen, cells, rows[:, 3:], size, wires))
     limits = look.get("limits")
     if limits is None:
         limits = limits_of(comm, rows[:, 3])
@@ -196,15 +213,28 @@ def limits_of(comm: MPI.Comm, values: Array) -> tuple[float, float]:
 
 
 def _nearest(comm: MPI.Comm, layers: Array) -> Array:
-    """The value and the light at each pixel, from the rank whose surface is in front."""
+    """The light and the values at each pixel, from the rank whose surface is in front."""
     front = layers[0] == reduce(comm, layers[0], MPI.MAX)
     return reduce(comm, np.where(front, layers[1:], -np.inf), MPI.MAX)
+
+
+def _arrows(vectors: Array, light: Array) -> Array:
+    """The place and the vector, in pixels, of an arrow in each square that has anything drawn."""
+    y, x = np.nonzero(light == light.clip(1e-9, 1))
+    squares = (y // _ARROW_SPACING) * light.shape[1] + x // _ARROW_SPACING
+    off_centre = np.hypot(*(np.array([x, y]) % _ARROW_SPACING - _ARROW_SPACING / 2))
+    order = np.lexsort([off_centre, squares])
+    chosen = order[np.unique(squares[order], return_index=True)[1]]
+    x, y = x[chosen], y[chosen]
+    shown = np.nan_to_num(vectors[:, y, x], posinf=0, neginf=0)
+    longest = np.hypot(*shown).max(initial=0) or 1.0
+    return np.vstack([x, y, 1.4 * _ARROW_SPACING * shown / longest])
 
 
 def _png(pixels: Array, name: str, title: str, limits: tuple[float, float], cmap: str) -> bytes:
     colors = optional("matplotlib.cm", "plot").ScalarMappable(cmap=cmap)
     colors.set_clim(*limits)
-    values, light = pixels
+    light, values = pixels[:2]
     rgb = colors.to_rgba(values)[..., :3] if name else np.array([0.55, 0.68, 0.82])
     image = np.where(light[..., None] > 0, rgb * light[..., None], 1.0)
     image[light > 1] = 0.35
@@ -212,6 +242,8 @@ def _png(pixels: Array, name: str, title: str, limits: tuple[float, float], cmap
     figure = optional("matplotlib.figure", "plot").Figure((6.8, height), layout="constrained")
     axes = figure.subplots()
     axes.imshow(image, origin="lower")
+    if len(pixels) > 2:
+        axes.quiver(*_arrows(pixels[2:], light), **_ARROW_STYLE)
     axes.set_axis_off()
     axes.set_title(title)
     if name:

@@ -17,13 +17,13 @@ def rasterise(points: Array, cells: Array, values: Array, size: Array, wires: Ar
     Args:
         points: In pixels to the right, up and toward the viewer, ``(n, 3)``.
         cells: Their points, ``(m, dim + 1)``.
-        values: One at each point.
+        values: At each point, ``(n, k)``.
         size: The width and the height.
         wires: Thin lines ``(k, 2, 3)``, whose light is 2.
 
     Returns:
-        The depth, the value and the light at each pixel, ``(3, height, width)``. Where nothing is
-        drawn, the depth is ``-inf`` and the light is zero.
+        The depth, the light and the values at each pixel, ``(2 + k, height, width)``. Where nothing
+        is drawn, the depth is ``-inf`` and the light is zero.
     """
     if cells.shape[1] == 4:
         faces = np.sort(cells[:, list(itertools.combinations(range(4), 3))].reshape(-1, 3), axis=1)
@@ -31,7 +31,7 @@ def rasterise(points: Array, cells: Array, values: Array, size: Array, wires: Ar
         cells = faces[first[np.bincount(numbers) == 1]]
     corners = np.column_stack([points, values])[cells]
     if cells.shape[1] == 1:
-        corners = corners + _HALF_LINE_WIDTH * np.array([[-1, 0, 0, 0], [1, 0, 0, 0]])
+        corners = corners + _HALF_LINE_WIDTH * np.outer([-1, 1], np.eye(corners.shape[2])[0])
     if cells.shape[1] <= 2:
         corners = _thicken(corners, _HALF_LINE_WIDTH)
         light = np.ones(len(corners))
@@ -39,11 +39,11 @@ def rasterise(points: Array, cells: Array, values: Array, size: Array, wires: Ar
         normals = np.cross(*(corners[:, 1:, :3] - corners[:, :1, :3]).transpose(1, 0, 2))
         lengths = np.linalg.norm(normals, axis=1)
         light = 0.45 + 0.55 * abs(normals @ [-0.3, 0.4, 0.866]) / np.maximum(lengths, 1e-300)
-    layers = np.zeros((3, size[1], size[0]))
+    layers = np.zeros((2 + values.shape[1], size[1], size[0]))
     layers[0] = -np.inf
     _draw(np.ascontiguousarray(corners), np.minimum(light, 1.0), layers)
     # A little to the front, so that they show on a face that they lie in.
-    strips = _thicken(np.pad(wires, ((0, 0), (0, 0), (0, 1))) + np.eye(4)[2], 0.9)
+    strips = _thicken(np.pad(wires + np.eye(3)[2], ((0, 0), (0, 0), (0, values.shape[1]))), 0.9)
     _draw(np.ascontiguousarray(strips), np.full(len(strips), 2.0), layers)
     return layers
 
@@ -53,7 +53,8 @@ def _thicken(segments: Array, half_width: float) -> Array:
     along = segments[:, 1] - segments[:, 0]
     along[:, 2:] = 0
     along /= np.maximum(np.linalg.norm(along, axis=1, keepdims=True), 1e-300)
-    across = half_width * along[:, [1, 0, 2, 3]] * [-1, 1, 0, 0]
+    across = np.zeros_like(along)
+    across[:, :2] = half_width * along[:, 1::-1] * [-1, 1]
     start, end = segments[:, 0] - along, segments[:, 1] + along
     strip = np.stack([start - across, start + across, end - across, end + across], axis=1)
     return np.concatenate([strip[:, :3], strip[:, 1:]])
@@ -75,5 +76,6 @@ def _draw(corners: Array, light: Array, layers: Array) -> None:
                 depth = a[2] + s * (b[2] - a[2]) + r * (c[2] - a[2])
                 if min(s, r, 1 - s - r) > -1e-9 and depth > layers[0, y, x]:
                     layers[0, y, x] = depth
-                    layers[1, y, x] = a[3] + s * (b[3] - a[3]) + r * (c[3] - a[3])
-                    layers[2, y, x] = light[t]
+                    layers[1, y, x] = light[t]
+                    for k in range(3, len(a)):
+                        layers[k - 1, y, x] = a[k] + s * (b[k] - a[k]) + r * (c[k] - a[k])

@@ -4,6 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
+from dolfinx.common import IndexMap
 
 from .._support.native import compiled, helper
 from .._support.parallel import Route, anywhere
@@ -14,11 +15,15 @@ NOTHING = np.iinfo(np.int64).max
 
 
 class Graph:
-    """The unknowns of a scalar space, or the nodes of a vector one. All calls are collective."""
+    """The unknowns of a scalar space, the nodes of a vector one, or any that an index map lists.
 
-    def __init__(self, V: fem.FunctionSpace) -> None:
-        self.comm: MPI.Comm = V.mesh.comm
-        index_map = V.dofmap.index_map
+    All calls are collective.
+    """
+
+    def __init__(self, nodes: fem.FunctionSpace | IndexMap) -> None:
+        is_map = isinstance(nodes, IndexMap)
+        self.comm: MPI.Comm = nodes.comm if is_map else nodes.mesh.comm
+        index_map = nodes if is_map else nodes.dofmap.index_map
         self._owned, self._first = index_map.size_local, index_map.local_range[0]
         #: The global number of each of this rank's unknowns, ghosts included.
         self.numbers = np.concatenate([self._first + np.arange(self._owned), index_map.ghosts])

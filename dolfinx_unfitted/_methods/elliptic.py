@@ -15,6 +15,7 @@ from .._problems.linear import LinearProblem
 from .._problems.means import solve_for_zero_mean
 from .._support.inputs import integer
 from .calculus import normal_penalty, tangential_grad
+from .coefficients import coefficient
 
 
 def solve_elliptic(
@@ -60,7 +61,7 @@ def solve_elliptic(
     ds = gamma.surface(width=width)
     V = fem.functionspace(gamma.mesh, ("Lagrange", degree))
     u, v, uh = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V, name="u")
-    f, c = _scalar(gamma, "f", f), _scalar(gamma, "reaction", reaction)
+    f, c = coefficient(gamma, "f", f), coefficient(gamma, "reaction", reaction)
     D, size = _diffusion(gamma, diffusion, ds)
 
     if degree == 1:
@@ -92,14 +93,6 @@ def _check_order(gamma: LevelSet, method: str, degree: int) -> None:
     else:
         return
     warnings.warn(f"degree {degree} cannot reach order {degree + 1}: {cause}", stacklevel=3)
-
-
-def _scalar(gamma: LevelSet, name: str, value: Any) -> Any:
-    coefficient = gamma.sample(value)
-    if coefficient.ufl_shape:
-        raise ValueError(f"{name} has the shape {coefficient.ufl_shape}; it must be a scalar")
-    # UFL would drop a zero, and the test function with it.
-    return gamma.sample(0.0) if coefficient == 0 else coefficient
 
 
 def _vanishes(c: Any, ds: ufl.Measure) -> bool:

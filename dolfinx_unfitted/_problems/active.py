@@ -3,6 +3,7 @@
 import copy
 from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -96,11 +97,7 @@ class ActiveSet:
             if out is None:
                 out = copy.copy(mat)  # A second reference to the same matrix.
             return out
-        rows = self._index_set(self._first + np.flatnonzero(self.mask))
-        rows.setBlockSize(self._block)
-        out = mat.createSubMatrix(rows, rows, out)
-        rows.destroy()
-        return out
+        return submatrix(mat, self.mask, out, self._block)
 
     def carry_null_spaces(self, mat: PETSc.Mat, out: PETSc.Mat, units: Units) -> None:
         """Give a restricted and scaled matrix the null spaces that the user set on the whole."""
@@ -132,14 +129,30 @@ class ActiveSet:
         destroy(*basis)
         return result
 
-    def split_fields(self, pc: Any, names: list[str]) -> None:
-        """Tell a field-split preconditioner which active unknowns belong to each block."""
-        fields = np.repeat(np.arange(len(self._sizes)), self._sizes)[self.mask]
-        first = offset(self._comm, len(fields))
-        for field, name in enumerate(names):
-            rows = self._index_set(first + np.flatnonzero(fields == field))
+    @property
+    def blocks(self) -> Array:
+        """The block of each active unknown."""
+        return np.repeat(np.arange(len(self._sizes)), self._sizes)[self.mask]
+
+    def split(self, pc: PETSc.PC, parts: Array, names: list[str]) -> None:
+        """Tell a field-split preconditioner the part that each active unknown belongs to."""
+        first = offset(self._comm, len(parts))
+        for part, name in enumerate(names):
+            rows = _index_set(first + np.flatnonzero(parts == part), self._comm)
             pc.setFieldSplitIS((name, rows))
             rows.destroy()
 
-    def _index_set(self, indices: Array) -> Any:
-        return PETSc.IS().createGeneral(indices.astype(PETSc.IntType), self._comm)
+
+def submatrix(
+    mat: PETSc.Mat, mask: Array, out: PETSc.Mat | None = None, block: int = 1
+) -> PETSc.Mat:
+    """The rows and columns of a mask over this rank's own, in ``out`` if given. Collective."""
+    rows = _index_set(mat.getOwnershipRange()[0] + np.flatnonzero(mask), mat.comm)
+    rows.setBlockSize(block)
+    out = mat.createSubMatrix(rows, rows, out)
+    rows.destroy()
+    return out
+
+
+def _index_set(indices: Array, comm: MPI.Comm | PETSc.Comm) -> PETSc.IS:
+    return PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm)

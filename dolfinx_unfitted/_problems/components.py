@@ -1,5 +1,7 @@
 """Integrals and functions on the connected components of a cut measure."""
 
+import math
+
 from mpi4py import MPI
 
 import numpy as np
@@ -7,8 +9,9 @@ from dolfinx import fem
 
 from .._forms.cutouts import cells_of
 from .._forms.measures import require_region
-from .._meshes.connected import Graph
-from .._support.parallel import reduce
+from .._meshes.connected import NOTHING, Graph
+from .._support.parallel import offset, reduce
+from .._support.rows import sums_by
 from .._support.types import Array
 from .assembly import Unknowns
 
@@ -17,39 +20,51 @@ class Components:
     """The groups of unknowns that the cells of a cut measure join. All calls are collective.
 
     Args:
-        V: A scalar function space.
+        V: A function space of scalars or vectors.
         measure: The cut measure.
 
     Attributes:
         count: The number of components.
+        labels: The component of each of this rank's own unknowns, or ``count`` if it is in none.
     """
 
     def __init__(self, V: fem.FunctionSpace, measure: object) -> None:
         self._V, self._comm = V, V.mesh.comm
         self._vector = Unknowns([fem.Function(V)])
         self.count, labels = Graph(V).components(V.dofmap.list[cells_of(require_region(measure))])
-        self._labels = labels[: V.dofmap.index_map.size_local]
+        self.labels = labels[: V.dofmap.index_map.size_local].repeat(V.dofmap.index_map_bs)
+
+    def assemble(self, compiled: fem.Form) -> Array:
+        """A linear form's value at the basis function of each of this rank's own unknowns."""
+        return self._vector.assemble(compiled)
+
+    def sums(self, values: Array) -> Array:
+        """The sum over each component of values ``(unknowns, ...)``."""
+        rows = values.reshape(len(values), math.prod(values.shape[1:]))
+        sums = sums_by(self.labels, rows, self.count + 1)[:-1]
+        return reduce(self._comm, sums).reshape(self.count, *values.shape[1:])
 
     def integrals(self, compiled: fem.Form) -> Array:
         """A linear form's value at the indicator function of each component."""
-        sums = np.bincount(self._labels, self._vector.assemble(compiled), self.count + 1)
-        return reduce(self._comm, sums[:-1].astype(np.float64))
+        return self.sums(self.assemble(compiled))
+
+    def spread(self, values: Array) -> Array:
+        """Values ``(count, ...)`` for each of this rank's own unknowns, with zeros off them."""
+        return np.concatenate([values, np.zeros((1, *values.shape[1:]))])[self.labels]
 
     def function(self, values: Array) -> fem.Function:
-        """The function that has one value on each component, and is zero off them."""
+        """The function that has these values at this rank's own unknowns."""
         result = fem.Function(self._V)
-        result.x.array[: len(self._labels)] = np.append(values, 0.0)[self._labels]
+        result.x.array[: len(self.labels)] = values
         result.x.scatter_forward()
         return result
 
-    def pins(self, weights: fem.Form) -> fem.DirichletBC:
-        """The condition that fixes, in each component, the unknown of the largest weight."""
-        values = self._vector.assemble(weights)
+    def largest(self, values: Array) -> Array:
+        """Those of this rank's own unknowns that are first in their component to have its most."""
         largest = np.full(self.count + 1, -np.inf)
-        np.maximum.at(largest, self._labels, values)
-        best = np.flatnonzero(values == reduce(self._comm, largest, MPI.MAX)[self._labels])
-        numbers = best + self._V.dofmap.index_map.local_range[0]
-        first = np.full(self.count + 1, np.iinfo(np.int64).max)
-        np.minimum.at(first, self._labels[best], numbers)
-        chosen = best[np.isin(numbers, reduce(self._comm, first, MPI.MIN)[:-1])]
-        return fem.dirichletbc(0.0, chosen.astype(np.int32), self._V)
+        np.maximum.at(largest, self.labels, values)
+        best = np.flatnonzero(values == reduce(self._comm, largest, MPI.MAX)[self.labels])
+        numbers = best + offset(self._comm, len(values))
+        first = np.full(self.count + 1, NOTHING)
+        np.minimum.at(first, self.labels[best], numbers)
+        return best[np.isin(numbers, reduce(self._comm, first, MPI.MIN)[:-1])].astype(np.int32)

@@ -20,8 +20,13 @@ _FACTORISERS: dict[str, Options] = {
 }
 
 
-def multigrid(spaces: list[fem.FunctionSpace]) -> Options:
-    """The options of the default preconditioner. benchmarks/costs.py times its rivals."""
+def prefixed(prefix: str, options: Options) -> Options:
+    """The options of a nested solver."""
+    return {prefix + key: value for key, value in options.items()}
+
+
+def algebraic_multigrid(degree: int = 1) -> Options:
+    """The options of BoomerAMG, or else of PETSc's own, for elements of this degree."""
     # Aggressive coarsening more than halves the time of hypre's defaults on band meshes, and the
     # iteration counts still do not grow with n. The l1 smoother converges on any partition.
     boomer: Options = {
@@ -33,23 +38,30 @@ def multigrid(spaces: list[fem.FunctionSpace]) -> Options:
         "relax_type_down": "l1scaled-SOR/Jacobi",
         "relax_type_up": "l1scaled-SOR/Jacobi",
     }
-    if any(V.ufl_element().embedded_superdegree > 1 for V in spaces):
+    if degree > 1:
         boomer |= {"agg_nl": 0, "strong_threshold": 0.5}
-    algebraic = {f"pc_hypre_boomeramg_{key}": value for key, value in boomer.items()}
-    algebraic["pc_type"] = "hypre" if has_package("hypre") else "gamg"
+    kind = "hypre" if has_package("hypre") else "gamg"
+    return prefixed("pc_hypre_boomeramg_", boomer) | {"pc_type": kind}
+
+
+def multigrid(spaces: list[fem.FunctionSpace]) -> Options:
+    """The options of the default preconditioner. benchmarks/costs.py times its rivals."""
+    algebraic = algebraic_multigrid(max(V.ufl_element().embedded_superdegree for V in spaces))
     if len(spaces) > 1 or not has_coarse_space(spaces[0]):
         return algebraic
     # Above degree 1, Gauss-Seidel around multigrid for P1 takes a third of the time. Done on each
     # rank apart, Gauss-Seidel can diverge, unless Chebyshev's method scales it.
     serial = spaces[0].mesh.comm.size == 1
-    return {f"mg_coarse_{key}": value for key, value in algebraic.items()} | {
-        "pc_type": "mg",
-        "pc_mg_galerkin": "both",
+    smoother: Options = {
         "mg_levels_ksp_type": "richardson" if serial else "chebyshev",
         "mg_levels_ksp_max_it": 1 if serial else 2,
         "mg_levels_pc_type": "sor",
-        "mg_coarse_ksp_type": "preonly",
     }
+    if spaces[0].dofmap.index_map_bs > 1:
+        # BoomerAMG takes the components apart, and a tangential constraint couples them.
+        algebraic = {"pc_type": "gamg", **smoother}
+    two_levels: Options = {"pc_type": "mg", "pc_mg_galerkin": "both"}
+    return two_levels | smoother | prefixed("mg_coarse_", algebraic | {"ksp_type": "preonly"})
 
 
 def has_package(name: str) -> bool:

@@ -1,31 +1,33 @@
 """Symmetric eigenvalue problems on the active unknowns, with SLEPc."""
 
-import contextlib
 from collections.abc import Sequence
-from typing import Any
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from .._support.inputs import integer
 from .._support.optional import optional
-from .._support.parallel import collective, reduce
+from .._support.parallel import anywhere, collective, reduce
 from .._support.types import Array
 from .active import ActiveSet
 from .assembly import Matrix, Unknowns, compile_blocks, diagonal, is_symmetric, spaces_of
-from .defaults import has_package, in_database
+from .defaults import Options
 from .leaks import warn_of_leaks
+from .lifetime import destroy
+from .spectrum import Pair, largest_pairs
 
 
 def solve_eigenproblem(
-    a: Any,
-    m: Any,
+    a: ufl.Form,
+    m: ufl.Form,
     count: int,
     *,
     bcs: Sequence[fem.DirichletBC] | None = None,
-    petsc_options: dict[str, Any] | None = None,
+    petsc_options: Options | None = None,
 ) -> tuple[Array, list[fem.Function]]:
     """The least eigenvalues of ``a(u, v) = λ m(u, v)``, with their multiplicities. Collective.
 
@@ -48,7 +50,7 @@ def solve_eigenproblem(
     (V,) = spaces_of(a)
     unknowns = Unknowns([fem.Function(V)])
     with collective(unknowns.comm):
-        SLEPc = optional("slepc4py.SLEPc", "solve_eigenproblem")
+        optional("slepc4py.SLEPc", "solve_eigenproblem")
     shifted, mass = (Matrix(F, unknowns, name, None) for F, name in zip(forms, "am"))
     for matrix in (shifted, mass):
         matrix.refresh()
@@ -64,68 +66,26 @@ def solve_eigenproblem(
     if count > traces[2] / 4:
         raise ValueError(f"count = {count} is more than this mesh resolves; refine it")
 
-    with contextlib.ExitStack() as stack:
-
-        def own(item: Any) -> Any:
-            stack.callback(item.destroy)
-            return item
-
-        B, M = (own(active.restrict(matrix.mat)) for matrix in (shifted, mass))
+    B, M = (active.restrict(matrix.mat) for matrix in (shifted, mass))
+    try:
         if not is_symmetric(B):
             raise ValueError("a and m must be symmetric, and a must not be negative")
-        eps = own(SLEPc.EPS().create(unknowns.comm))
-        eps.setOperators(M, B)
-        eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-        eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
-        eps.setTolerances(1e-10)
-        ksp = own(own(eps.getST()).getKSP())
-        ksp.setType("preonly")
-        own(ksp.getPC()).setType("cholesky")
-        if has_package("mumps"):
-            own(ksp.getPC()).setFactorSolverType("mumps")
-        eps.setOptionsPrefix("unfitted_")
-        stack.enter_context(in_database("unfitted_", petsc_options or {}, {}))
-        eps.setFromOptions()
-
-        # One Krylov space can miss a copy of a multiple eigenvalue. So search again among what is
-        # orthogonal to the vectors found, until that gives nothing that belongs in the list.
-        found: list[tuple[float, Any]] = []
-        while True:
-            eps.setDimensions(1 if found else count)
-            if found:
-                eps.setDeflationSpace([own(vector.copy()) for _, vector in found])
-                guess = own(B.createVecRight())
-                guess.array[:] = np.random.default_rng([len(found), unknowns.comm.rank]).random(
-                    guess.local_size
-                )
-                eps.setInitialSpace([guess])
-            eps.solve()
-            if eps.getConvergedReason() <= 0:
-                raise RuntimeError(
-                    "the eigenvalue solver did not converge; check that a + m is positive "
-                    "definite, as it is with normal_penalty"
-                )
-            if found and eps.getEigenvalue(0).real <= found[count - 1][0] * (1 + 1e-9):
-                break
-            for i in range(eps.getConverged()):
-                vector = own(B.createVecRight())
-                found.append((eps.getEigenpair(i, vector).real, vector))
-            found.sort(key=lambda pair: -pair[0])
-
-        _require_resolved(found[:count], traces[1])
-        functions, values = [], np.zeros(len(active.mask))
-        for i, (mu, vector) in enumerate(found[:count]):
-            values[active.mask] = vector.array_r / np.sqrt(mu)
-            unknowns.set(values)
-            functions.append(unknowns.functions[0].copy())
-            functions[-1].name = f"mode_{i}"
-    return np.array([1 / mu - sigma for mu, _ in found[:count]]), functions
+        pairs = largest_pairs(M, B, count, petsc_options or {})
+    finally:
+        destroy(B, M)
+    _require_resolved(unknowns.comm, pairs, traces[1])
+    functions, dofs = [], np.flatnonzero(active.mask)
+    for i, (mu, rows, values) in enumerate(pairs):
+        functions.append(fem.Function(V, name=f"mode_{i}"))
+        functions[-1].x.array[dofs[rows]] = values / np.sqrt(mu)
+        functions[-1].x.scatter_forward()
+    return np.array([1 / pair.mu - sigma for pair in pairs]), functions
 
 
-def _require_resolved(found: list[tuple[float, PETSc.Vec]], mass: float) -> None:
+def _require_resolved(comm: MPI.Comm, pairs: list[Pair], mass: float) -> None:
     """Refuse the modes that round-off makes, whose values are huge for their mass."""
-    largest = max(vector.norm(PETSc.NormType.INFINITY) ** 2 / mu for mu, vector in found)
-    if not largest * mass < 1e16:
+    squares = np.array([(pair.values**2).max(initial=0) / pair.mu for pair in pairs])
+    if anywhere(comm, not (squares * mass < 1e16).all()):
         raise RuntimeError(
             "an eigenfunction lives on slivers that a + m does not control; add normal_penalty to a"
         )

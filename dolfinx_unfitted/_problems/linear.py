@@ -5,6 +5,7 @@ from typing import Any
 
 from petsc4py import PETSc
 
+import ufl
 from dolfinx import fem
 
 from .solvers import Solver
@@ -31,6 +32,9 @@ class LinearProblem(System):
         form_compiler_options: As for :func:`form`.
         jit_options: As for :func:`form`.
         entity_maps: As for :func:`form`.
+        schur: For a saddle point in blocks, whose last unknown is the multiplier: positive
+            definite forms on its space, whose inverses add up to about that of the Schur
+            complement. With them the default solver is a block preconditioner in place of LU.
 
     Attributes:
         bcs: The Dirichlet conditions.
@@ -50,15 +54,18 @@ class LinearProblem(System):
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
         entity_maps: Sequence[Any] | None = None,
+        schur: ufl.Form | Sequence[ufl.Form] | None = None,
     ) -> None:
         options = {
             "form_compiler_options": form_compiler_options,
             "jit_options": jit_options,
             "entity_maps": entity_maps,
         }
-        super().__init__(a, L, u, P, bcs, kind, options, names="aL")
+        super().__init__(a, L, u, P, bcs, kind, options, names="aL", schur=schur)
         self._owned["solver"] = PETSc.KSP().create(self._unknowns.comm)
-        self._solver = Solver(self.solver, self._unknowns, petsc_options_prefix, petsc_options)
+        self._solver = Solver(
+            self.solver, self._unknowns, petsc_options_prefix, petsc_options, schur=self._schur
+        )
 
     def solve(self) -> Any:
         """Assemble what has changed, and solve.

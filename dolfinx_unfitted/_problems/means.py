@@ -1,43 +1,89 @@
 """Problems that fix their solution only up to a constant on each component."""
 
-from typing import Any
-
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from .._forms.compiled import form
 from .._forms.level_set import LevelSet
+from .._support.types import Array
 from .components import Components
+from .defaults import Options
 from .linear import LinearProblem
 
 
-def solve_for_zero_mean(
-    gamma: LevelSet, a: ufl.Form, f: Any, ds: ufl.Measure, uh: fem.Function, options: Any
-) -> fem.Function:
-    """Solve ``a(u, v) = (f, v)``, where ``a`` is zero for the constants on each component."""
-    V, surface = uh.function_space, gamma.surface(degree=2 * uh.ufl_element().degree)
-    v, parts = ufl.TestFunction(V), Components(V, ds)
-    if parts.count != Components(V, surface).count:
-        raise ValueError(
-            "with reaction=0 each component of the surface needs a band of its own, but the bands "
-            "and the components do not match; refine the grid, or use method='sif'"
-        )
-    weights = form(v * surface)
-    areas = parts.integrals(weights)
-    means, sizes = (parts.integrals(form(g * v * surface)) / areas for g in (f, abs(f)))
-    # On Γ_h even a compatible f has a mean of the order of (h / radius)^2.
+class Means:
+    """Means over each component of a surface. All calls are collective.
+
+    Args:
+        gamma: The surface.
+        V: A scalar space, whose unknowns tell the components apart.
+        ds: The measure of the equation: the surface, or a band around it.
+
+    Attributes:
+        areas: Of the components.
+    """
+
+    def __init__(self, gamma: LevelSet, V: fem.FunctionSpace, ds: ufl.Measure) -> None:
+        self._gamma, self._v, self._ds = gamma, ufl.TestFunction(V), ds
+        self._surface = gamma.surface(degree=2 * V.ufl_element().degree)
+        self._parts = Components(V, ds)
+        if self._parts.count != Components(V, self._surface).count:
+            raise ValueError(
+                "with reaction=0 each component of the surface needs a band of its own, but the "
+                "bands and the components do not match; refine the grid, or use method='sif'"
+            )
+        self._weights = self._parts.assemble(form(self._v * self._surface))
+        self.areas = self._parts.sums(self._weights)
+
+    def of(self, f: Expr) -> Array:
+        """The mean on each component."""
+        return self._parts.integrals(form(f * self._v * self._surface)) / self.areas
+
+    def worst(self, f: Expr, order: int) -> float:
+        """The mean that is furthest beyond what the grid explains; or 0 if it explains them all."""
+        means = self.of(f)
+        excess = abs(means) - allowance(self._gamma, self.areas, order) * self.of(abs(f))
+        return float(means[excess.argmax()]) if excess.max() > 0 else 0.0
+
+    def centred(self, f: Expr) -> Expr:
+        """``f`` without its means, as the measure of the equation takes them."""
+        sums, sizes = (self._parts.integrals(form(g * self._v * self._ds)) for g in (f, 1))
+        return f - self._parts.function(self._parts.spread(sums / sizes))
+
+    def centre(self, u: fem.Function) -> None:
+        """Subtract its means from a function of the space."""
+        u.x.array[:] -= self._parts.function(self._parts.spread(self.of(u))).x.array
+
+    def pins(self) -> fem.DirichletBC:
+        """The condition that fixes, in each component, the unknown of the largest weight."""
+        V = self._v.ufl_function_space()
+        return fem.dirichletbc(0.0, self._parts.largest(self._weights), V)
+
+
+def allowance(gamma: LevelSet, areas: Array, order: int) -> Array:
+    """For each component, the share of compatible data that may seem incompatible on Γ_h."""
     dim = gamma.mesh.topology.dim - 1
     radii = (areas / (2 * dim * np.pi)) ** (1 / dim)
-    excess = abs(means) - np.minimum(0.01 + (gamma.h / radii) ** 2, 0.5) * sizes
-    if excess.max() > 0:
+    return np.minimum(0.01 + (gamma.h / radii) ** order, 0.5)
+
+
+def solve_for_zero_mean(
+    gamma: LevelSet,
+    a: ufl.Form,
+    f: Expr,
+    ds: ufl.Measure,
+    uh: fem.Function,
+    options: Options | None,
+) -> None:
+    """Solve ``a(u, v) = (f, v)``, where ``a`` is zero for the constants on each component."""
+    means = Means(gamma, uh.function_space, ds)
+    if mean := means.worst(f, order=2):
         raise ValueError(
             f"with reaction=0 there is a solution only if f has zero mean on each component of the "
-            f"surface, but on one its mean is {means[excess.argmax()]:.4g}; subtract the mean, or "
-            "add a reaction"
+            f"surface, but on one its mean is {mean:.4g}; subtract the mean, or add a reaction"
         )
-    shift = parts.function(parts.integrals(form(f * v * ds)) / parts.integrals(form(v * ds)))
-    bcs = [parts.pins(weights)]
-    LinearProblem(a, (f - shift) * v * ds, u=uh, bcs=bcs, petsc_options=options).solve()
-    uh.x.array[:] -= parts.function(parts.integrals(form(uh * v * surface)) / areas).x.array
-    return uh
+    L = means.centred(f) * ufl.TestFunction(uh.function_space) * ds
+    LinearProblem(a, L, u=uh, bcs=[means.pins()], petsc_options=options).solve()
+    means.centre(uh)

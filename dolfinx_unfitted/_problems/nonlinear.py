@@ -42,6 +42,7 @@ class NonlinearProblem(System):
         form_compiler_options: As for :func:`form`.
         jit_options: As for :func:`form`.
         entity_maps: As for :func:`form`.
+        schur: As for :class:`LinearProblem`.
 
     Attributes:
         bcs: The Dirichlet conditions.
@@ -61,6 +62,7 @@ class NonlinearProblem(System):
         form_compiler_options: dict[str, Any] | None = None,
         jit_options: dict[str, Any] | None = None,
         entity_maps: Sequence[Any] | None = None,
+        schur: ufl.Form | Sequence[ufl.Form] | None = None,
     ) -> None:
         options = {
             "form_compiler_options": form_compiler_options,
@@ -72,13 +74,18 @@ class NonlinearProblem(System):
                 refuse_extended(block.coefficients(), as_list(u))
         if J is None:
             J = derivative_block(F, u)
-        super().__init__(J, F, u, P, bcs, kind, options, names="JF")
+        super().__init__(J, F, u, P, bcs, kind, options, names="JF", schur=schur)
         self._owned["solver"] = snes = PETSc.SNES().create(self._unknowns.comm)
         snes.setOptionsPrefix(petsc_options_prefix)
         snes.setTolerances(rtol=1e-10)
         self._owned["ksp"] = snes.getKSP()
         self._solver = Solver(
-            self._owned["ksp"], self._unknowns, petsc_options_prefix, petsc_options, newton=True
+            self._owned["ksp"],
+            self._unknowns,
+            petsc_options_prefix,
+            petsc_options,
+            newton=True,
+            schur=self._schur,
         )
         self._values = self._residual = np.empty(0)
         self._lagging = self._renew = self._always_renew = self._inexact = False
@@ -239,7 +246,7 @@ class NonlinearProblem(System):
     def _jacobian(self, x: Array) -> None:
         assert self._active is not None
         self._evaluate(x)
-        if any([matrix.assemble() for matrix in self._matrices]):
+        if self._assemble():
             self._restrict(self._active, balance=False)
             self._solver.follow_matrix()
 
@@ -247,6 +254,10 @@ class NonlinearProblem(System):
         self._jacobian(x.array_r)
         if operator.getType() == "mffd":
             operator.assemble()  # This moves the point at which it takes differences.
+        if self._schur and self._fieldwise and self._solver.automatic:
+            # A multiplier is often fixed only up to a constant, and then round-off in the
+            # residual is out of the linear solver's reach.
+            self._owned["ksp"].setTolerances(atol=self._fieldwise.allowed.min() / 10)
         if not self._lagging:
             return
         iterations = self._owned["ksp"].getIterationNumber()

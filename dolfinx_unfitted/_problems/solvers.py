@@ -9,9 +9,10 @@ from .._support.parallel import anywhere
 from .._support.types import Array
 from .active import ActiveSet
 from .assembly import Unknowns, diagonal, is_symmetric
-from .coarse import prolongation
+from .coarse import use_coarse_space
 from .defaults import Options, direct, factoriser, in_database, multigrid
 from .refinement import Accuracy, refine, solve_once
+from .saddle import Schur
 
 #: The preconditioners, ours included, that keep a symmetric matrix fit for CG.
 _SYMMETRIC = (None, "none", "jacobi", "bjacobi", "sor", "icc", "cholesky", "hypre", "gamg")
@@ -32,7 +33,8 @@ class Solver:
     """Configures a KSP: what the user chose stands, and the rest is chosen from the matrix.
 
     Multigrid is tried on a matrix with a positive diagonal that is symmetric or of one space.
-    Anything else is factorised, and so is a matrix on which multigrid fails.
+    A saddle point with forms for its Schur complement gets a block preconditioner. Anything else
+    is factorised, and so is a matrix on which those fail.
 
     Args:
         ksp: The PETSc solver.
@@ -40,6 +42,7 @@ class Solver:
         prefix: Of its options.
         options: The user's options, without the prefix.
         newton: Whether the first matrix is only one of many Jacobians.
+        schur: The user's forms for the Schur complement, if any.
 
     Attributes:
         automatic: Whether the user has left the solver wholly to us. Known once it is configured.
@@ -53,11 +56,12 @@ class Solver:
         prefix: str,
         options: Mapping[str, str | float | None] | None,
         newton: bool = False,
+        schur: Schur | None = None,
     ) -> None:
         if not prefix:
             raise ValueError("petsc_options_prefix cannot be empty")
         self.ksp, self._unknowns, self._prefix = ksp, unknowns, prefix
-        self._newton = newton
+        self._newton, self._schur = newton, schur
         # A failure always raises, and with more to say than PETSc's own error has.
         self._options = {str(key).lstrip("-"): value for key, value in (options or {}).items()}
         for key in ("ksp_error_if_not_converged", "snes_error_if_not_converged"):
@@ -93,20 +97,18 @@ class Solver:
         self.follow_matrix()
 
     def _set_up(self) -> None:
-        pc = self.ksp.getPC()
+        pc, ours = self.ksp.getPC(), self._ladder[self._rung].get("pc_type")
         self.ksp.setOperators(self._A, self._P)
-        if self._ladder[self._rung].get("pc_type") == "mg":
-            matrix = prolongation(self._unknowns.spaces[0], self._active.mask)
-            pc.setType("mg")
-            pc.setMGLevels(2)
-            pc.setMGInterpolation(1, matrix)
-            matrix.destroy()
+        if ours == "mg":
+            use_coarse_space(pc, self._unknowns.spaces[0], self._active.mask)
+        functions = self._unknowns.functions
         with self.options():
             self.ksp.setFromOptions()
-        functions = self._unknowns.functions
-        if pc.getType() == "fieldsplit" and len(functions) > 1:
-            names = [f"{u.name}_{i}".removeprefix("f_") for i, u in enumerate(functions)]
-            self._active.split_fields(pc, names)
+            if self._schur and ours == "fieldsplit":
+                self._schur.install(self.ksp, self._active)
+            elif pc.getType() == "fieldsplit" and len(functions) > 1:
+                names = [f"{u.name}_{i}".removeprefix("f_") for i, u in enumerate(functions)]
+                self._active.split(pc, self._active.blocks, names)
 
     def _choose(self) -> None:
         spaces, given = self._unknowns.spaces, self.given()
@@ -130,10 +132,15 @@ class Solver:
                 del self._direct["ksp_max_it"]
             one_space = len(spaces) == 1 and not spaces[0].ufl_element().is_mixed
             promising = symmetric or one_space or (self.automatic and self.first_choice)
-            if method == "preonly" or not promising or not self._positive():
+            if self._schur and method != "preonly":
+                iterative = {} if method else {"ksp_type": "fgmres"}
+                iterative |= self._schur.options(self._A, self._active, method)
+                cg = False
+            elif method == "preonly" or not promising or not self._positive():
                 self._ladder = self._factorisations()
                 return
-            iterative |= multigrid(spaces)
+            else:
+                iterative |= multigrid(spaces)
 
         if self.automatic and self._direct:
             self._ladder = [iterative | {"ksp_max_it": 300}, *self._factorisations()]
@@ -165,7 +172,9 @@ class Solver:
 
     def follow_matrix(self) -> None:
         """Leave our multigrid if the matrix has changed to one that it divides by zero on."""
-        if self._direct is None or self._ladder[self._rung]["pc_type"] == "lu" or self._positive():
+        if self._direct is None or self._ladder[self._rung]["pc_type"] in ("lu", "fieldsplit"):
+            return
+        if self._positive():
             return
         if self._direct not in self._ladder:
             self._ladder.append(self._direct)

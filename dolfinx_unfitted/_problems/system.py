@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 
 from .._support.parallel import anywhere
@@ -12,6 +13,7 @@ from .active import ActiveSet
 from .assembly import Matrix, Unknowns, as_list, compile_blocks, refreshed_blocks, spaces_of
 from .leaks import warn_of_leaks
 from .lifetime import destroy, owned_by
+from .saddle import Schur
 from .solvers import Solver
 from .units import Units
 
@@ -32,6 +34,7 @@ class System:
         kind: Any,
         options: dict[str, Any],
         names: str,
+        schur: ufl.Form | Sequence[ufl.Form] | None = None,
     ) -> None:
         self._blocks = isinstance(a, Sequence)
         self._vector = compile_blocks(as_list(L), 1, names[1], options)
@@ -48,6 +51,7 @@ class System:
         self._vector += [None] * (len(as_list(u)) - len(self._vector)) * isinstance(L, Sequence)
         self._unknowns.require_spaces(names[1], self._vector, 0)
         self._matrices = [Matrix(F, self._unknowns, n, kind) for F, n in zip(forms, names[0] + "P")]
+        self._schur = None if schur is None else Schur(schur, self._unknowns, options)
         # "A" and "P" are the matrices on the active unknowns, in the solver's units.
         self._owned = owned_by(self, self._unknowns.comm)
         self._owned["x"], self._owned["b"] = self.A.createVecs()
@@ -60,15 +64,17 @@ class System:
         """Bring the matrices up to date; return the active set, and whether its shape is new."""
         # Until this succeeds, the matrices that the solver has count as out of date.
         previous, self._active = self._active, None
-        reshaped = any([matrix.refresh() for matrix in self._matrices])
+        reshaped = any([matrix.refresh() for matrix in self._all_matrices])
         refixed = anywhere(self._unknowns.comm, not np.array_equal(fixed, self._fixed))
-        assembled = any([matrix.assemble() for matrix in self._matrices])
+        assembled = self._assemble()
         active = previous
         if active is None or assembled or refixed:
             active = ActiveSet(self._matrices[0], self._unknowns, fixed)
             reshaped = reshaped or not active.same_as(previous)
             if reshaped:
                 destroy(*(self._owned.pop(name, None) for name in "AP"))
+            if reshaped and self._schur:
+                self._schur.forget()
             if reshaped and self._warns_of_leaks:
                 warn_of_leaks(self._matrices[0], self._unknowns.spaces, stacklevel=3)
             rescaled = self._restrict(active, balance=True)
@@ -78,6 +84,13 @@ class System:
                 self._solver.follow_matrix()
         self._active, self._fixed = active, fixed
         return active, reshaped
+
+    @property
+    def _all_matrices(self) -> list[Matrix]:
+        return self._matrices + (self._schur.matrices if self._schur else [])
+
+    def _assemble(self) -> bool:
+        return any([matrix.assemble() for matrix in self._all_matrices])
 
     def _restrict(self, active: ActiveSet, balance: bool) -> bool:
         """Copy the active part of each matrix for the solver; say if ``balance`` gave new units."""
@@ -91,6 +104,8 @@ class System:
         for name, matrix in zip("AP", self._matrices):
             self._units.apply(self._owned[name], fields.labels)
             active.carry_null_spaces(matrix.mat, self._owned[name], self._units)
+        if self._schur:
+            self._schur.restrict(active, self._units)
         return self._units is not before
 
     def _configure(self, active: ActiveSet) -> None:

@@ -1,0 +1,38 @@
+"""How the block preconditioner of solve_stokes scales, and what it gains over LU."""
+
+import functools
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+from stopwatch import taking_turns
+
+#: The sphere has 115,000 unknowns on the one grid, and a million on the other.
+MEDIUM, LARGE = 58, 172
+
+
+def launch(n: int, ranks: int = 1, **options: object) -> dict:
+    """The figures of a solve, with its iterations and the memory of all ranks."""
+    worker = [sys.executable, Path(__file__).with_name("ours.py"), "stokes", str(n)]
+    worker += ["--options", json.dumps(options | {"ksp_converged_reason": ""})]
+    output = subprocess.check_output(["mpirun", "-n", str(ranks), *worker], text=True)
+    runs = [json.loads(text) for text in re.findall(r'\{"seconds".*?"megabytes": [^}]*\}', output)]
+    iterations = int(re.findall(r"iterations (\d+)", output)[-1])
+    peak = sum(run["idle"] + run["megabytes"] for run in runs)
+    return runs[0] | {"iterations": iterations, "gigabytes": peak / 1024}
+
+
+if __name__ == "__main__":
+    for viscosity, ranks in (1.0, 1), (1.0, 2), (1e-2, 1), (1e-4, 1):
+        counts = [launch(n, ranks, viscosity=viscosity)["iterations"] for n in (16, 32, 64)]
+        print(f"iterations at n = 16, 32, 64, viscosity {viscosity:g}, {ranks} ranks: {counts}")
+    tasks = (functools.partial(launch, MEDIUM, **options) for options in ({}, {"pc_type": "lu"}))
+    default, lu = (run["seconds"] for run in taking_turns(*tasks))
+    print(f"n = {MEDIUM}: {default:.1f} s, {lu / default:.1f} times as fast as with LU (target: 4)")
+    run = launch(LARGE, 2)
+    print(
+        f"n = {LARGE}, 2 ranks: {run['seconds']:.0f} s, {run['gigabytes']:.1f} GB (target: 8), "
+        f"{run['iterations']} iterations, error {run['error']:.2e}"
+    )

@@ -1,0 +1,101 @@
+"""Stokes flow along a surface, by Taylor-Hood elements with a consistent penalty."""
+
+import ufl
+from dolfinx import fem
+from ufl import dot, inner
+from ufl.core.expr import Expr
+
+from .._forms.compiled import integrate
+from .._forms.level_set import LevelSet, require_closed, require_surface
+from .._meshes.cells import geometry_degree
+from .._problems.defaults import Options
+from .._problems.lifetime import release
+from .._problems.linear import LinearProblem
+from .._problems.means import Means
+from .._problems.rigid import RigidMotions
+from .._support.types import Data
+from .calculus import cell_size, normal_penalty, tangential_grad, weighted
+from .coefficients import coefficient, require_sign
+from .vectors import surface_strain, tangential_part, tangential_penalty
+
+
+def solve_stokes(
+    gamma: LevelSet,
+    f: Data,
+    *,
+    viscosity: Data = 1.0,
+    reaction: Data = 0.0,
+    divergence: Data = 0.0,
+    petsc_options: Options | None = None,
+) -> tuple[fem.Function, fem.Function]:
+    """Solve ``-2μ P div_Γ E(u) + c u + ∇_Γ p = f``, ``div_Γ u = g`` for tangential u. Collective.
+
+    On a mesh from ``curve_mesh(mesh, phi, 2)``, the order is 3 for ``u`` and 2 for ``p``. On a flat
+    mesh it is 2 for both. Each coefficient is a number, a callable of points ``(3, n)`` or UFL.
+
+    Args:
+        gamma: A closed surface.
+        f: The force. Its part along the normal has no effect.
+        viscosity: μ, positive.
+        reaction: c, not negative. Where it is zero on a sphere or a surface of revolution, ``f``
+            must exert no torque about its axes, and ``u`` is orthogonal to the rotations.
+        divergence: g, with zero mean on each component.
+        petsc_options: As for :class:`LinearProblem`.
+
+    Returns:
+        The velocity, of degree 2, and the pressure, of degree 1 and zero mean on each component.
+    """
+    require_surface(gamma)
+    require_closed(gamma, "solve_stokes")
+    mesh, ds = gamma.mesh, gamma.surface(degree=4)
+    dim, order = mesh.geometry.dim, min(geometry_degree(mesh), 2) + 1
+    f = tangential_part(gamma, coefficient(gamma, "f", f, (dim,)))
+    g = coefficient(gamma, "divergence", divergence)
+    mu = require_sign("viscosity", coefficient(gamma, "viscosity", viscosity), ds, zero=False)
+    c = require_sign("reaction", coefficient(gamma, "reaction", reaction), ds, zero=True)
+
+    V = fem.functionspace(mesh, ("Lagrange", 2, (dim,)))
+    Q = fem.functionspace(mesh, ("Lagrange", 1))
+    means, motions = Means(gamma, Q, ds), RigidMotions(gamma, V, c)
+    if mean := means.worst(g, order):
+        raise ValueError(
+            "nothing flows off a closed surface, so divergence must have zero mean on each of its "
+            f"components, but on one its mean is {mean:.4g}; subtract the mean"
+        )
+    v, q = ufl.TestFunction(V), ufl.TestFunction(Q)
+    L = [dot(motions.balanced(f, order), v) * ds, -means.centred(g) * q * ds]
+    a, schur = _forms(gamma, V, Q, mu, c)
+    uh, ph = fem.Function(V, name="u"), fem.Function(Q, name="p")
+    pins = motions.pins()
+    LinearProblem(a, L, u=[uh, ph], bcs=pins, schur=schur, petsc_options=petsc_options).solve()
+    release(mesh.comm)
+    motions.remove_from(uh)
+    means.centre(ph)
+    return uh, ph
+
+
+def _forms(
+    gamma: LevelSet, V: fem.FunctionSpace, Q: fem.FunctionSpace, mu: Expr, c: Expr
+) -> tuple[list[list[ufl.Form]], list[ufl.Form]]:
+    """The blocks of the matrix, and Cahouet and Chabard's forms for its Schur complement."""
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    p, q = ufl.TrialFunction(Q), ufl.TestFunction(Q)
+    ds, h = gamma.surface(degree=4), cell_size(gamma)
+    grad_p, grad_q = tangential_grad(gamma, p), tangential_grad(gamma, q)
+    # Penalties read the coefficients beside the surface, where they may have any sign.
+    mu, c = abs(mu), abs(c)
+
+    a = (2 * mu * inner(surface_strain(gamma, u), surface_strain(gamma, v)) + c * dot(u, v)) * ds
+    penalties = tangential_penalty(gamma, u, v, ds) + normal_penalty(gamma, u, v)
+    a += weighted(mu + 0.1 * c * h**2, penalties)
+    across = 0.3 * normal_penalty(gamma, p, q)
+    blocks = [
+        [a, dot(grad_p, v) * ds],
+        [dot(grad_q, u) * ds, weighted(-(h**2) / (2 * mu + c * h**2), across)],
+    ]
+
+    # A shift of the size of the least eigenvalues makes the Laplacian definite.
+    shift = fem.Constant(gamma.mesh, 1 / integrate(1 * ds) ** (2 / (len(u) - 1)))
+    mass = p * q * ds + weighted(h**2, across)
+    laplacian = (dot(grad_p, grad_q) + shift * p * q) * ds + across
+    return blocks, [weighted(1 / (2 * mu), mass), weighted(1 / (c + shift * mu), laplacian)]

@@ -1,0 +1,57 @@
+"""Tangential vector fields on a surface, as fields of the space around it."""
+
+import ufl
+from ufl import dot, grad, outer, sym
+from ufl.core.expr import Expr
+
+from .._forms.level_set import LevelSet
+from .calculus import cell_size
+
+#: With 1 the error on a sphere is three times as large. With 100 it falls by another quarter, but
+#: multigrid takes twice the iterations.
+_WEIGHT = 10
+
+
+def tangential_part(gamma: LevelSet, u: Expr) -> Expr:
+    """The vector ``u - (u·ñ) ñ``, with the smooth normal ``ñ``. Collective.
+
+    Args:
+        gamma: The surface.
+        u: A vector.
+    """
+    n = gamma.smooth_normal
+    return u - dot(u, n) * n
+
+
+def surface_strain(gamma: LevelSet, u: Expr) -> Expr:
+    """The rate of strain ``P sym(∇u) P - (u·n) H`` of a vector's tangential part. Collective.
+
+    ``P`` projects onto Γ_h, and ``H`` is the Weingarten map. The trace is the divergence of that
+    part.
+
+    Args:
+        gamma: The surface.
+        u: A vector.
+    """
+    n, H = gamma.normal, gamma.weingarten
+    P = ufl.Identity(len(n)) - outer(n, n)
+    return P * sym(grad(u)) * P - dot(u, n) * H
+
+
+def tangential_penalty(
+    gamma: LevelSet, u: Expr, v: Expr, measure: ufl.Measure | None = None
+) -> ufl.Form:
+    """The constraint ``∫ (10/h²) (u·ñ) (v·ñ) dσ`` that keeps a vector tangential. Collective.
+
+    It scales like the stiffness, as :func:`normal_penalty` does, which a vector needs too. It takes
+    the smooth normal ``ñ``, since that of Γ_h would cost an order.
+
+    Args:
+        gamma: The surface.
+        u: The trial function, or the unknown of a nonlinear problem.
+        v: The test function.
+        measure: A part of the surface, or another rule; by default ``gamma.surface()``.
+    """
+    n, h = gamma.smooth_normal, cell_size(gamma)
+    ds = gamma.surface() if measure is None else measure
+    return _WEIGHT / h**2 * dot(u, n) * dot(v, n) * ds

@@ -1,0 +1,129 @@
+"""The rigid motions that slide a surface along itself, and so have no strain."""
+
+import warnings
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import dot
+from ufl.core.expr import Expr
+
+from .._forms.compiled import form
+from .._forms.level_set import LevelSet
+from .._support.types import Array
+from .components import Components
+from .means import allowance
+
+#: A motion counts as tangential if its normal part is below this share of the difference between
+#: the two normals, which is what the grid and the data leave uncertain.
+_TANGENTIAL = 0.5
+
+#: Up to this many times that bound, it is a close call.
+_DOUBTFUL = 2.0
+
+
+class RigidMotions:
+    """Three on a sphere, one on another surface of revolution, and none on most. Collective.
+
+    Each component has its own. On a curve it is the flow along it at a constant speed.
+
+    Args:
+        gamma: A closed surface.
+        V: The space of the velocity.
+        reaction: A component on which this is not zero has none.
+    """
+
+    def __init__(self, gamma: LevelSet, V: fem.FunctionSpace, reaction: Expr) -> None:
+        self._gamma, self._V, self._v = gamma, V, ufl.TestFunction(V)
+        self._ds = gamma.surface(degree=4)
+        self._parts = Components(V, self._ds)
+        self._areas = self._integrals(ufl.as_ufl(1.0))
+        is_free = self._integrals(abs(reaction)) == 0
+        # For each unknown its value in each motion. They are orthonormal, or else zero.
+        self._modes = np.zeros((len(self._parts.labels), 0))
+        if is_free.any():
+            self._modes = self._find(is_free)
+
+    def _integrals(self, f: Expr) -> Array:
+        return self._parts.integrals(form(f * self._v[0] * self._ds))
+
+    def _products(self, f: Expr, fields: Array) -> Array:
+        """On each component, the integrals of ``f`` against fields ``(unknowns, k)``."""
+        load = self._parts.assemble(form(dot(f, self._v) * self._ds))
+        return self._parts.sums(load[:, None] * fields)
+
+    def _candidates(self) -> Array:
+        """The motions of space, about each component's own middle, ``(unknowns, k)``."""
+        parts, dim = self._parts, self._gamma.mesh.geometry.dim
+        if dim == 2:
+            tangent, along = fem.Function(self._V), ufl.perp(self._gamma.smooth_normal)
+            tangent.interpolate(fem.Expression(along, self._V.element.interpolation_points))
+            return tangent.x.array[: len(parts.labels), None]
+        x = self._V.tabulate_dof_coordinates().repeat(3, axis=0)[: len(parts.labels)]
+        x -= parts.spread(parts.sums(x) / parts.sums(np.ones((len(x), 1))))
+        x *= parts.spread(self._areas**-0.5)[:, None]
+        axes = np.tile(np.eye(3), (len(x) // 3, 1))
+        return np.hstack([axes, np.cross(x, axes)])
+
+    def _find(self, is_free: Array) -> Array:
+        parts, n, candidates = self._parts, self._gamma.smooth_normal, self._candidates()
+        fields = [parts.function(column) for column in candidates.T]
+        masses = np.stack([self._products(r, candidates) for r in fields], axis=1)
+        leaks = np.stack([self._products(dot(r, n) * n, candidates) for r in fields], axis=1)
+        basis = np.linalg.inv(np.linalg.cholesky(masses)).swapaxes(1, 2)
+        squares, turns = np.linalg.eigh(basis.swapaxes(1, 2) @ leaks @ basis)
+
+        doubt = n - self._gamma.normal
+        bounds = _TANGENTIAL * np.sqrt(self._integrals(dot(doubt, doubt)) / self._areas)
+        ratios = np.sqrt(abs(squares[:, :3])) / bounds[:, None]
+        if len(n) == 2:
+            ratios[:] = 0
+        ratios[~is_free] = np.inf
+        if ((ratios >= 1) & (ratios < _DOUBTFUL)).any():
+            warnings.warn(
+                "the surface is so nearly one of revolution that this grid cannot tell, and the "
+                "flow may have a spurious rotation; refine the grid, or add a reaction",
+                stacklevel=4,
+            )
+        combinations = (basis @ turns)[:, :, :3] * (ratios < 1)[:, None]
+        combinations = combinations[:, :, (ratios < 1).any(axis=0)]
+        return np.einsum("uk,ukm->um", candidates, parts.spread(combinations))
+
+    def _part_of(self, f: Expr) -> tuple[Array, fem.Function]:
+        """The length of a field's projection onto the motions of each component, and that field."""
+        amounts = self._products(f, self._modes)
+        values = (self._modes * self._parts.spread(amounts)).sum(axis=1)
+        return np.linalg.norm(amounts, axis=1), self._parts.function(values)
+
+    def balanced(self, f: Expr, order: int) -> Expr:
+        """A force without the little work that it does on the motions; or else ``ValueError``."""
+        if not self._modes.shape[1]:
+            return f
+        works, part = self._part_of(f)
+        sizes = self._integrals(ufl.sqrt(dot(f, f))) / np.sqrt(self._areas)
+        excess = works - allowance(self._gamma, self._areas, order) * sizes
+        if excess.max() > 0:
+            share = works[excess.argmax()] / sizes[excess.argmax()]
+            raise ValueError(
+                "with reaction=0 there is a solution only if f exerts no net torque about an axis "
+                f"of the surface, but {share:.0%} of f would spin it ever faster, as no viscosity "
+                "resists a rigid motion; subtract that rotation from f, or add a reaction"
+            )
+        return f - part
+
+    def pins(self) -> list[fem.DirichletBC]:
+        """Conditions that hold each motion at one unknown, as Gaussian elimination picks them."""
+        parts, modes = self._parts, self._modes.copy()
+        chosen = np.zeros(len(modes), bool)
+        for mode in modes.T:
+            is_pivot = np.isin(np.arange(len(mode)), parts.largest(abs(mode))) & (mode != 0)
+            chosen |= is_pivot
+            multiples = np.divide(modes, mode[:, None], where=is_pivot[:, None], out=0 * modes)
+            modes -= mode[:, None] * parts.spread(parts.sums(multiples))
+        dofs, dim = np.flatnonzero(chosen).astype(np.int32), self._V.dofmap.index_map_bs
+        return [fem.dirichletbc(0.0, dofs[dofs % dim == i], self._V.sub(i)) for i in range(dim)]
+
+    def remove_from(self, u: fem.Function) -> None:
+        """Make a function of the space orthogonal to the motions."""
+        if self._modes.shape[1]:
+            u.x.array[:] -= self._part_of(u)[1].x.array

@@ -1,0 +1,125 @@
+"""The largest μ of ``M x = μ B x``, for a definite ``B``, with SLEPc. All calls are collective."""
+
+import contextlib
+from typing import NamedTuple, TypeVar
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx.common import IndexMap
+
+from .._meshes.connected import Graph
+from .._support.optional import optional
+from .._support.parallel import reduce
+from .._support.types import Array
+from .active import submatrix
+from .defaults import Options, has_package, in_database
+
+#: Components with fewer unknowns than this are solved together with their neighbours in the list.
+_LEAST_SIZE = 200
+
+#: Eigenvalues that differ by less than this factor count as copies of one.
+_SAME = 1 + 1e-9
+
+_Object = TypeVar("_Object", bound=PETSc.Object)
+
+
+class Pair(NamedTuple):
+    """An eigenvalue, and its vector's ``values`` in those of this rank's ``rows`` that it has."""
+
+    mu: float
+    rows: Array
+    values: Array
+
+
+def largest_pairs(M: PETSc.Mat, B: PETSc.Mat, count: int, options: Options) -> list[Pair]:
+    """In descending order, with ``xᵀ B x = 1``.
+
+    Like components have the same eigenvalues, and a Krylov method finds such copies one by one,
+    each at the price of all before it. So every component is solved alone.
+    """
+    sizes, labels = _groups(B)
+    wanted = np.ceil(count * sizes / sizes.sum()).astype(int) + 1
+    found: list[list[Pair]] = [[] for _ in sizes]
+    pending = np.arange(len(sizes))
+    while len(sizes) > 1 and (wanted <= sizes / 4).all():
+        for group in pending:
+            found[group] = _solve(M, B, labels == group, wanted[group], options)
+        best = sorted((pair for pairs in found for pair in pairs), key=lambda pair: -pair.mu)
+        # A group whose last eigenvalue is in the list may have more that belong there.
+        lasts = np.array([pairs[-1].mu for pairs in found])
+        pending = np.flatnonzero(lasts > best[count - 1].mu * _SAME)
+        if not len(pending):
+            return best[:count]
+        wanted[pending] = np.minimum(2 * wanted[pending], count)
+    return _solve(M, B, np.ones(len(labels), bool), count, options)
+
+
+def _groups(B: PETSc.Mat) -> tuple[Array, Array]:
+    """The sizes of groups of rows that no entry joins, and the group of each of this rank's."""
+    comm, (first, end) = B.comm.tompi4py(), B.getOwnershipRange()
+    starts, columns, _ = B.getValuesCSR()
+    is_ghost = (columns < first) | (columns >= end)
+    ghosts, places = np.unique(columns[is_ghost].astype(np.int64), return_inverse=True)
+    owners = np.searchsorted(B.getOwnershipRanges(), ghosts, side="right") - 1
+    graph = Graph(IndexMap(comm, end - first, ghosts, owners.astype(np.int32), tag=1))
+    columns = columns - first
+    columns[is_ghost] = end - first + places
+    rows = np.arange(end - first).repeat(np.diff(starts))
+    count, labels = graph.components(np.column_stack([rows, columns]).astype(np.int32))
+    labels = labels[: end - first]
+    sizes = reduce(comm, np.bincount(labels, minlength=count))
+    # What is left at the end of the list is too small to stand alone.
+    marks = np.minimum(np.cumsum(sizes) - sizes, sizes.sum() - _LEAST_SIZE) // _LEAST_SIZE
+    groups = np.unique(marks, return_inverse=True)[1]
+    return np.bincount(groups, sizes).astype(int), groups[labels]
+
+
+def _solve(M: PETSc.Mat, B: PETSc.Mat, mask: Array, count: int, options: Options) -> list[Pair]:
+    """The pairs of the rows and columns of a mask."""
+    SLEPc = optional("slepc4py.SLEPc", "solve_eigenproblem")
+    with contextlib.ExitStack() as stack:
+
+        def own(item: _Object) -> _Object:
+            stack.callback(item.destroy)
+            return item
+
+        M, B = own(submatrix(M, mask)), own(submatrix(B, mask))
+        eps = own(SLEPc.EPS().create(B.comm))
+        eps.setOperators(M, B)
+        eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+        eps.setTolerances(1e-10)
+        ksp = own(own(eps.getST()).getKSP())
+        ksp.setType("preonly")
+        own(ksp.getPC()).setType("cholesky")
+        if has_package("mumps"):
+            own(ksp.getPC()).setFactorSolverType("mumps")
+        eps.setOptionsPrefix("unfitted_")
+        stack.enter_context(in_database("unfitted_", options, {}))
+        eps.setFromOptions()
+
+        # One Krylov space can miss a copy of a multiple eigenvalue. So search again among what is
+        # orthogonal to the vectors found, until that gives nothing that belongs in the list.
+        found: list[tuple[float, PETSc.Vec]] = []
+        while True:
+            eps.setDimensions(1 if found else count)
+            if found:
+                eps.setDeflationSpace([own(vector.copy()) for _, vector in found])
+                guess, seed = own(B.createVecRight()), [len(found), B.comm.rank]
+                guess.array[:] = np.random.default_rng(seed).random(guess.local_size)
+                eps.setInitialSpace([guess])
+            eps.solve()
+            if eps.getConvergedReason() <= 0:
+                raise RuntimeError(
+                    "the eigenvalue solver did not converge; check that a + m is positive "
+                    "definite, as it is with normal_penalty"
+                )
+            if found and eps.getEigenvalue(0).real <= found[count - 1][0] * _SAME:
+                break
+            for i in range(eps.getConverged()):
+                vector = own(B.createVecRight())
+                found.append((eps.getEigenpair(i, vector).real, vector))
+            found.sort(key=lambda pair: -pair[0])
+        rows = np.flatnonzero(mask)
+        return [Pair(mu, rows, vector.array_r.copy()) for mu, vector in found[:count]]
