@@ -105,7 +105,7 @@ if __name__ == "__main__":
         n=(24, "cubes a side"),
         viscosity=(1e-3, "ν"),
         dt=(0.05, "the time step"),
-        steps=(80, "time steps"),
+        steps=(64, "time steps"),
     ).parse_args()
     film, frames = Film(args.n, args.viscosity, args.dt), []
     start = unfitted.integrate(film.energy)

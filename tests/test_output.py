@@ -1,6 +1,7 @@
 """Files for ParaView, read back by VTK and by meshio, and pictures."""
 
 import basix.ufl
+import matplotlib.axes
 import matplotlib.image
 import meshio
 import numpy as np
@@ -94,6 +95,21 @@ def test_a_picture_shows_the_side_that_faces_the_camera(folder, monkeypatch):
         centre = image[len(image) // 2, 300, :3]
         assert centre[channel] > 0.8 and np.sort(centre)[1] < 0.15
         comm.barrier()
+
+
+@pytest.mark.ranks
+def test_arrows_point_along_the_field_as_the_camera_sees_it(folder, monkeypatch):
+    drawn = []
+    monkeypatch.setattr(matplotlib.axes.Axes, "quiver", lambda _, *data, **__: drawn.append(data))
+    gamma = on_band(sphere, 3, 16)
+    spin = interpolate(gamma.mesh, lambda x: np.array([0 * x[0], -x[2], x[1]]), ("P", 1, (3,)))
+    unfitted.plot(folder / "u.png", gamma, arrows=spin, view=(0, 0))
+    x, y, right, up = comm.bcast(drawn)[0]
+    # Seen from the x axis, the field turns to the left about the middle.
+    places, arrows = x - 500 + 1j * (y - 500), right + 1j * up
+    assert len(x) > 400 and abs(arrows / abs(arrows).max() - 1j * places / 481).max() < 0.02
+    with pytest.raises(ValueError, match="3 components"):
+        unfitted.plot(folder / "u.png", gamma, arrows=gamma.phi)
 
 
 def test_pyvista_objects_hold_each_rank_s_part():

@@ -61,6 +61,11 @@ def is_argument_on(V: fem.FunctionSpace, form: fem.Form, argument: int) -> bool:
     )
 
 
+def is_on_one_mesh(form: fem.Form) -> bool:
+    """Whether a compiled form's arguments are on the mesh that it integrates over."""
+    return all(V.mesh is form.mesh for V in form.function_spaces)
+
+
 def form_data(form: fem.Form) -> list[Array]:
     """Views of the coordinates, coefficients and constants that a compiled form reads."""
     functions = [function.x.array for function in form._cpp_object.coefficients]

@@ -129,7 +129,7 @@ class Matrix:
     """
 
     def __init__(self, compiled: Any, unknowns: Unknowns, name: str, kind: Any) -> None:
-        self.form = compiled
+        self.form, self._spaces = compiled, unknowns.spaces
         rows = [as_list(row) for row in as_list(compiled)]
         for row in rows:
             unknowns.require_spaces(name, row, 1)
@@ -140,7 +140,7 @@ class Matrix:
         # The active rows are taken from one matrix, so blocks are never nested.
         self._kind = kind if isinstance(kind, str) and kind not in ("nest", "mpi") else None
         self._owned = owned_by(self, unknowns.comm)
-        self._owned["mat"] = create_matrix(compiled, self._kind)
+        self._owned["mat"] = create_matrix(compiled, self._spaces, self._kind)
         self._data: list[Array] | None = None
         self._comm = unknowns.comm
 
@@ -159,7 +159,7 @@ class Matrix:
         if all(old is new for old, new in zip(before, self._blocks())):
             return False
         self.mat.destroy()
-        self._owned["mat"], self._data = create_matrix(self.form, self._kind), None
+        self._owned["mat"], self._data = create_matrix(self.form, self._spaces, self._kind), None
         return True
 
     def assemble(self) -> bool:

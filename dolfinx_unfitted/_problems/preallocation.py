@@ -1,6 +1,7 @@
 """PETSc matrices with room for a form's entries."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeAlias
 
 from petsc4py import PETSc
 
@@ -8,72 +9,119 @@ import dolfinx.fem.petsc
 import numpy as np
 from dolfinx import fem, la
 
-from .._compiler.internals import form_entities
+from .._compiler.internals import form_entities, is_on_one_mesh
 from .._support.native import compiled
+from .._support.parallel import offset
 from .._support.types import Array
 
+#: A compiled bilinear form, or the rows of them.
+Blocks: TypeAlias = fem.Form | Sequence[Sequence[fem.Form | None]]
 
-def create_matrix(a: Any, kind: str | None) -> Any:
-    """As ``dolfinx.fem.petsc.create_matrix``, but several times faster for cell integrals.
+
+def create_matrix(a: Blocks, spaces: list[fem.FunctionSpace], kind: str | None) -> PETSc.Mat:
+    """As ``dolfinx.fem.petsc.create_matrix`` for a square system, but several times faster.
 
     PETSc needs only the length of each row, which dolfinx finds by sorting every entry of every
     cell. Counting them takes one pass. Collective.
     """
-    if kind or not isinstance(a, fem.Form) or a.integral_types != {fem.IntegralType.cell}:
-        return dolfinx.fem.petsc.create_matrix(a, kind)
-    V, W = a.function_spaces
-    if V is not W or V.mesh is not a.mesh:
-        return dolfinx.fem.petsc.create_matrix(a, kind)
+    rows = [[a]] if isinstance(a, fem.Form) else a
+    forms = [block for row in rows for block in row if block is not None]
+    if kind or not all(map(is_on_one_mesh, forms)):
+        return dolfinx.fem.petsc.create_matrix(a, kind)  # type: ignore[arg-type]
 
-    dofmap: Any = V.dofmaps[0]
-    index_map, bs, comm = dofmap.index_map, dofmap.index_map_bs, a.mesh.comm
-    used = np.zeros(len(dofmap.map()), np.bool_)
-    for i in range(a.num_integrals(fem.IntegralType.cell, 0)):
-        used[form_entities(a, fem.IntegralType.cell, i)] = True
-    owned, size = index_map.size_local, index_map.size_local + index_map.num_ghosts
-    lengths = la.vector(index_map, 2)
-    lengths.array[:] = _row_lengths(dofmap.map()[used], owned, size).ravel()
-    lengths.scatter_reverse(la.InsertMode.add)
-    most = np.minimum(lengths.array.reshape(-1, 2)[:owned], [owned, index_map.size_global - owned])
-    own, other = np.repeat(bs * most, bs, axis=0).T.astype(PETSc.IntType, order="C")
-
+    comm = spaces[0].mesh.comm
+    lengths = np.concatenate([_lengths(row, V, spaces) for row, V in zip(rows, spaces)])
+    size, total = len(lengths), comm.allreduce(len(lengths))
+    own, other = np.minimum(lengths, [size, total - size]).T.astype(PETSc.IntType, order="C")
+    bs = spaces[0].dofmap.index_map_bs if isinstance(a, fem.Form) else 1
     mat = PETSc.Mat().create(comm)
-    mat.setSizes([(bs * owned, bs * index_map.size_global)] * 2, bs)
+    mat.setSizes([(size, total)] * 2, bs)
     mat.setType(PETSc.Mat.Type.AIJ)
-    mat.setPreallocationNNZ((own, other) if owned else (0, 0))
-    numbers = index_map.local_to_global(np.arange(size, dtype=np.int32)).astype(PETSc.IntType)
-    local_to_global = PETSc.LGMap().create(numbers, bs, comm)
+    mat.setPreallocationNNZ((own, other) if size else (0, 0))
+    numbers = _global_numbers(spaces, offset(comm, size))[::bs] // bs
+    local_to_global = PETSc.LGMap().create(numbers.astype(PETSc.IntType), bs, comm)
     mat.setLGMap(local_to_global, local_to_global)
     local_to_global.destroy()
     return mat
 
 
-@compiled("(i4[:, ::1], i8, i8)")
-def _row_lengths(dofs: Array, owned: int, size: int) -> Array:
-    """The number of owned and of other columns in each row.
+def _global_numbers(spaces: list[fem.FunctionSpace], first: int) -> Array:
+    """The matrix's row for each unknown of each space in turn, ghosts included."""
+    numbers = []
+    for V in spaces:
+        vector = la.vector(V.dofmap.index_map, V.dofmap.index_map_bs, np.int64)
+        owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
+        vector.array[:owned] = first + np.arange(owned)
+        vector.scatter_forward()
+        numbers.append(vector.array.copy())
+        first += owned
+    return np.concatenate(numbers)
 
-    The owner of a ghost row divides its columns differently, so they count as both.
-    """
-    starts = np.zeros(size + 2, np.int64)
-    for dof in dofs.ravel():
-        starts[dof + 2] += 1
-    for row in range(size):
+
+def _lengths(
+    row: Sequence[fem.Form | None], V: fem.FunctionSpace, spaces: list[fem.FunctionSpace]
+) -> Array:
+    """The number of owned and of other columns in each of this rank's rows of a row of blocks."""
+    index_map = V.dofmap.index_map
+    lengths = la.vector(index_map, 2)
+    counts, owned = lengths.array.reshape(-1, 2), index_map.size_local
+    for block, W in zip(row, spaces):
+        if block is not None:
+            columns = W.dofmap.index_map
+            sizes = len(counts), columns.size_local + columns.num_ghosts, columns.size_local
+            found = _row_lengths(_entities(block), V.dofmap.list, W.dofmap.list, *sizes)
+            counts += W.dofmap.index_map_bs * found
+    # The owner of a ghost row divides its columns differently, so they count as both.
+    counts[owned:] = counts[owned:].sum(axis=1, keepdims=True)
+    lengths.scatter_reverse(la.InsertMode.add)
+    return counts[:owned].repeat(V.dofmap.index_map_bs, axis=0)
+
+
+def _entities(a: fem.Form) -> Array:
+    """The two cells of each entity that a form integrates over. A cell stands twice."""
+    cells = a.mesh.topology.index_map(a.mesh.topology.dim)
+    used, pairs = np.zeros(cells.size_local + cells.num_ghosts, bool), []
+    for kind in a.integral_types:
+        for i in range(a.num_integrals(kind, 0)):
+            entities = form_entities(a, kind, i)
+            if kind == fem.IntegralType.interior_facet:
+                pairs.append(entities.reshape(-1, 4)[:, ::2])
+            else:
+                used[entities.ravel()[:: 1 if kind == fem.IntegralType.cell else 2]] = True
+    alone = np.flatnonzero(used).astype(np.int32)
+    return np.concatenate([alone.repeat(2).reshape(-1, 2), *pairs])
+
+
+@compiled("(i4[:, ::1], Array(i4, 2, 'C', True), Array(i4, 2, 'C', True), i8, i8, i8)")
+def _row_lengths(
+    entities: Array, rows: Array, columns: Array, height: int, width: int, owned: int
+) -> Array:
+    """The number of columns below ``owned`` in each row, and of the others."""
+    starts = np.zeros(height + 2, np.int64)
+    for cells in entities:
+        for side in range(1 + (cells[0] != cells[1])):
+            for i in range(rows.shape[1]):
+                starts[rows[cells[side], i] + 2] += 1
+    for row in range(height):
         starts[row + 2] += starts[row + 1]
-    cells = np.empty(dofs.size, np.int32)
-    for cell in range(len(dofs)):
-        for i in range(dofs.shape[1]):
-            cells[starts[dofs[cell, i] + 1]] = cell
-            starts[dofs[cell, i] + 1] += 1
-    lengths, seen = np.empty((size, 2), np.int32), np.empty(size, np.int32)
+    touching = np.empty(starts[-1], np.int32)
+    for entity, cells in enumerate(entities):
+        for side in range(1 + (cells[0] != cells[1])):
+            for i in range(rows.shape[1]):
+                touching[starts[rows[cells[side], i] + 1]] = entity
+                starts[rows[cells[side], i] + 1] += 1
+    lengths, seen = np.empty((height, 2), np.int32), np.empty(width, np.int32)
     seen[:] = -1
-    for row in range(size):
+    for row in range(height):
         total = own = 0
         for place in range(starts[row], starts[row + 1]):
-            for i in range(dofs.shape[1]):
-                column = dofs[cells[place], i]
-                new = seen[column] != row
-                seen[column] = row
-                total += new
-                own += new & (column < owned)
-        lengths[row, 0], lengths[row, 1] = (own, total - own) if row < owned else (total, total)
+            entity = touching[place]
+            for side in range(1 + (entities[entity, 0] != entities[entity, 1])):
+                for i in range(columns.shape[1]):
+                    column = columns[entities[entity, side], i]
+                    new = seen[column] != row
+                    seen[column] = row
+                    total += new
+                    own += new & (column < owned)
+        lengths[row, 0], lengths[row, 1] = own, total - own
     return lengths

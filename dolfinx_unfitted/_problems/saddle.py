@@ -18,7 +18,7 @@ from .units import Units
 
 #: What the Krylov method on P1 gains. One cycle would do for a Laplacian, but aggregates do not
 #: follow a curved surface, and the outer iterations would grow by 60% from n = 16 to 64.
-_COARSE_GAIN = 0.03
+_COARSE_GAIN = 0.01
 
 
 class Schur:
@@ -78,7 +78,7 @@ class Schur:
         first = {"ksp_type": "preonly"} | multigrid(self._spaces)
         if first["pc_type"] == "mg" and method in (None, "fgmres", "gcr"):
             coarse: Options = {"ksp_type": "gmres", "ksp_rtol": _COARSE_GAIN, "ksp_max_it": 30}
-            first |= prefixed("mg_coarse_", coarse)
+            first |= prefixed("mg_coarse_", coarse | {"pc_mg_cycle_type": "w"})
         # One step of Richardson's method multiplies by a number, and by nothing else.
         last: Options = {"ksp_type": "richardson", "ksp_max_it": 1, "ksp_norm_type": "none"}
         last["ksp_richardson_scale"] = self._sign(A, active)
