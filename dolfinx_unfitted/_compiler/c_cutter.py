@@ -11,6 +11,7 @@ import numpy as np
 from .._cutting.cases import case_table
 from .._cutting.pieces import simplex_rule
 from .._support.types import Array
+from .lanes import LANES
 from .layout import Plan
 
 
@@ -107,6 +108,43 @@ const double weight = size * rule_weights[q];
 {offsets}
 {body}
 }}
+}}
+"""
+
+
+def lane_loop(dim: int, plan: Plan, degree: int, code: str, values: list[str], body: str) -> str:
+    """As :func:`point_loop`, but ``code`` first finds ``values`` for several points at a time.
+
+    ``body`` reads them as ``factors[k][p]``.
+    """
+    most_pieces = np.diff(case_table(dim, plan.dim < dim)[0]).max()
+    room = most_pieces * len(simplex_rule(plan.dim, degree)[1]) + LANES
+    names = ["weight", *(f"X{axis}" for axis in range(dim))]
+    note = "".join(f"listed[{k}][points] = {name}; " for k, name in enumerate(names)) + "++points;"
+    recall = "".join(f"const double {name} = listed[{k}][p]; " for k, name in enumerate(names))
+    keep = "".join(f"factors[{k}][p] = {value}; " for k, value in enumerate(values))
+    return f"""
+double listed[{len(names)}][{room}], factors[{len(values)}][{room}];
+int points = 0;
+{point_loop(dim, plan, degree, 0, note)}
+for (int p = points; p % {LANES}; ++p)
+  for (int k = 0; k < {len(names)}; ++k)
+    listed[k][p] = listed[k][0];
+for (int first = 0; first < points; first += {LANES})
+{{
+#pragma omp simd
+for (int lane = 0; lane < {LANES}; ++lane)
+{{
+const int p = first + lane;
+{recall}
+{code}
+{keep}
+}}
+}}
+for (int p = 0; p < points; ++p)
+{{
+{recall}
+{body}
 }}
 """
 

@@ -18,7 +18,7 @@ from ufl.algorithms.compute_form_data import preprocess_form
 from .._cutting.polynomials import exponents
 from .._support.parallel import anywhere
 from .._support.types import Array
-from . import integrands
+from . import integrands, lanes
 from .along_normal import turn_to_normal
 from .degrees import default_degrees
 from .layout import Degrees, Layout, Plan
@@ -164,11 +164,13 @@ def _compile(
         "terminals": [t.count() for t in (*final.coefficients(), *final.constants())],
         "generator": _source_digest(),
     }
-    ours = {"language": f"{__package__}.language", "scalar_type": np.float64, "cut": cut}
     # -O3 unrolls the loops over a piece's nodes. Options from the user or a file stand.
     flags = "cffi_extra_compile_args"
-    if jit.get_options(jit_options)[flags] == jit.DOLFINX_DEFAULT_JIT_OPTIONS[flags][0]:
-        jit_options = jit_options | {flags: ["-O3", "-g0"]}
+    is_open = jit.get_options(jit_options)[flags] == jit.DOLFINX_DEFAULT_JIT_OPTIONS[flags][0]
+    cut["lanes"] = lanes.has_lanes(comm) and is_open
+    if is_open:
+        jit_options = jit_options | {flags: ["-O3", "-g0", *(lanes.FLAGS if cut["lanes"] else ())]}
+    ours = {"language": f"{__package__}.language", "scalar_type": np.float64, "cut": cut}
     run = functools.partial(jit.ffcx_jit, comm, final, ffcx_options | ours)
     compiled, module, _ = compile_alone(comm, describe(form), final.signature(), jit_options, run)
     if compiled.form_integral_offsets[3] == 0:

@@ -24,7 +24,7 @@ from ffcx.ir.integral import ModifiedArgumentDataT
 from .._cutting.polynomials import expansion
 from .._cutting.shapes import shape_of
 from .._support.types import Array
-from . import c_cutter, c_records
+from . import c_cutter, c_records, lanes
 from .along_normal import Component
 from .c_normal import NormalTables
 from .layout import Degrees, Plan
@@ -63,6 +63,8 @@ class _Generator(IntegralGenerator):
         (((self.cell, self.rule), self.integrand),) = ir.expression.integrand.items()
         self.nodes = self.integrand["factorization"].nodes
         self.point_tables: dict[str, _Table] = {}
+        self.in_lanes = False
+        self.factors: dict[str, int] = {}
 
     def body(self) -> str:
         """The C code."""
@@ -75,9 +77,12 @@ class _Generator(IntegralGenerator):
         )
         before = self._code(self.generate_piecewise_partition(self.rule, self.cell))
         at_point = self._code(self.generate_varying_partition(self.rule, self.cell))
+        cuts_alone = not (self.plan.stored or self.cut["stride"])
+        self.in_lanes = self.cut["lanes"] and cuts_alone and lanes.calls_library(at_point)
         declare, accumulate, after = map("\n".join, self._tensor())
-        before, at_point = f"{before}\n{declare}", f"{at_point}\n{accumulate}"
         set_up, tables = self._tables()
+        before, factors = f"{before}\n{declare}", f"{tables}\n{at_point}"
+        at_point = accumulate if self.in_lanes else f"{at_point}\n{accumulate}"
         if self.plan.along_normal:
             # What FFCx takes for constant on a cell need not be so along a curved facet's normal.
             before, at_point, after = "", f"{before}\n{at_point}\n{after}", ""
@@ -88,24 +93,29 @@ class _Generator(IntegralGenerator):
             "const int iq = 0;",
             static,
             set_up,
-            self._loop(before, f"{tables}\n{at_point}", after),
+            self._loop(before, factors, f"{tables}\n{at_point}", after),
         ]
         return "\n".join(lines)
 
     def _code(self, *parts: Iterable[L.LNode]) -> str:
         return self.format(L.StatementList([node for part in parts for node in part]))
 
-    def _loop(self, before: str, at_point: str, after: str) -> str:
+    def _loop(self, before: str, factors: str, at_point: str, after: str) -> str:
         cut, plan, dim = self.cut, self.plan, self.shape.dim
         degrees, stride = Degrees(*cut["degrees"]), cut["stride"]
         if plan.stored:
             parts = (before, at_point, after)
             return c_records.piece_loop(self.shape, plan, degrees, cut["slots"], stride, parts)
+        if self.in_lanes:
+            values = list(self.factors)
+            loop = c_cutter.lane_loop(dim, plan, degrees.piece, factors, values, at_point)
+        else:
+            loop = c_cutter.point_loop(dim, plan, degrees.piece, stride, at_point)
         lines = [
             c_cutter.prologue(dim, plan, cut["phi"], cut["levels"]),
             f"const double* sample = c + (size_t)w[{cut['slots']}];" * bool(stride),
             before,
-            c_cutter.point_loop(dim, plan, degrees.piece, stride, at_point),
+            loop,
             after,
         ]
         return "\n".join(lines)
@@ -193,7 +203,7 @@ class _Generator(IntegralGenerator):
             for block in blocks:
                 ((index, _),) = block.factor_indices_comp_indices
                 value = self.get_var(self.rule, self.cell, self.nodes[index]["expression"])
-                factor = f"weight * ({self.format(value)})"
+                factor = f"weight * ({self._factor(self.format(value))})"
                 tables = [self._argument_table(argument) for argument in block.ma_data]
                 if all(table.is_piecewise for table, _ in tables):
                     name = f"total{len(declare)}"
@@ -203,6 +213,12 @@ class _Generator(IntegralGenerator):
                 else:
                     varying.append((factor, tables))
         return declare, accumulate + self._update(varying), self._update(constant)
+
+    def _factor(self, value: str) -> str:
+        """The code that reads a value at a point. In lanes, all points' values are made first."""
+        if not self.in_lanes:
+            return value
+        return f"factors[{self.factors.setdefault(value, len(self.factors))}][p]"
 
     def _argument_table(self, argument: ModifiedArgumentDataT) -> _Basis:
         terminal = self.integrand["modified_arguments"][argument.ma_index]
@@ -257,7 +273,8 @@ def _integral(ir: Any, domain: Any, options: dict[str, Any]) -> tuple[str, str]:
     )
     return (
         integral_template.declaration.format_map(fields),
-        integral_template.factory.format_map(fields),
+        lanes.declarations() * options["cut"]["lanes"]
+        + integral_template.factory.format_map(fields),
     )
 
 
