@@ -1,6 +1,7 @@
 """The benchmark's cases in dolfinx_unfitted. compare.py runs this."""
 
 import sys
+import tempfile
 from pathlib import Path
 
 from mpi4py import MPI
@@ -84,5 +85,49 @@ def moving(watch: Stopwatch, n: int, on: str = "surface", steps: int = 24) -> fl
     return unfitted.integrate(e**2 * getattr(gamma, on)(degree=4)) ** 0.5
 
 
+def kinetics(watch: Stopwatch, n: int, steps: int = 64, released: bool = False) -> float:
+    """The mean step of logistic growth on a moving circle, by TimeProblem or EvolvingProblem."""
+
+    def phi(x: np.ndarray, t: float) -> np.ndarray:
+        return np.hypot(x[0] - t / 2, x[1]) - 1
+
+    grid = unfitted.Grid([(-2, -2), (2, 2)], n)
+    if released:
+        problem = unfitted.EvolvingProblem(
+            grid, phi, (0.5, 0), 0.5, source=lambda u, x, t: u * (1 - u)
+        )
+    else:
+        problem = unfitted.TimeProblem(
+            unfitted.Motion(grid, phi, (0.5, 0)),
+            {"u": unfitted.Field("surface", 0.5, diffusion=1.0)},
+            lambda gamma, u, v, t: u["u"] * (1 - u["u"]) * v["u"] * gamma.surface(),
+        )
+    watch.lap(None)
+    for _ in range(steps):
+        problem.step(0.4 / n)
+    watch.lap("step", 1 / steps)
+    e = (problem.u if released else problem.u["u"]) - 1 / (1 + np.exp(-problem.t))
+    return unfitted.integrate(e**2 * problem.gamma.surface()) ** 0.5
+
+
+def stl(watch: Stopwatch, n: int) -> float:
+    """The torus problem from a file of 61 n² triangles, which is a million at n = 128."""
+    import trimesh
+
+    with tempfile.TemporaryDirectory() as folder:
+        path, sections = Path(folder) / "torus.stl", 500 * n // 128
+        trimesh.creation.torus(1.0, 0.6, 2 * sections, sections).export(path)
+        watch.lap(None)
+        phi = unfitted.read_level_set(path)
+    watch.lap("read")
+    mesh = unfitted.create_band_mesh(MPI.COMM_WORLD, unfitted.Grid.around(phi, n), phi)
+    watch.lap("mesh")
+    gamma = unfitted.LevelSet(mesh, phi)
+    watch.lap("cut")
+    uh = unfitted.solve_elliptic(gamma, torus_f)
+    watch.lap("solve")
+    return unfitted.integrate((uh - gamma.sample(torus_u)) ** 2 * gamma.surface()) ** 0.5
+
+
 if __name__ == "__main__":
-    work({"stationary": stationary, "stokes": stokes, "moving": moving})
+    work({case.__name__: case for case in (stationary, stokes, moving, kinetics, stl)})

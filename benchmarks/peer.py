@@ -230,8 +230,9 @@ def moving(
     transport, across = (u / dt + du[0] / 2) * v, (du * normal) * (dv * normal)
     if in_bulk:
         a += compiled(watch, transport + 2 / 4.493409458**2 * du * dv, native) * measure
-        jumps = (u - u.Other()) * (v - v.Other()) / spacing**2
-        a += compiled(watch, 0.1 * jumps, native) * xfem.dFacetPatch(definedonelements=ring)
+        # At degree 1, jumps of the gradient are faster than the patches of ngsxfem's demo.
+        jumps = 0.01 * spacing * (du - ngs.grad(u.Other())) * (dv - ngs.grad(v.Other()))
+        a += compiled(watch, jumps, native) * ngs.dx(skeleton=True, definedonelements=ring)
     else:
         a += compiled(watch, transport + du * dv - across, native) * measure
         a += compiled(watch, across / spacing, native) * ngs.dx(definedonelements=band)

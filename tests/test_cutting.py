@@ -14,7 +14,10 @@ import ufl
 from dolfinx import fem
 
 import dolfinx_unfitted as unfitted
+from dolfinx_unfitted._cutting.clipping import deposit
 from dolfinx_unfitted._cutting.pieces import count_pieces, cut_pieces
+from dolfinx_unfitted._cutting.splitting import deposit_on_grid
+from helpers import ball, comm
 
 pytestmark = [pytest.mark.serial, pytest.mark.parametrize("dim", [2, 3])]
 
@@ -139,3 +142,18 @@ def test_every_case_has_pieces_between_its_levels(dim):
     assert np.count_nonzero(counts == 0) == 2
     assert abs(np.einsum("pkv,vp->pk", nodes, values[:, owners])).max() < 1 + 1e-15
     assert abs(np.linalg.det(nodes)).min() > 1e-3
+
+
+@pytest.mark.parametrize("diagonal", ["reflected", "right"])
+def test_splitting_on_a_grid_gives_what_clipping_gives(dim, diagonal):
+    """For pieces of all sizes, some of which stick out of the cells or out of the box."""
+    grid = unfitted.Grid([(0,) * dim, (6,) * dim], 6, diagonal=diagonal)
+    mesh = unfitted.create_band_mesh(comm, grid, ball(2.7, (3, 3, 3 * (dim - 2))), width=0.7)
+    random, nodes = np.random.default_rng(dim), mesh.geometry.dofmaps[0]
+    x = mesh.geometry.x[:, :dim]
+    sizes = 10 ** random.uniform(-2, 1, (400, 1, 1))
+    pieces = random.uniform(-1, 7, (400, 1, dim)) + sizes * random.normal(size=(400, dim, dim))
+    masses, marked = random.normal(size=(400, dim, 2)), random.random(len(nodes)) < 0.5
+    found = deposit_on_grid(pieces, masses, nodes, marked, np.rint(x), diagonal == "reflected")
+    for ours, expected in zip(found, deposit(pieces, masses, x[nodes], marked)):
+        assert abs(expected).max() > 0.1 and abs(ours - expected).max() < 1e-12

@@ -24,9 +24,15 @@ def products(left: Array, right: Array) -> Array:
     return result
 
 
+@compiled("(f8[:, :, :],)")
 def edges(simplices: Array) -> Array:
     """The vectors ``(n, k - 1, d)`` from the first vertex of simplices ``(n, k, d)``."""
-    return simplices[:, 1:] - simplices[:, :1]
+    result = np.empty((len(simplices), simplices.shape[1] - 1, simplices.shape[2]))
+    for n in range(len(simplices)):
+        for i in range(result.shape[1]):
+            for axis in range(result.shape[2]):
+                result[n, i, axis] = simplices[n, i + 1, axis] - simplices[n, 0, axis]
+    return result
 
 
 def determinants(matrices: Array) -> Array:

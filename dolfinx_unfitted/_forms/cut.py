@@ -111,6 +111,7 @@ class Cut:
     def follow_mesh(self) -> None:
         """Take ``h`` anew if the mesh was moved in place, which carries the surface along."""
         if anywhere(self.comm, self.has_moved()):
+            self.memo.pop("slope", None)
             self._measure()
 
     def _read(self, phi: Any) -> None:
@@ -207,6 +208,11 @@ class Cut:
 
     def slope(self) -> float:
         """The geometric mean of ``abs(grad(phi_h))`` on a sample of the cut cells; 1 if none."""
+        if "slope" not in self.memo:
+            self.memo["slope"] = self._mean_slope()
+        return self.memo["slope"]
+
+    def _mean_slope(self) -> float:
         cells = self.cells(0.0, 0.0)
         cells = cells[:: len(cells) // 2000 + 1]
         corner, values = self.shape.corner, self.vertex_values(cells)

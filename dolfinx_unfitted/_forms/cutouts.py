@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import fem, la
 from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from .._compiler.layout import Entity
@@ -189,14 +189,15 @@ def facets_among(mesh: Mesh, cells: Array, deep: Array) -> tuple[Array, Array]:
     meshcells.cell_facets(mesh)
     facets, dim = _own_facets(mesh, "interior_facet"), mesh.topology.dim
     sides = mesh.topology.connectivity(dim - 1, dim)
-    sums = marks[sides.array[sides.offsets[facets, None] + np.arange(2)]].sum(axis=1)
+    beside, first = marks.take(sides.array), sides.offsets.take(facets)
+    sums = beside.take(first) + beside.take(first + 1)
     return facets[sums >= 5], facets[sums == 2]
 
 
 def _over_ranks(mesh: Mesh, cells: Array, values: Array | int) -> Array:
     """The sum of what the ranks give each of this rank's cells, ghosts included."""
-    marks = fem.Function(fem.functionspace(mesh, ("DG", 0)))
-    dofs = marks.function_space.dofmap.list[:, 0]
-    marks.x.array[dofs[cells]] = values
-    meshcells.add_over_ranks(marks)
-    return marks.x.array[dofs]
+    marks = la.vector(mesh.topology.index_map(mesh.topology.dim))
+    marks.array[cells] = values
+    marks.scatter_reverse(la.InsertMode.add)
+    marks.scatter_forward()
+    return marks.array

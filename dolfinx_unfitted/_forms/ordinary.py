@@ -1,7 +1,5 @@
 """The integrals of a form that need no cutting, compiled by stock dolfinx."""
 
-from typing import Any
-
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -46,18 +44,29 @@ def list_ordinary(
     cut cells may both occur, so every subdomain is listed anew under a number of its own.
     """
     listed: dict[str, list[tuple[int, Array]]] = {}
+    tags: dict[tuple[object, ...], int | str] = {}
     plain = []
     for integral in integrals:
-        name, region = integral.integral_type(), region_of(integral)
-        entities, subdomains = tagged_entities(integral), listed.setdefault(name, [])
-        if region is not None:
-            entities = cutout(region, entities).entities.astype(np.int32).ravel()
-        if entities is None and name in ("vertex", "ridge"):
-            entities = _all_entities(name, mesh)
-        tag: Any = "everywhere"
-        if entities is not None:
-            tag = len(subdomains)
-            subdomains.append((tag, entities))
+        name = integral.integral_type()
+        subdomains = listed.setdefault(name, [])
+        # Integrals on the same entities share a number, and with it one kernel and one pass.
+        place = name, region_of(integral), integral.subdomain_id(), id(integral.subdomain_data())
+        if place not in tags:
+            entities = _entities(integral, mesh)
+            tags[place] = "everywhere" if entities is None else len(subdomains)
+            if entities is not None:
+                subdomains.append((len(subdomains), entities))
         domain, metadata = integral.ufl_domain(), plain_metadata(integral)
-        plain.append(ufl.Integral(integral.integrand(), name, domain, tag, metadata, subdomains))
+        integrand = integral.integrand()
+        plain.append(ufl.Integral(integrand, name, domain, tags[place], metadata, subdomains))
     return plain, listed
+
+
+def _entities(integral: ufl.Integral, mesh: Mesh) -> Array | None:
+    """Those of an integral, or None if dolfinx knows them. Collective."""
+    name, entities = integral.integral_type(), tagged_entities(integral)
+    if (region := region_of(integral)) is not None:
+        return cutout(region, entities).entities.astype(np.int32).ravel()
+    if entities is None and name in ("vertex", "ridge"):
+        return _all_entities(name, mesh)
+    return entities

@@ -6,8 +6,8 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from .._cutting.pieces import cut_pieces
-from .._cutting.simplices import edges, products
 from .._meshes import cells as meshcells
+from .._support.native import compiled, helper
 from .._support.types import Array
 from .cut import Cut
 from .holding import require_held
@@ -35,16 +35,51 @@ def surface_pieces(cut: Cut) -> SurfacePieces:
     require_held(Region.of(cut, 0.0, 0.0))
     cells = cut.cells(0.0, 0.0)
     owners, nodes = cut_pieces(cut.vertex_values(cells), 0.0, 0.0)
-    vertices = meshcells.cell_vertices(cut.mesh, cells[owners])
-    # From differences within the cell, so that the distance from the origin costs no digits.
-    sides = products(edges(nodes)[..., 1:], edges(vertices))
-    return SurfacePieces(cells[owners], nodes, products(nodes, vertices), spanned_areas(sides))
+    cells = cells[owners]
+    vertices = meshcells.vertex_nodes(cut.mesh).take(cells, axis=0)
+    return SurfacePieces(cells, nodes, *_placed(nodes, vertices, cut.mesh.geometry.x))
 
 
-def spanned_areas(sides: Array) -> Array:
-    """The sizes of segments or triangles with these edges ``(n, dim - 1, dim)``."""
-    spanned = sides[:, 0] if sides.shape[1] == 1 else np.cross(sides[:, 0], sides[:, 1]) / 2
-    return np.sqrt(np.einsum("ij,ij->i", spanned, spanned))
+@compiled("(f8[:, :, ::1], i4[:, ::1], f8[:, ::1])")
+def _placed(nodes: Array, vertices: Array, x: Array) -> tuple[Array, Array]:
+    """The corners and the sizes of pieces in cells with these rows of ``x``."""
+    dim = nodes.shape[1]
+    corners, areas = np.empty((len(nodes), dim, dim)), np.empty(len(nodes))
+    sides = np.array([[0.0, 0.0, 0.0], [0.0, 0.0, 1.0]])
+    for p in range(len(nodes)):
+        for k in range(dim):
+            for axis in range(dim):
+                first = x[vertices[p, 0], axis]
+                place, side = nodes[p, k, 0] * first, 0.0
+                # From differences within the cell, so that a distant origin costs no digits.
+                for v in range(1, dim + 1):
+                    place += nodes[p, k, v] * x[vertices[p, v], axis]
+                    side += (nodes[p, k, v] - nodes[p, 0, v]) * (x[vertices[p, v], axis] - first)
+                corners[p, k, axis] = place
+                sides[max(k - 1, 0), axis] = side
+        areas[p] = _cross_length(sides) / (dim - 1)
+    return corners, areas
+
+
+@compiled("(f8[:, :, ::1],)")
+def areas_of(corners: Array) -> Array:
+    """The sizes of segments or triangles ``(n, dim, dim)``."""
+    dim, areas = corners.shape[1], np.empty(len(corners))
+    sides = np.array([[0.0, 0.0, 0.0], [0.0, 0.0, 1.0]])
+    for p in range(len(corners)):
+        for k in range(1, dim):
+            for axis in range(dim):
+                sides[k - 1, axis] = corners[p, k, axis] - corners[p, 0, axis]
+        areas[p] = _cross_length(sides) / (dim - 1)
+    return areas
+
+
+@helper
+def _cross_length(sides: Array) -> float:
+    square = 0.0
+    for i, j in (0, 1), (1, 2), (2, 0):
+        square += (sides[0, i] * sides[1, j] - sides[0, j] * sides[1, i]) ** 2
+    return np.sqrt(square)
 
 
 def require_flat(mesh: Mesh) -> None:

@@ -52,7 +52,7 @@ def leak_complaint(cut: Cut, low: float, high: float, among: Array | None = None
     cells = cut.cells(0.0, 0.0)
     if among is not None:
         cells, band = np.intersect1d(cells, among), np.intersect1d(band, among)
-    support = _Support(cut.dofs[cells], cut.dofs[band], counted)
+    support = _Support(cut.dofs.take(cells, axis=0), cut.dofs.take(band, axis=0), counted)
     graph = Graph(cut.phi.function_space)
     place = _between_components(cut, graph, support)
     if place is None:
@@ -103,7 +103,7 @@ def _between_components(cut: Cut, graph: Graph, support: _Support) -> Array | No
 
 def _within_a_fold(cut: Cut, graph: Graph, support: _Support, width: float) -> Array | None:
     """A vertex shared by two parts that face each other, and are joined only far from it."""
-    x, values = cut.mesh.geometry.x[cut.nodes], cut.values.x.array
+    x, values = cut.mesh.geometry.x.take(cut.nodes, axis=0), cut.values.x.array
     normals = unit_normals(x, values, support.cut.take(cut.shape.corner, axis=1))
     pairs = facing_pairs(support.cut, normals, support.band, support.counted)
     vertices = _sample(np.flatnonzero(pairs[:, 1] >= 0))

@@ -32,8 +32,9 @@ class Graph:
 
     def share_least(self, values: Array) -> None:
         """Give every copy of each unknown the least of the copies' values, in place."""
-        np.minimum.at(values, self._shared, self._route.send(values[self._owned :]))
-        self.share_owners(values)
+        if self.comm.size > 1:
+            np.minimum.at(values, self._shared, self._route.send(values[self._owned :]))
+            self.share_owners(values)
 
     def share_sum(self, values: Array) -> None:
         """Give every copy of each unknown the sum of the copies' values, in place."""
@@ -54,20 +55,32 @@ class Graph:
         """
         local = local_components(groups, len(self.numbers))
         # Each component takes its least global number, which spreads from rank to rank.
-        labels = np.full(len(local), NOTHING)
-        used = np.zeros(len(local), bool)
-        used[groups] = True
-        labels[used] = self.numbers[used]
+        labels = _numbers_of_used(groups, self.numbers)
         while True:
-            least = np.full(len(local), NOTHING)
-            np.minimum.at(least, local, labels)
-            labels = least[local]
+            labels = _least_of_components(local, labels)
+            before = labels.copy()
             self.share_least(labels)
-            if not anywhere(self.comm, (labels != least[local]).any()):
+            if not anywhere(self.comm, (labels != before).any()):
                 break
         own = (labels == self.numbers)[: self._owned]
         roots = np.concatenate(self.comm.allgather(self._first + np.flatnonzero(own)))
         return len(roots), np.searchsorted(roots, labels)
+
+
+@compiled("(i4[:, ::1], i8[::1])")
+def _numbers_of_used(groups: Array, numbers: Array) -> Array:
+    labels = np.full(len(numbers), NOTHING)
+    for node in groups.ravel():
+        labels[node] = numbers[node]
+    return labels
+
+
+@compiled("(i8[::1], i8[::1])")
+def _least_of_components(components: Array, labels: Array) -> Array:
+    least = np.full(len(labels), NOTHING)
+    for node in range(len(labels)):
+        least[components[node]] = min(least[components[node]], labels[node])
+    return least[components]
 
 
 @helper
@@ -88,9 +101,10 @@ def local_components(groups: Array, size: int) -> Array:
     for node in range(size):
         parents[node] = node
     for row in range(len(groups)):
+        a = _root(parents, groups[row, 0])
         for i in range(1, groups.shape[1]):
-            a, b = _root(parents, groups[row, 0]), _root(parents, groups[row, i])
-            parents[max(a, b)] = min(a, b)
+            b = _root(parents, groups[row, i])
+            parents[max(a, b)] = a = min(a, b)
     for node in range(size):
         parents[node] = parents[parents[node]]
     return parents

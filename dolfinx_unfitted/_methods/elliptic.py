@@ -59,7 +59,10 @@ def solve_elliptic(
         raise ValueError(complaint)
 
     ds = gamma.surface(width=width)
-    V = fem.functionspace(gamma.mesh, ("Lagrange", degree))
+    if degree == 1:
+        V = gamma.phi.function_space.clone()
+    else:
+        V = fem.functionspace(gamma.mesh, ("Lagrange", degree))
     u, v, uh = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V, name="u")
     f, c = coefficient(gamma, "f", f), coefficient(gamma, "reaction", reaction)
     D, size = _diffusion(gamma, diffusion, ds)

@@ -10,13 +10,13 @@ from dolfinx import fem
 
 from .._cutting.cubics import Cubics
 from .._cutting.fits import gradient
-from .._cutting.simplices import edges
 from .._forms.level_set import LevelSet, cut_of
-from .._forms.pieces import SurfacePieces, spanned_areas, surface_pieces
+from .._forms.pieces import SurfacePieces, areas_of, surface_pieces
 from .._meshes.connected import Graph
 from .._meshes.evaluation import Patch
 from .._meshes.table import VertexTable
 from .._support.inputs import field_values, level_values
+from .._support.native import compiled
 from .._support.parallel import collective, hull, reduce
 from .._support.types import Array, PointFunction
 from .checks import Slip
@@ -36,6 +36,7 @@ class Paths(NamedTuple):
     Attributes:
         pieces: Before the move.
         ends: Their corners after it.
+        distances: How far each corner goes.
         components: The component of the surface that each piece belongs to.
         component_count: Their number.
         miss: The most that the new level set differs from zero at an end.
@@ -46,6 +47,7 @@ class Paths(NamedTuple):
 
     pieces: SurfacePieces
     ends: Array
+    distances: Array
     components: Array
     component_count: int
     miss: float
@@ -108,11 +110,12 @@ def follow(gamma: LevelSet, leg: Leg) -> Paths:
     """
     cut, comm, h = cut_of(gamma), gamma.mesh.comm, gamma.h
     pieces = surface_pieces(cut_of(gamma))
-    count, labels = Graph(gamma.phi.function_space).components(cut.dofs[cut.cells(0.0, 0.0)])
-    components = labels[cut.dofs[pieces.cells, 0]]
-    examples, corner_of = _distinct_corners(cut.dofs[pieces.cells], pieces.nodes)
+    dofs = cut.dofs.take(pieces.cells, axis=0)
+    count, labels = Graph(gamma.phi.function_space).components(dofs)
+    components = labels[dofs[:, 0]]
+    examples, corner_of = _distinct_corners(dofs, pieces.nodes, len(labels))
     dim = corner_of.shape[1]
-    start = np.ascontiguousarray(pieces.corners.reshape(-1, dim)[examples].T)
+    start = np.ascontiguousarray(pieces.corners.reshape(-1, dim).take(examples, axis=0).T)
     groups = components[examples // dim]
 
     box = surroundings(leg, start, h)
@@ -148,10 +151,12 @@ def follow(gamma: LevelSet, leg: Leg) -> Paths:
     distances = np.linalg.norm(end - start, axis=0)
     extremes = [part[np.isfinite(part)].max(initial=0.0) for part in (misses, sweeps, distances)]
     miss, sweep, farthest = reduce(comm, extremes, MPI.MAX)
-    squares = (distances**2)[corner_of].mean(axis=1)
+    distances = distances.take(corner_of)
+    squares = np.einsum("pk,pk->p", distances, distances) / dim
     total, area = reduce(comm, [squares @ pieces.areas, pieces.areas.sum()])
     travel = float(np.sqrt(total / area))
-    return Paths(pieces, end.T[corner_of], components, count, miss, sweep, travel, farthest)
+    ends = np.ascontiguousarray(end.T).take(corner_of, axis=0)
+    return Paths(pieces, ends, distances, components, count, miss, sweep, travel, farthest)
 
 
 def _change_of_velocity(leg: Leg, box: Array, x: Array) -> Array:
@@ -161,13 +166,28 @@ def _change_of_velocity(leg: Leg, box: Array, x: Array) -> Array:
     return np.linalg.norm(last - first, axis=0)
 
 
-def _distinct_corners(dofs: Array, nodes: Array) -> tuple[Array, Array]:
+@compiled("(i4[:, ::1], f8[:, :, ::1], i8)")
+def _distinct_corners(dofs: Array, nodes: Array, size: int) -> tuple[Array, Array]:
     """One place of each distinct corner among all, and each corner's number. An edge has one."""
-    vertices = np.broadcast_to(dofs[:, None], nodes.shape)
-    low = vertices.min(axis=2, where=nodes != 0, initial=2**31 - 1).astype(np.int64)
-    high = vertices.max(axis=2, where=nodes != 0, initial=0)
-    _, examples, numbers = np.unique(low << 32 | high, return_index=True, return_inverse=True)
-    return examples, numbers.reshape(low.shape)
+    numbers = np.empty(nodes.shape[:2], np.int64)
+    # The corners on the edges from each vertex to greater ones form a linked list.
+    heads, count = np.full(size, -1), 0
+    examples, ends, nexts = np.empty((3, numbers.size), np.int64)
+    for piece in range(len(nodes)):
+        for k in range(nodes.shape[1]):
+            low, high = size, 0
+            for v in range(nodes.shape[2]):
+                if nodes[piece, k, v] != 0:
+                    low, high = min(low, dofs[piece, v]), max(high, dofs[piece, v])
+            corner = heads[low]
+            while corner >= 0 and ends[corner] != high:
+                corner = nexts[corner]
+            if corner < 0:
+                corner, count = count, count + 1
+                examples[corner] = piece * nodes.shape[1] + k
+                ends[corner], nexts[corner], heads[low] = high, heads[low], corner
+            numbers[piece, k] = corner
+    return examples[:count], numbers
 
 
 def _along_normals(
@@ -209,7 +229,7 @@ def _fitted(
             length = np.linalg.norm(slopes, axis=0)
             height, normal = level_values(phi, x) / length, slopes / length
         good = np.isfinite(height) & np.isfinite(normal).all(axis=0)
-        areas = np.repeat(spanned_areas(edges(x.T[corner_of])), dim)
+        areas = np.repeat(areas_of(x.T.take(corner_of, axis=0)), dim)
         weights = np.bincount(corner_of.ravel(), areas, len(height))
         return np.where(good, height, 0.0), np.where(good, normal, 0.0), weights
 

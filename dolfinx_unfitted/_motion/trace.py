@@ -11,12 +11,14 @@ from dolfinx.mesh import Mesh
 
 from .._cutting.clipping import deposit
 from .._cutting.simplices import products
+from .._cutting.splitting import deposit_on_grid
 from .._cutting.tree import bounding_boxes
 from .._forms.cutouts import cells_of
 from .._forms.level_set import LevelSet, cut_of, require_on_mesh
 from .._forms.measures import around, cut_measure, require_region
 from .._forms.pieces import require_flat, surface_pieces
 from .._meshes import cells as meshcells
+from .._meshes.band import lattice_of
 from .._support.inputs import field_values, pad
 from .._support.parallel import collective, hull, reduce, send_to_boxes
 from .._support.types import Array
@@ -52,11 +54,20 @@ def land(
         The integrals against each cell's basis, ``(cells, dim + 1, species)``; and for each piece
         that came here its tallies, and the fractions of it in the other and in the marked cells.
     """
-    vertices = meshcells.cell_vertices(mesh, cells)
+    x, nodes = mesh.geometry.x[:, : mesh.geometry.dim], meshcells.vertex_nodes(mesh).take(cells, 0)
     if mesh.comm.size > 1:
-        wanted, boxes = hull(bounding_boxes(vertices)), bounding_boxes(corners)
+        wanted, boxes = hull(bounding_boxes(x[:, None])), bounding_boxes(corners)
         corners, masses, tallies = send_to_boxes(mesh.comm, wanted, boxes, corners, masses, tallies)
-    loads, landed = deposit(corners, masses, vertices, marked)
+    lattice = lattice_of(mesh) if meshcells.geometry_degree(mesh) == 1 else None
+    if lattice is None:
+        loads, landed = deposit(corners, masses, x[nodes], marked)
+    else:
+        origin, mirrored = lattice.grid.points[0], lattice.grid.diagonal == "reflected"
+        index = np.rint((x - origin) / lattice.spacing)
+        # NumPy is slow along a short last axis.
+        starts, spacings = (np.tile(row, len(origin)) for row in (origin, lattice.spacing))
+        corners = ((corners.reshape(-1, len(starts)) - starts) / spacings).reshape(corners.shape)
+        loads, landed = deposit_on_grid(corners, masses, nodes, marked, index, mirrored)
     return loads, tallies, landed
 
 

@@ -8,6 +8,7 @@ from petsc4py import PETSc
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms import expand_derivatives
 
 from .._compiler.internals import derivative_block
 from .._support.parallel import anywhere, reduce
@@ -116,6 +117,9 @@ class ImplicitStep(Inverse):
         self._residual_forms, self._jacobian_forms = F, derivative_block(F, u)
         super().__init__(self._jacobian_forms, u, "jacobian", F, petsc_options)
         self._given = petsc_options
+        blocks = (block for row in self._jacobian_forms for block in row if block is not None)
+        read = {f for block in blocks for f in expand_derivatives(block).coefficients()}
+        self._is_linear = read.isdisjoint(u)
         self.outdated = True
         self.noise = np.zeros(sum(V.dofmap.index_map_bs for V in self._unknowns.spaces))
 
@@ -149,10 +153,12 @@ class ImplicitStep(Inverse):
 
     def _iterate(self, x: Array, load: Array, floors: Array, fixed: Array | None) -> None:
         previous, rises, patience = np.inf, 0, 3 * self.outdated
+        # With the very matrix of linear equations, a product gives the next residual.
+        left: Array | None = None
         for _ in range(_MOST_ITERATIONS):
             self._unknowns.set(x)
-            residual = self._residual(load)
-            if fresh := self.outdated:
+            residual = self._residual(load) if left is None else left
+            if fresh := self.outdated and left is None:
                 self._linearise(fixed)
             step = self.solve_for(residual, _LOOSE)
             changes, settled = self._changes(x, step, residual, floors)
@@ -163,6 +169,8 @@ class ImplicitStep(Inverse):
                 self._unknowns.set(x - self._polish(step, residual, changes.max()))
                 self.outdated = False
                 return
+            if self._is_linear and (fresh or left is not None):
+                left = residual - self._matrices[0].times(step)
             rises += change >= previous
             if rises > patience:
                 break

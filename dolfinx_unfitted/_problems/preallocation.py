@@ -98,18 +98,19 @@ def _row_lengths(
 ) -> Array:
     """The number of columns below ``owned`` in each row, and of the others."""
     starts = np.zeros(height + 2, np.int64)
-    for cells in entities:
-        for side in range(1 + (cells[0] != cells[1])):
+    for entity in range(len(entities)):
+        for side in range(1 + (entities[entity, 0] != entities[entity, 1])):
             for i in range(rows.shape[1]):
-                starts[rows[cells[side], i] + 2] += 1
+                starts[rows[entities[entity, side], i] + 2] += 1
     for row in range(height):
         starts[row + 2] += starts[row + 1]
     touching = np.empty(starts[-1], np.int32)
-    for entity, cells in enumerate(entities):
-        for side in range(1 + (cells[0] != cells[1])):
+    for entity in range(len(entities)):
+        for side in range(1 + (entities[entity, 0] != entities[entity, 1])):
             for i in range(rows.shape[1]):
-                touching[starts[rows[cells[side], i] + 1]] = entity
-                starts[rows[cells[side], i] + 1] += 1
+                row = rows[entities[entity, side], i]
+                touching[starts[row + 1]] = entity
+                starts[row + 1] += 1
     lengths, seen = np.empty((height, 2), np.int32), np.empty(width, np.int32)
     seen[:] = -1
     for row in range(height):

@@ -161,7 +161,7 @@ class Compartment:
     def settle(self) -> None:
         """Find the support on the present geometry."""
         cells = cells_of(around(self.measure, "cell"))
-        neighbours = Neighbours(self.graph, self.nodes.dofmap.list[cells])
+        neighbours = Neighbours(self.graph, self.nodes.dofmap.list.take(cells, axis=0))
         active = neighbours.by_node(np.ones(len(cells))) > 0
         weights = self.loads(np.ones((len(active), len(self.fields))))[:, 0]
         if not self.total(weights) > 0:

@@ -10,11 +10,10 @@ from dolfinx import fem
 
 from .._cutting.facing import unit_normals
 from .._cutting.fits import gradient
-from .._cutting.simplices import edges, products
 from .._cutting.tree import bounding_boxes
 from .._forms.compiled import form
 from .._forms.level_set import LevelSet, cut_of
-from .._forms.pieces import spanned_areas
+from .._forms.pieces import areas_of
 from .._meshes.cells import cell_vertices
 from .._meshes.evaluation import Patch
 from .._meshes.neighbours import Extension, Neighbours
@@ -22,6 +21,7 @@ from .._methods.calculus import cell_size, weighted
 from .._motion.paths import Paths, flow, readable, surroundings
 from .._motion.trace import LostMass, land
 from .._problems.implicit import Inverse
+from .._support.native import compiled
 from .._support.parallel import hull, reduce
 from .._support.rows import sums_by
 from .._support.types import Array
@@ -79,15 +79,14 @@ class Shifted(Projected):
         self.settle()
         paths, cut, active = move.paths, cut_of(self.gamma), self.support.active
         pieces, count = paths.pieces, len(self.fields)
-        at_vertices = np.hstack(old.levels)[old.compartment.nodes.dofmap.list[pieces.cells]]
-        densities = products(pieces.nodes, at_vertices)
-        travel = np.linalg.norm(paths.ends - pieces.corners, axis=2, keepdims=True)
-        masses = np.dstack([densities, travel, np.ones(travel.shape)]) * pieces.areas[:, None, None]
-        shares = self.shares(masses[..., :-2].reshape(len(masses), *_by_level(densities, count)))
+        old_dofs = old.compartment.nodes.dofmap.list.take(pieces.cells, axis=0)
+        values = np.ascontiguousarray(np.hstack(old.levels))
+        masses, sizes = _masses(values, old_dofs, pieces.nodes, paths.distances, pieces.areas)
+        shares = self.shares(sizes.reshape(len(sizes), len(old.levels), count))
 
         cells = cut.cells(-move.width, move.width)
-        dofs, tallies = cut.dofs[cells], np.column_stack([paths.components, shares])
-        near = active[dofs].any(axis=1)
+        dofs, tallies = cut.dofs.take(cells, axis=0), np.column_stack([paths.components, shares])
+        near = active.take(dofs.T).any(axis=0)
         by_cell, tallies, landed = land(cut.mesh, cells, near, paths.ends, masses, tallies)
         loads = sums_by(dofs.ravel(), by_cell.reshape(dofs.size, by_cell.shape[2]), len(active))
         self.graph.share_sum(loads)
@@ -117,7 +116,7 @@ class Shifted(Projected):
 
     def _collapsing(self, paths: Paths) -> Array:
         """Which components shrink, and are too small for the cells to hold."""
-        areas = np.column_stack([paths.pieces.areas, spanned_areas(edges(paths.ends))])
+        areas = np.column_stack([paths.pieces.areas, areas_of(paths.ends)])
         before, after = self.by_group(paths.components, paths.component_count, areas).T
         least = (_SMALLEST * self.gamma.h) ** (self.gamma.mesh.topology.dim - 1)
         return (after < least) & (after < (1 - 1e-6) * before)
@@ -125,12 +124,13 @@ class Shifted(Projected):
     def _bending(self) -> float:
         """How far the normals of neighbouring cells stray from their mean, in radians."""
         cut, (cells, _, _, neighbours) = cut_of(self.gamma), self.support
-        normals = unit_normals(cut.mesh.geometry.x[cut.nodes], cut.values.x.array, cut.dofs[cells])
+        x, dofs = cut.mesh.geometry.x.take(cut.nodes, axis=0), cut.dofs.take(cells, axis=0)
+        normals = unit_normals(x, cut.values.x.array, dofs)
         sums = neighbours.by_cell(
             neighbours.by_node(np.column_stack([normals, np.ones(len(cells))]))
         )
         means = sums[:, :-1] / sums[:, -1:]
-        spread, count = reduce(cut.comm, [(1 - (means**2).sum(axis=1)).sum(), len(cells)])
+        spread, count = reduce(cut.comm, [len(cells) - (means**2).sum(), len(cells)])
         return float(np.sqrt(max(spread / count, 0.0)))
 
     def _lost(self, lost: Array) -> str:
@@ -140,8 +140,26 @@ class Shifted(Projected):
         )
 
 
-def _by_level(densities: Array, fields: int) -> tuple[int, int]:
-    return densities.shape[1] * densities.shape[2] // fields, fields
+@compiled("(f8[:, ::1], i4[:, ::1], f8[:, :, ::1], f8[:, ::1], f8[::1])")
+def _masses(
+    values: Array, dofs: Array, nodes: Array, distances: Array, areas: Array
+) -> tuple[Array, Array]:
+    """At each corner, its piece's area times each column of values, its distance and 1.
+
+    Also, for each piece and column, the sum of their absolute values over the corners.
+    """
+    columns = values.shape[1]
+    masses, sizes = np.empty((*distances.shape, columns + 2)), np.zeros((len(areas), columns))
+    for p in range(len(areas)):
+        for k in range(nodes.shape[1]):
+            for column in range(columns):
+                density = 0.0
+                for v in range(nodes.shape[2]):
+                    density += nodes[p, k, v] * values[dofs[p, v], column]
+                masses[p, k, column] = density * areas[p]
+                sizes[p, column] += abs(density) * areas[p]
+            masses[p, k, columns], masses[p, k, columns + 1] = distances[p, k] * areas[p], areas[p]
+    return masses, sizes
 
 
 class Traced(Projected):

@@ -1,0 +1,247 @@
+"""Clipping on a uniform grid, where arithmetic tells which cells a piece meets.
+
+The facets lie on the planes ``x_a = i`` and, within a cube, ``y_a = y_b``. A piece is split by each
+in turn, so every part is used and none is searched for. A part is a polygon in the piece's own
+coordinates (s, t). A segment is the unit square there, on which nothing depends on t.
+"""
+
+import numpy as np
+
+from .._support.native import compiled, helper
+from .._support.types import Array
+
+#: The most corners of a part, and the most parts that wait to be split.
+_CORNERS, _DEPTH = 16, 8
+
+
+def deposit_on_grid(
+    pieces: Array, masses: Array, cells: Array, marked: Array, index: Array, mirrored: bool
+) -> tuple[Array, Array]:
+    """As :func:`.clipping.deposit`, in coordinates in which the cubes' corners are integers.
+
+    Args:
+        pieces: As there.
+        masses: As there.
+        cells: Their vertices, as rows of ``index``.
+        marked: As there.
+        index: The vertices' coordinates, ``(n, dim)``, none of them negative.
+        mirrored: Whether every other cube is mirrored.
+    """
+    index = np.pad(index.astype(np.int64), ((0, 0), (0, 3 - index.shape[1])))
+    table, places = _table(np.ascontiguousarray(cells, np.int32), index, int(mirrored))
+    limits = np.array([index.min(axis=0, initial=2**40), index.max(axis=0, initial=0)])
+    pieces, masses = map(np.ascontiguousarray, (pieces, masses))
+    return _split(pieces, masses, table, places, marked.astype(np.int64), limits, int(mirrored))
+
+
+@helper
+def _row(table: Array, i: int, j: int, k: int) -> int:
+    """A cube's row in the hash table, or the empty row where it belongs."""
+    row = ((i * 73856093) ^ (j * 19349663) ^ (k * 83492791)) & (len(table) - 1)
+    while table[row, 0] >= 0 and (table[row, 0] != i or table[row, 1] != j or table[row, 2] != k):
+        row = (row + 1) & (len(table) - 1)
+    return row
+
+
+@compiled("(i4[:, ::1], i8[:, ::1], i8)")
+def _table(cells: Array, index: Array, mirrored: int) -> tuple[Array, Array]:
+    """Each cube's index and cells; and each cell's vertices in the order of a walk through it.
+
+    A cell's column is 3 plus the bits ``y_0 ≥ y_1``, ``y_1 ≥ y_2`` and ``y_0 ≥ y_2``.
+    """
+    cubes, size = np.empty((len(cells), 3), np.int64), 1
+    changes = 0
+    for cell in range(len(cells)):
+        is_new = cell == 0
+        for a in range(3):
+            least = index[cells[cell, 0], a]
+            for v in range(1, cells.shape[1]):
+                least = min(least, index[cells[cell, v], a])
+            cubes[cell, a] = least
+            is_new |= least != cubes[max(cell - 1, 0), a]
+        changes += is_new
+    while size <= 2 * changes:
+        size *= 2
+    table, places = np.full((size, 11), -1, np.int32), np.empty(cells.shape, np.int8)
+    for cell in range(len(cells)):
+        i, j, k = cubes[cell, 0], cubes[cell, 1], cubes[cell, 2]
+        y0 = y1 = y2 = 0
+        for v in range(cells.shape[1]):
+            z0 = (index[cells[cell, v], 0] - i) ^ (i & mirrored)
+            z1 = (index[cells[cell, v], 1] - j) ^ (j & mirrored)
+            z2 = (index[cells[cell, v], 2] - k) ^ (k & mirrored)
+            places[cell, z0 + z1 + z2] = v
+            y0, y1, y2 = y0 + z0, y1 + z1, y2 + z2
+        row = _row(table, i, j, k)
+        table[row, 0], table[row, 1], table[row, 2] = i, j, k
+        table[row, 3 + (y0 >= y1) + 2 * (y1 >= y2) + 4 * (y0 >= y2)] = cell
+    return table, places
+
+
+#: The function ``f[0] + f[1] s + f[2] t``.
+Linear = tuple[float, float, float]
+
+
+@helper
+def _minus(f: Linear, g: Linear) -> Linear:
+    return f[0] - g[0], f[1] - g[1], f[2] - g[2]
+
+
+@helper
+def _linear(first: float, second: float, third: float, dim: int) -> Linear:
+    """From its values at the piece's corners."""
+    return first, second - first, (third - first) * (dim - 2)
+
+
+@helper
+def _local(x: Linear, cube: int, mirrored: int) -> Linear:
+    """A coordinate within a cube."""
+    return (cube + 1 - x[0], -x[1], -x[2]) if cube & mirrored else (x[0] - cube, x[1], x[2])
+
+
+@helper
+def _range(parts: Array, top: int, count: int, f: Linear) -> tuple[float, float]:
+    least, most = np.inf, -np.inf
+    for i in range(count):
+        value = f[0] + f[1] * parts[top, i, 0] + f[2] * parts[top, i, 1]
+        least, most = min(least, value), max(most, value)
+    return least, most
+
+
+@helper
+def _halve(parts: Array, top: int, count: int, f: Linear) -> tuple[int, int]:
+    """Leave the half with f ≥ 0 in its place and put the other after it; return their counts."""
+    spare, above, below = _DEPTH, 0, 0
+    s0, t0 = parts[top, count - 1, 0], parts[top, count - 1, 1]
+    f0 = f[0] + f[1] * s0 + f[2] * t0
+    for i in range(count):
+        s1, t1 = parts[top, i, 0], parts[top, i, 1]
+        f1 = f[0] + f[1] * s1 + f[2] * t1
+        if (f0 >= 0) != (f1 >= 0):
+            share = f0 / (f0 - f1)
+            parts[spare, above, 0] = parts[top + 1, below, 0] = s0 + share * (s1 - s0)
+            parts[spare, above, 1] = parts[top + 1, below, 1] = t0 + share * (t1 - t0)
+            above, below = min(above + 1, _CORNERS), min(below + 1, _CORNERS)
+        if f1 >= 0:
+            parts[spare, above, 0], parts[spare, above, 1] = s1, t1
+            above = min(above + 1, _CORNERS)
+        else:
+            parts[top + 1, below, 0], parts[top + 1, below, 1] = s1, t1
+            below = min(below + 1, _CORNERS)
+        s0, t0, f0 = s1, t1, f1
+    for i in range(above):
+        parts[top, i, 0], parts[top, i, 1] = parts[spare, i, 0], parts[spare, i, 1]
+    return above, below
+
+
+@helper
+def _moments(parts: Array, top: int, count: int) -> tuple[Linear, Linear, Linear]:
+    """Twice the integrals of 1, s and t times each other, by a fan of triangles."""
+    one = s = t = ss = st = tt = 0.0
+    s0, t0 = parts[top, 0, 0], parts[top, 0, 1]
+    for i in range(2, count):
+        s1, t1 = parts[top, i - 1, 0], parts[top, i - 1, 1]
+        s2, t2 = parts[top, i, 0], parts[top, i, 1]
+        size = (s1 - s0) * (t2 - t0) - (t1 - t0) * (s2 - s0)
+        sum_s, sum_t = s0 + s1 + s2, t0 + t1 + t2
+        one, s, t = one + size, s + size * sum_s, t + size * sum_t
+        ss += size * (sum_s * sum_s + s0 * s0 + s1 * s1 + s2 * s2)
+        st += size * (sum_s * sum_t + s0 * t0 + s1 * t1 + s2 * t2)
+        tt += size * (sum_t * sum_t + t0 * t0 + t1 * t1 + t2 * t2)
+    s, t, ss, st, tt = s / 3, t / 3, ss / 12, st / 12, tt / 12
+    return (one, s, t), (s, ss, st), (t, st, tt)
+
+
+@helper
+def _dot(f: Linear, g: Linear) -> float:
+    return f[0] * g[0] + f[1] * g[1] + f[2] * g[2]
+
+
+@helper
+def _barycentric(y: tuple[Linear, Linear, Linear], bits: int) -> tuple[Linear, ...]:
+    """The basis functions of the cell with these bits, in the order of the walk."""
+    high = y[0] if bits & 5 == 5 else y[1] if bits & 3 == 2 else y[2]
+    low = y[2] if bits & 6 == 6 else y[1] if bits & 3 == 1 else y[0]
+    middle = y[1] if bits == 7 or bits == 0 else y[0] if bits == 6 or bits == 1 else y[2]
+    return _minus((1.0, 0.0, 0.0), high), _minus(high, middle), _minus(middle, low), low
+
+
+@compiled("(f8[:, :, ::1], f8[:, :, ::1], i4[:, ::1], i1[:, ::1], i8[::1], i8[:, ::1], i8)")
+def _split(
+    pieces: Array,
+    masses: Array,
+    table: Array,
+    places: Array,
+    marked: Array,
+    limits: Array,
+    mirrored: int,
+) -> tuple[Array, Array]:
+    dim, species = pieces.shape[1], masses.shape[2]
+    loads, landed = np.zeros((len(places), dim + 1, species)), np.zeros((len(pieces), 2))
+    parts = np.zeros((_DEPTH + 1, _CORNERS + 1, 2))
+    # Of each waiting part: its count, its next stage, its cube or the least left, and its bits.
+    states = np.zeros((_DEPTH, 6), np.int64)
+    scale, last = 1.0 if dim == 3 else 0.5, dim - 1
+    for p in range(len(pieces)):
+        x = (
+            _linear(pieces[p, 0, 0], pieces[p, 1, 0], pieces[p, last, 0], dim),
+            _linear(pieces[p, 0, 1], pieces[p, 1, 1], pieces[p, last, 1], dim),
+            _linear(pieces[p, 0, last], pieces[p, 1, last], pieces[p, last, last], dim)
+            if dim == 3
+            else (0.0, 0.0, 0.0),
+        )
+        for i in range(4):
+            parts[0, i, 0], parts[0, i, 1] = i == 1 or (i == 2 and dim == 2), i > 1
+        states[0, 0], states[0, 1], states[0, 5], top = 6 - dim, 0, 0, 0
+        for a in range(3):
+            states[0, 2 + a] = limits[0, a] - (a < dim)
+        while top >= 0:
+            count, stage, bits = states[top, 0], states[top, 1], states[top, 5]
+            if stage < dim:
+                # Beyond the cells, one slab on each side stands for all.
+                least, most = _range(parts, top, count, x[stage])
+                cube = int(min(max(least + 1, states[top, 2 + stage] + 1), limits[1, stage] + 1)) - 1
+                states[top, 2 + stage] = cube
+                if most > cube + 1 and cube < limits[1, stage]:
+                    for k in range(6):
+                        states[top + 1, k] = states[top, k]
+                    wall = _minus(x[stage], (cube + 1.0, 0.0, 0.0))
+                    states[top, 0], states[top + 1, 0] = _halve(parts, top, count, wall)
+                    states[top, 2 + stage] += 1
+                    top += 1
+                states[top, 1] += 1
+                continue
+            i, j, k = states[top, 2], states[top, 3], states[top, 4]
+            y = _local(x[0], i, mirrored), _local(x[1], j, mirrored), _local(x[2], k, mirrored)
+            step = stage - dim
+            if dim == 2 and step == 1:
+                step, bits = 3, bits | 6
+            elif step == 2 and (bits == 0 or bits == 3):  # The first two imply the third.
+                step, bits = 3, bits | (bits & 1) << 2
+            if step < 3:
+                wall = _minus(y[1] if step == 1 else y[0], y[1] if step == 0 else y[2])
+                least, most = _range(parts, top, count, wall)
+                states[top, 1] += 1
+                if least < 0 < most:
+                    for k in range(6):
+                        states[top + 1, k] = states[top, k]
+                    states[top, 0], states[top + 1, 0] = _halve(parts, top, count, wall)
+                states[top, 5] |= (least >= 0 or most > 0) << step
+                top += least < 0 < most
+                continue
+
+            cell = table[_row(table, i, j, k), 3 + bits]
+            if cell >= 0:
+                moments, basis = _moments(parts, top, count), _barycentric(y, bits)
+                landed[p, marked[cell]] += scale * moments[0][0]
+                for v in range(dim + 1):
+                    weights = (
+                        scale * _dot(moments[0], basis[v]),
+                        scale * _dot(moments[1], basis[v]),
+                        scale * _dot(moments[2], basis[v]),
+                    )
+                    for s in range(species):
+                        density = _linear(masses[p, 0, s], masses[p, 1, s], masses[p, last, s], dim)
+                        loads[cell, places[cell, v], s] += _dot(weights, density)
+            top -= 1
+    return loads, landed
