@@ -25,6 +25,7 @@ bench:
 	$(RUN) python3 benchmarks/compare.py
 	$(RUN) python3 benchmarks/costs.py
 	$(RUN) python3 benchmarks/scaling.py
+	$(RUN) python3 benchmarks/fluids.py
 
 docs:
 	$(RUN) python3 -m sphinx --fail-on-warning --quiet docs build/html

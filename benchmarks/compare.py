@@ -1,4 +1,4 @@
-"""dolfinx_unfitted and ngsxfem side by side: a table of ratios, and error against time."""
+"""dolfinx_unfitted beside ngsxfem and beside its own first release, as tables of ratios."""
 
 import argparse
 import functools
@@ -7,90 +7,168 @@ import os
 import platform
 import subprocess
 import sys
+import tempfile
+import time
 from pathlib import Path
+from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
 from stopwatch import taking_turns
 
 HERE = Path(__file__).parent
+CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "dolfinx_unfitted"
 THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "BLIS_NUM_THREADS", "NGS_NUM_THREADS")
+PEER, RELEASE = "2.1.2608", "7112d90"
 
-#: The title, the case, n, the options of both, the peer's mesh and the ratio to reach.
+
+class Row(NamedTuple):
+    """A case with the options of both sides, the peer's mesh and solvers, and the ratio to reach.
+
+    Our grid is ``finer`` by so many cubes where the peer's error on the same grid is smaller.
+    """
+
+    title: str
+    case: str
+    n: int
+    options: dict
+    mesh: str
+    solvers: tuple[str, ...]
+    target: float | None = None
+    finer: int = 0
+
+
+KRYLOV, DIRECT = ("jacobi", "sgs", "h1amg"), ("sparsecholesky", "umfpack")
 ROWS = [
-    ("Torus SIF, n = 128", "stationary", 128, {}, "adaptive", 5),
-    ("Torus SIF, n = 128", "stationary", 128, {}, "shell", 3),
-    ("Torus NBM, n = 128", "stationary", 128, {"method": "nbm"}, "adaptive", 4),
-    ("Torus NBM, n = 128", "stationary", 128, {"method": "nbm"}, "shell", 3),
-    ("Torus degree 2, n = 66", "stationary", 66, {"degree": 2}, "shell", 3),
-    ("Moving sphere step, n = 64", "moving", 64, {}, "box", 2),
-    ("Moving sphere step, n = 64", "moving", 64, {}, "shell", None),
+    Row("Torus SIF", "stationary", 128, {}, "shell", (*KRYLOV, "sparsecholesky"), 5),
+    Row("Torus SIF", "stationary", 128, {}, "adaptive", ("jacobi",)),
+    Row("Torus NBM", "stationary", 128, {"method": "nbm"}, "shell", KRYLOV, 6),
+    Row("Torus, degree 2", "stationary", 66, {"degree": 2}, "shell", KRYLOV[:2]),
+    Row("Stokes", "stokes", 32, {}, "shell", DIRECT),
+    Row("Stokes", "stokes", 96, {}, "shell", DIRECT[:1]),
+    Row("A step on the moving sphere", "moving", 64, {}, "shell", ("sgs", "jacobi"), 3),
+    Row("A step on the moving sphere", "moving", 64, {}, "box", ("sgs",), 8),
+    Row("A step in the moving ball", "moving", 64, {"on": "inside"}, "shell", ("sgs",), 3, 3),
 ]
 CURVES = {1: (32, 64, 128, 256), 2: (16, 32, 64, 96), 3: (16, 24, 32, 48)}
 
 
 def peer_python() -> Path:
     """The Python of ngsxfem's own environment, which is made on first use."""
-    cache = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"))
-    folder = cache / "dolfinx_unfitted" / f"ngsxfem-{platform.python_version()}"
+    folder = CACHE / f"ngsxfem-{PEER}-{platform.python_version()}"
     python = folder / "bin" / "python"
     if not (folder / "complete").exists():
         print(f"Installing ngsxfem into {folder}", flush=True)
         subprocess.run([sys.executable, "-m", "venv", "--clear", folder], check=True)
-        install = [python, "-m", "pip", "install", "--quiet", "xfem", "numpy"]
-        subprocess.run(install, check=True, env=environment(False))
+        install = [python, "-m", "pip", "install", "--quiet", f"xfem=={PEER}", "numpy"]
+        subprocess.run(install, check=True, env=os.environ | {"PYTHONPATH": ""})
         (folder / "complete").touch()
     return python
 
 
-def environment(ours: bool) -> dict[str, str]:
-    """One thread, and for the peer none of our paths."""
-    variables = os.environ | dict.fromkeys(THREADS, "1")
-    return variables if ours else variables | {"PYTHONPATH": "", "LD_LIBRARY_PATH": ""}
+def released_package() -> Path:
+    """A folder with the package as it was in the first release."""
+    folder = CACHE / f"release-{RELEASE}"
+    if not (folder / "dolfinx_unfitted").exists():
+        folder.mkdir(parents=True, exist_ok=True)
+        command = ["git", "archive", RELEASE, "dolfinx_unfitted"]
+        archive = subprocess.check_output(command, cwd=HERE.parent)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+    return folder
 
 
-def measure(case: str, n: int, options: dict, mesh: str | None = None) -> dict:
-    """Run a case in a new process: the peer's on the given mesh, or else ours."""
-    command = [peer_python(), HERE / "peer.py"] if mesh else [sys.executable, HERE / "ours.py"]
-    options = options | ({"mesh": mesh} if mesh else {})
-    command += [case, str(n), "--options", json.dumps(options)]
-    output = subprocess.check_output(command, env=environment(not mesh), text=True)
-    return json.loads(next(line for line in output.splitlines() if line.startswith("{")))
+def measure(case: str, n: int, options: dict, *flags: str, **variables: str) -> dict:
+    """Run a case in a new process on one thread: the peer's if the options name a mesh."""
+    command = [sys.executable, HERE / "ours.py"]
+    environment = os.environ | dict.fromkeys(THREADS, "1") | variables
+    if "mesh" in options:
+        command = [python := peer_python(), HERE / "peer.py"]
+        # Its native compilation needs its own scripts, and the system's C++ compiler.
+        path = f"{python.parent}:{os.defpath}"
+        environment |= {"PYTHONPATH": "", "LD_LIBRARY_PATH": "", "PATH": path}
+    command += [case, str(n), "--options", json.dumps(options), *flags]
+    start = time.perf_counter()
+    output = subprocess.check_output(command, env=environment, text=True)
+    run = json.loads(next(line for line in output.splitlines() if line.startswith("{")))
+    return run | {"wall": time.perf_counter() - start}
 
 
-def side_by_side(case: str, n: int, options: dict, mesh: str, repeats: int) -> list[dict]:
+def best_settings(row: Row) -> dict:
+    """The peer's fastest solver, and then whether native compilation helps it."""
+    shorter = {"steps": 4} if row.case == "moving" else {}
+
+    @functools.cache
+    def seconds(solver: str, native: bool) -> float:
+        options = {"mesh": row.mesh, "solver": solver, "native": native}
+        return measure(row.case, row.n, row.options | options | shorter)["seconds"]
+
+    solver = min(row.solvers, key=lambda solver: seconds(solver, False))
+    native = seconds(solver, True) < seconds(solver, False)
+    return {"mesh": row.mesh, "solver": solver, "native": native}
+
+
+def side_by_side(
+    case: str, n: int, options: dict, peer: dict, repeats: int, finer: int = 0
+) -> list[dict]:
     """Our run of median time, and the peer's."""
-    tasks = (functools.partial(measure, case, n, options, side) for side in (None, mesh))
-    return taking_turns(*tasks, rounds=repeats)
+    ours = functools.partial(measure, case, n + finer, options)
+    return taking_turns(ours, functools.partial(measure, case, n, options | peer), rounds=repeats)
 
 
-def describe(name: str, run: dict) -> str:
-    """One library's line of a row."""
-    phases = ", ".join(f"{phase} {seconds:.2f}" for phase, seconds in run["phases"].items())
-    return (
-        f"  {name:17}{run['seconds']:6.2f} s {run['megabytes']:5.0f} MB  "
-        f"error {run['error']:.4e}  ({phases})"
-    )
+def report(title: str, ours: dict, other: dict, target: float | None) -> None:
+    """Print a ratio. It meets its target only if our error is the other's, to 1%, or smaller."""
+    ratio, verdict = other["seconds"] / ours["seconds"], ""
+    if target:
+        met = ratio >= target and ours["error"] <= 1.01 * other["error"]
+        verdict = f" (target {target}: {'met' if met else 'MISSED'})"
+    print(f"{title}: {ratio:.1f} times as fast{verdict}")
+    for name, run in ("ours", ours), ("other", other):
+        phases = ", ".join(f"{phase} {seconds:.3f}" for phase, seconds in run["phases"].items())
+        print(
+            f"  {name:6}{run['seconds']:7.3f} s, {run['megabytes']:.0f} MB above "
+            f"{run['idle']:.0f} idle, error {run['error']:.4e} ({phases})",
+            flush=True,
+        )
 
 
-def table(repeats: int) -> None:
-    """Print each row. A ratio counts only if our error is the peer's, to 1%, or smaller."""
-    for title, case, n, options, mesh, target in ROWS:
-        ours, peer = side_by_side(case, n, options, mesh, repeats)
-        ratio, verdict = peer["seconds"] / ours["seconds"], ""
-        if target:
-            met = ratio >= target and ours["error"] <= 1.01 * peer["error"]
-            verdict = f" (target {target}: {'met' if met else 'MISSED'})"
-        print(f"{title}, against the {mesh} mesh: {ratio:.1f} times as fast{verdict}")
-        print(describe("dolfinx_unfitted", ours), describe("ngsxfem", peer), sep="\n", flush=True)
+def against_ngsxfem(repeats: int) -> None:
+    """Each of the rows."""
+    for row in ROWS:
+        peer = best_settings(row)
+        runs = side_by_side(row.case, row.n, row.options, peer, repeats, row.finer)
+        report(f"{row.title}, n = {row.n}, against {peer}", *runs, row.target)
 
 
-def error_against_time(path: Path, repeats: int) -> None:
+def against_release(repeats: int) -> None:
+    """What has no counterpart in ngsxfem."""
+    for title, case, n, then, target in (
+        ("A step with kinetics in 2D", "kinetics", 64, {"released": True}, 3),
+        ("An STL file of a million triangles", "stl", 128, {}, 4),
+    ):
+        old = functools.partial(measure, case, n, then, PYTHONPATH=str(released_package()))
+        runs = taking_turns(functools.partial(measure, case, n, {}), old, rounds=repeats)
+        report(f"{title}, n = {n}, against {RELEASE}", *runs, target)
+
+
+def first_runs(repeats: int) -> None:
+    """The whole process of the torus by SIF, with its imports and all compilation."""
+    run = functools.partial(measure, "stationary", 128)
+    with tempfile.TemporaryDirectory() as folder:
+        for state in "empty", "full":
+            seconds = run({}, "--cold", XDG_CACHE_HOME=folder, NUMBA_CACHE_DIR=folder)["wall"]
+            print(f"a whole process, ours with {state} caches: {seconds:.1f} s")
+    for native in False, True:
+        seconds = run({"mesh": "shell", "native": native}, "--cold")["wall"]
+        print(f"a whole process, ngsxfem with native={native}: {seconds:.1f} s", flush=True)
+
+
+def error_against_time(repeats: int) -> None:
     """Plot the torus problem for each degree, with the peer on its faster mesh."""
+    path, peer = Path("output/error_against_time.png"), {"mesh": "shell"}
     figure = Figure((6.8, 4.8), layout="constrained")
     axes = figure.subplots()
     for degree, sizes in CURVES.items():
-        pairs = [side_by_side("stationary", n, {"degree": degree}, "shell", repeats) for n in sizes]
+        pairs = [side_by_side("stationary", n, {"degree": degree}, peer, repeats) for n in sizes]
         for name, runs, style in zip(("dolfinx_unfitted", "ngsxfem"), zip(*pairs), ("o-", "s--")):
             points = ([run[key] for run in runs] for key in ("seconds", "error"))
             axes.loglog(*points, style, color=f"C{degree - 1}", label=f"{name}, degree {degree}")
@@ -103,11 +181,11 @@ def error_against_time(path: Path, repeats: int) -> None:
 
 
 if __name__ == "__main__":
+    parts = (against_ngsxfem, against_release, first_runs, error_against_time)
+    by_name = {part.__name__: part for part in parts}
     cli = argparse.ArgumentParser(description=__doc__)
     cli.add_argument("--repeats", type=int, default=3, help="runs to take the median of")
-    cli.add_argument("--plot", type=Path, default=Path("output/error_against_time.png"))
-    cli.add_argument("--table-only", action="store_true", help="skip the plot")
+    cli.add_argument("--only", choices=by_name, nargs="+", default=list(by_name))
     args = cli.parse_args()
-    table(args.repeats)
-    if not args.table_only:
-        error_against_time(args.plot, args.repeats)
+    for name in args.only:
+        by_name[name](args.repeats)

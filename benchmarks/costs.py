@@ -1,4 +1,4 @@
-"""What cutting costs against stock dolfinx, the choice of solver, and two waits that users meet."""
+"""What cutting costs against stock dolfinx, the choice of solver, and the first wait."""
 
 import argparse
 import functools
@@ -16,7 +16,6 @@ from mpi4py import MPI
 
 import dolfinx.fem.petsc
 import numpy as np
-import trimesh
 import ufl
 from dolfinx import fem
 from ours import BOX, torus, torus_f
@@ -202,24 +201,6 @@ def first_example() -> None:
             print(f"first example, {state} caches: {seconds:.1f} s (target: {target})")
 
 
-def large_stl() -> None:
-    """A million triangles, from the file to the solution at n = 128."""
-    shape = trimesh.creation.torus(1.0, 0.6, 1000, 500)
-    with tempfile.TemporaryDirectory() as folder:
-        shape.export(path := Path(folder) / "torus.stl")
-        watch = Stopwatch()
-        phi = unfitted.read_level_set(path)
-        watch.lap("read")
-    mesh = unfitted.create_band_mesh(MPI.COMM_WORLD, unfitted.Grid.around(phi, 128), phi)
-    gamma = unfitted.LevelSet(mesh, phi)
-    watch.lap("cut")
-    unfitted.solve_elliptic(gamma, torus_f)
-    watch.lap("solve")
-    phases = ", ".join(f"{phase} {seconds:.1f}" for phase, seconds in watch.phases.items())
-    seconds = sum(watch.phases.values())
-    print(f"STL of {len(shape.faces)} triangles: {seconds:.0f} s ({phases}; target: 60)")
-
-
 if __name__ == "__main__":
     parts = {
         part.__name__: part
@@ -231,7 +212,6 @@ if __name__ == "__main__":
             flow_step,
             solvers,
             first_example,
-            large_stl,
         )
     }
     cli = argparse.ArgumentParser(description=__doc__)

@@ -93,9 +93,7 @@ def kinetics(watch: Stopwatch, n: int, steps: int = 64, released: bool = False) 
 
     grid = unfitted.Grid([(-2, -2), (2, 2)], n)
     if released:
-        problem = unfitted.EvolvingProblem(
-            grid, phi, (0.5, 0), 0.5, source=lambda u, x, t: u * (1 - u)
-        )
+        problem = unfitted.EvolvingProblem(grid, phi, (0.5, 0), 0.5, kinetics=lambda u: u * (1 - u))
     else:
         problem = unfitted.TimeProblem(
             unfitted.Motion(grid, phi, (0.5, 0)),

@@ -9,6 +9,8 @@ import json
 import subprocess
 import sys
 import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from stopwatch import Stopwatch, peak_megabytes, resident_megabytes, taking_turns
@@ -69,10 +71,18 @@ def launch(task: str, n: int, ranks: int) -> dict:
     return json.loads(subprocess.check_output(command, text=True).splitlines()[-1])
 
 
+def at_once(task: Callable[[], dict]) -> dict:
+    """The slower of two runs that share the machine and nothing else."""
+    with ThreadPoolExecutor(2) as pool:
+        runs = [pool.submit(task) for _ in range(2)]
+    return max((run.result() for run in runs), key=lambda run: run["seconds"])
+
+
 def growth() -> None:
     """Time and memory per cut cell, and the gain from a second rank."""
     cases = [(128, 1), (256, 1), (512, 1), (256, 2)]
-    *serial, two = taking_turns(*(functools.partial(launch, "torus", *case) for case in cases))
+    tasks = [functools.partial(launch, "torus", *case) for case in cases]
+    *serial, two, pair = taking_turns(*tasks, functools.partial(at_once, tasks[1]), rounds=5)
     runs = dict(zip((128, 256, 512), serial))
     for n, run in runs.items():
         print(
@@ -82,8 +92,12 @@ def growth() -> None:
         )
     first, last = (runs[n]["seconds"] / runs[n]["cells"] for n in (128, 512))
     print(f"time per cell grows {last / first:.2f} times from n = 128 to 512 (target: at most 1.5)")
-    gain = runs[256]["seconds"] / two["seconds"]
-    print(f"two ranks are {gain:.2f} times as fast as one at n = 256 (target: 1.6)", flush=True)
+    gain, apart = (runs[256]["seconds"] / run["seconds"] for run in (two, pair))
+    print(
+        f"two ranks are {gain:.2f} times as fast as one at n = 256, and two separate runs gain "
+        f"{2 * apart:.2f} (target: 1.7, or 90% of that)",
+        flush=True,
+    )
 
 
 def potato() -> None:

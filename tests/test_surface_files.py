@@ -12,7 +12,7 @@ import trimesh
 
 import dolfinx_unfitted as unfitted
 from dolfinx_unfitted import integrate, read_level_set
-from helpers import comm, grid, on_band, sphere
+from helpers import cell_count, comm, grid, on_band, sphere
 
 POINTS = np.random.default_rng(0).uniform(-2, 2, (3, 4000))
 CUBE = np.array([[x, y, z] for x in (-1, 1) for y in (-1, 1) for z in (-1, 1)], float)
@@ -204,6 +204,23 @@ def test_signs_beside_sharp_edges_and_saddles(folder):
 
 
 @pytest.mark.serial
+def test_distances_are_libigl_s_and_a_search_that_clips_them_finds_the_same_cells(folder):
+    shape = trimesh.creation.icosphere(3)
+    vertices = shape.vertices * np.random.default_rng(2).uniform(0.8, 1.2, (len(shape.vertices), 1))
+    phi = read(folder, "star.obj", obj(vertices, shape.faces))
+    squares = pytest.importorskip("igl").point_mesh_squared_distance(
+        np.ascontiguousarray(POINTS.T), vertices, np.array(shape.faces)
+    )[0]
+    np.testing.assert_allclose(abs(phi(POINTS)), np.sqrt(squares), atol=1e-12)
+    grid = unfitted.Grid.around(phi, 40)
+    for options in {}, {"width": 0.2}, {"inside": True}:
+        plain = unfitted.create_band_mesh(comm, grid, lambda x: phi(x), **options)
+        assert cell_count(unfitted.create_band_mesh(comm, grid, phi, **options)) == cell_count(
+            plain
+        )
+
+
+@pytest.mark.serial
 @pytest.mark.parametrize("faces", [TRIANGLES, FLIPPED])
 def test_an_open_surface_is_refused_or_closed(folder, faces):
     with pytest.raises(ValueError, match=r"open, with 8 boundary edges.*close=True"):
@@ -259,7 +276,7 @@ def test_limits_options_and_missing_libraries(folder, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setitem(sys.modules, "igl", None)
         with pytest.raises(ImportError, match="pip install libigl"):
-            read(folder, "a.obj", obj())
+            read(folder, "a.obj", obj(faces=[TRIANGLES[0][::-1], *TRIANGLES[1:]]))
     monkeypatch.setenv("DOLFINX_UNFITTED_MEMORY_GB", "1e-6")
     with pytest.raises(MemoryError, match="estimated"):
         read(folder, "a.obj", obj())

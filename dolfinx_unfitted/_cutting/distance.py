@@ -1,65 +1,178 @@
-"""The distance from points to the nearest of many segments or triangles."""
+"""The nearest of many segments or triangles to points."""
+
+from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from .._support.inputs import CHUNK
-from .._support.native import compiled
+from .._support.native import compiled, helper, shared
 from .._support.types import Array
-from .tree import BoxTree, bounding_boxes
+from .tree import LEAF, BoxTree, bounding_boxes
+
+Vector = tuple[float, float, float]
+
+#: Nodes of up to this many leaves get a disc. Larger ones are too curved to gain by it.
+_FLAT = 256
 
 
-def distances(points: Array, pieces: Array, limit: float) -> Array:
-    """The distance of points ``(n, 3)`` from pieces ``(m, corners, 3)``, or ``limit`` if less."""
-    result = np.full(len(points), limit)
-    if not len(pieces):
-        return result
-    tree, boxes = BoxTree(bounding_boxes(pieces)), np.stack([points, points], axis=1)
-    # The nearest centre bounds the distance, and so the pieces that need a look.
-    size = np.linalg.norm(np.ptp(pieces, axis=1), axis=1).max()
-    upper = KDTree(pieces.mean(axis=1)).query(points, distance_upper_bound=limit + size)[0]
-    near = np.flatnonzero(np.isfinite(upper))
-    for part in np.array_split(near, len(near) // CHUNK + 1):
-        point, piece = tree.pairs(boxes[part], np.minimum(upper[part], limit) * (1 + 1e-12))
-        _lower(
-            result, np.ascontiguousarray(points), np.ascontiguousarray(pieces), part[point], piece
-        )
-    return result
+class Found(NamedTuple):
+    """For each point its distance, the nearest piece or -1, and the nearest point on that."""
+
+    distances: Array
+    pieces: Array
+    closest: Array
 
 
-@compiled("(f8[::1], f8[:, ::1], f8[:, :, ::1], i8[::1], i8[::1])")
-def _lower(result: Array, points: Array, pieces: Array, point_of: Array, piece_of: Array) -> None:
-    def corner(pair: int, k: int) -> tuple[float, float, float]:
-        """Seen from the point."""
-        p, m = point_of[pair], piece_of[pair]
-        k %= pieces.shape[1]
-        return (
-            pieces[m, k, 0] - points[p, 0],
-            pieces[m, k, 1] - points[p, 1],
-            pieces[m, k, 2] - points[p, 2],
-        )
+class Nearest:
+    """Searches pieces ``(m, corners, 3)``."""
 
-    def dot(a: tuple, b: tuple) -> float:
-        return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+    def __init__(self, pieces: Array) -> None:
+        self._tree = BoxTree(bounding_boxes(pieces))
+        self._pieces = pieces.take(self._tree.order, axis=0)
+        self._discs = _enclosing_discs(self._tree.nodes, self._pieces)
 
-    def cross(a: tuple, b: tuple) -> tuple[float, float, float]:
-        return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+    def __call__(self, points: Array, limit: float = np.inf) -> Found:
+        """For points ``(n, 3)``. One with no piece within ``limit`` gets that as its distance."""
+        points = np.ascontiguousarray(points)
+        nodes = self._tree.nodes
+        distances, places, closest = _search(nodes, self._discs, self._pieces, points, limit)
+        hits = places >= 0
+        places[hits] = self._tree.order[places[hits]]
+        return Found(distances, places, closest)
 
-    def towards(a: tuple, b: tuple, t: float) -> tuple[float, float, float]:
-        return a[0] + t * b[0], a[1] + t * b[1], a[2] + t * b[2]
 
-    for pair in range(len(point_of)):
-        first = corner(pair, 0)
-        normal = cross(towards(corner(pair, 1), first, -1.0), towards(corner(pair, 2), first, -1.0))
-        square, above = np.inf, True
-        for k in range(pieces.shape[1]):
-            a = corner(pair, k)
-            side = towards(corner(pair, k + 1), a, -1.0)
-            length = dot(side, side)
-            foot = towards(a, side, min(max(-dot(a, side) / length, 0.0), 1.0) if length else 0.0)
-            square = min(square, dot(foot, foot))
-            # A sliver's normal is round-off, and its sides are as near as its inside.
-            above &= dot(cross(a, side), normal) > 0 and dot(normal, normal) > 1e-16 * length**2
-        if above:
-            square = dot(first, normal) ** 2 / dot(normal, normal)
-        result[point_of[pair]] = min(result[point_of[pair]], np.sqrt(square))
+@helper
+def _dot(a: Vector, b: Vector) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@helper
+def _cross(a: Vector, b: Vector) -> Vector:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@helper
+def _towards(a: Vector, b: Vector, t: float) -> Vector:
+    return a[0] + t * b[0], a[1] + t * b[1], a[2] + t * b[2]
+
+
+@shared
+def _foot(corners: tuple[Vector, Vector, Vector], best: float) -> Vector:
+    """A triangle's point that is nearest to the origin, or any if its square exceeds ``best``."""
+    first = foot = corners[0]
+    normal = _cross(_towards(corners[1], first, -1.0), _towards(corners[2], first, -1.0))
+    height, square = _dot(first, normal), _dot(normal, normal)
+    above = is_proper = True
+    for k in range(3):
+        side = _towards(corners[(k + 1) % 3], corners[k], -1.0)
+        # A sliver's normal is round-off, and its sides are as near as its inside.
+        is_proper &= square > 1e-16 * _dot(side, side) ** 2
+        above &= _dot(_cross(corners[k], side), normal) > 0
+    if is_proper and above:
+        return _towards((0.0, 0.0, 0.0), normal, height / square)
+    if is_proper and height**2 > 1.000001 * best * square:
+        return foot
+    for k in range(3):
+        side = _towards(corners[(k + 1) % 3], corners[k], -1.0)
+        length = _dot(side, side)
+        share = min(max(-_dot(corners[k], side) / length, 0.0), 1.0) if length else 0.0
+        on_side = _towards(corners[k], side, share)
+        if _dot(on_side, on_side) < _dot(foot, foot):
+            foot = on_side
+    return foot
+
+
+@helper
+def _seen_from(x: Vector, rows: Array, i: int, k: int) -> Vector:
+    return rows[i, k, 0] - x[0], rows[i, k, 1] - x[1], rows[i, k, 2] - x[2]
+
+
+@helper
+def _in_disc(discs: Array, node: int, x: Vector) -> tuple[float, float]:
+    """A point's distances from a disc's plane and from its axis."""
+    offset = _seen_from(x, discs, node, 0)
+    normal = discs[node, 1, 0], discs[node, 1, 1], discs[node, 1, 2]
+    height = _dot(offset, normal)
+    aside = _towards(offset, normal, -height)
+    return abs(height), np.sqrt(_dot(aside, aside))
+
+
+@compiled("(f8[:, :, ::1], f8[:, :, ::1])")
+def _enclosing_discs(nodes: Array, pieces: Array) -> Array:
+    """For each node a centre, a normal, and half a thickness with a radius, ``(nodes, 3, 3)``.
+
+    Seen from afar, the boxes of many tilted pieces are nearer than any piece. Discs are not.
+    """
+    discs, leaves, last = np.zeros((len(nodes), 3, 3)), len(nodes) // 2, pieces.shape[1] - 1
+    discs[:, 2] = np.inf
+    sums, span = np.zeros((len(nodes), 3)), 1
+    for i in range(len(pieces)):
+        first = pieces[i, 0, 0], pieces[i, 0, 1], pieces[i, 0, 2]
+        normal = _cross(_seen_from(first, pieces, i, 1), _seen_from(first, pieces, i, last))
+        for axis in range(3):
+            sums[leaves + i // LEAF, axis] += normal[axis]
+    while span <= min(_FLAT, leaves):
+        for node in range(leaves // span, 2 * leaves // span):
+            start = (node * span - leaves) * LEAF
+            if start >= len(pieces):
+                break
+            length = np.sqrt(sums[node, 0] ** 2 + sums[node, 1] ** 2 + sums[node, 2] ** 2)
+            for axis in range(3):
+                sums[node // 2, axis] += sums[node, axis]
+                discs[node, 0, axis] = (nodes[node, 0, axis] + nodes[node, 1, axis]) / 2
+                discs[node, 1, axis] = sums[node, axis] / length if length > 1e-140 else 0.0
+            thickness = radius = 0.0
+            for i in range(start, min(start + span * LEAF, len(pieces))):
+                for k in range(last + 1):
+                    corner = pieces[i, k, 0], pieces[i, k, 1], pieces[i, k, 2]
+                    height, aside = _in_disc(discs, node, corner)
+                    thickness, radius = max(thickness, height), max(radius, aside)
+            discs[node, 2, 0], discs[node, 2, 1] = thickness + 1e-12 * radius, (1 + 1e-12) * radius
+        span *= 2
+    return discs
+
+
+@helper
+def _gap(nodes: Array, discs: Array, node: int, x: Vector, best: float) -> float:
+    """A lower bound on the square of the distance from a node's pieces."""
+    low, high = _seen_from(x, nodes, node, 0), _seen_from(x, nodes, node, 1)
+    gap = max(low[0], -high[0], 0.0), max(low[1], -high[1], 0.0), max(low[2], -high[2], 0.0)
+    square = _dot(gap, gap)
+    if square < best:
+        height, aside = _in_disc(discs, node, x)
+        above, beside = max(height - discs[node, 2, 0], 0.0), max(aside - discs[node, 2, 1], 0.0)
+        square = max(square, above**2 + beside**2)
+    return square
+
+
+@compiled("(f8[:, :, ::1], f8[:, :, ::1], f8[:, :, ::1], f8[:, ::1], f8)")
+def _search(
+    nodes: Array, discs: Array, pieces: Array, points: Array, limit: float
+) -> tuple[Array, Array, Array]:
+    """Depth first and the nearer child first, past every box that is beyond the best so far."""
+    distances, places = np.full(len(points), limit), np.full(len(points), -1)
+    closest, leaves, last = points.copy(), len(nodes) // 2, pieces.shape[1] - 1
+    stack, gaps = np.empty(64, np.int64), np.empty(64)
+    for p in range(len(points)):
+        x = points[p, 0], points[p, 1], points[p, 2]
+        stack[0], gaps[0], depth, best = 1, 0.0, 1, limit**2
+        while depth:
+            depth -= 1
+            node = stack[depth]
+            if gaps[depth] >= best:
+                continue
+            if node < leaves:
+                left = _gap(nodes, discs, 2 * node, x, best)
+                right = _gap(nodes, discs, 2 * node + 1, x, best)
+                stack[depth], gaps[depth] = 2 * node + (left <= right), max(left, right)
+                stack[depth + 1], gaps[depth + 1] = 2 * node + (left > right), min(left, right)
+                depth += 2
+                continue
+            for i in range((node - leaves) * LEAF, min((node - leaves + 1) * LEAF, len(pieces))):
+                a, b = _seen_from(x, pieces, i, 0), _seen_from(x, pieces, i, 1)
+                foot = _foot((a, b, _seen_from(x, pieces, i, last)), best)
+                if _dot(foot, foot) < best:
+                    best, places[p] = _dot(foot, foot), i
+                    closest[p, 0], closest[p, 1], closest[p, 2] = _towards(x, foot, 1.0)
+        if places[p] >= 0:
+            distances[p] = np.sqrt(best)
+    return distances, places, closest

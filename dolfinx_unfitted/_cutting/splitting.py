@@ -200,7 +200,9 @@ def _split(
             if stage < dim:
                 # Beyond the cells, one slab on each side stands for all.
                 least, most = _range(parts, top, count, x[stage])
-                cube = int(min(max(least + 1, states[top, 2 + stage] + 1), limits[1, stage] + 1)) - 1
+                cube = (
+                    int(min(max(least + 1, states[top, 2 + stage] + 1), limits[1, stage] + 1)) - 1
+                )
                 states[top, 2 + stage] = cube
                 if most > cube + 1 and cube < limits[1, stage]:
                     for k in range(6):

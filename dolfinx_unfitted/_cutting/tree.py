@@ -6,65 +6,102 @@ that came from another rank.
 
 import numpy as np
 
-from .._support.native import compiled
+from .._support.native import compiled, helper
 from .._support.types import Array
 
-_LEAF = 6
+#: The boxes in a leaf. Numba caches it in ``distance.py`` too, so change that file along with it.
+LEAF = 6
 
 
+@compiled("(f8[:, :, :],)")
 def bounding_boxes(simplices: Array) -> Array:
     """The lower and upper corners ``(n, 2, gdim)`` of simplices ``(n, vertices, gdim)``."""
-    by_vertex = np.ascontiguousarray(simplices.transpose(1, 0, 2))
-    return np.stack([by_vertex.min(axis=0), by_vertex.max(axis=0)], axis=1)
+    boxes = np.empty((len(simplices), 2, simplices.shape[2]))
+    for i in range(len(simplices)):
+        for axis in range(simplices.shape[2]):
+            lower = upper = simplices[i, 0, axis]
+            for v in range(1, simplices.shape[1]):
+                lower, upper = min(lower, simplices[i, v, axis]), max(upper, simplices[i, v, axis])
+            boxes[i, 0, axis], boxes[i, 1, axis] = lower, upper
+    return boxes
 
 
 class BoxTree:
-    """A binary tree over boxes ``(n, 2, d)``, in the order of a Z curve through their centres."""
+    """A binary tree over boxes ``(n, 2, d)``, which halves them along their longest extent.
+
+    Attributes:
+        order: The boxes, leaf by leaf. Each leaf has :data:`LEAF` of them.
+        nodes: Their boxes. Node ``i`` has the children ``2i`` and ``2i + 1``; half are leaves.
+    """
 
     def __init__(self, boxes: Array) -> None:
-        self._order = np.argsort(_z_curve(np.ascontiguousarray(boxes)), kind="stable")
-        self._boxes = boxes.take(self._order, axis=0)
-        self._nodes = _enclose(self._boxes)
+        self.order = _halving_order(np.ascontiguousarray(boxes[:, 0] + boxes[:, 1]))
+        self._boxes = boxes.take(self.order, axis=0)
+        self.nodes = _enclose(self._boxes)
 
     def pairs(self, boxes: Array, radii: Array | float = 0.0) -> tuple[Array, Array]:
         """Each of ``boxes`` with each of the tree's boxes within its radius, by the former."""
         reach = np.full(len(boxes), radii, np.float64)
-        first, second = _pairs(self._nodes, self._boxes, np.ascontiguousarray(boxes), reach)
-        return first, self._order[second]
+        first, second = _pairs(self.nodes, self._boxes, np.ascontiguousarray(boxes), reach)
+        return first, self.order[second]
 
 
-@compiled("(f8[:, :, ::1],)")
-def _z_curve(boxes: Array) -> Array:
-    dim = boxes.shape[2]
-    codes = np.zeros(len(boxes), np.int64)
-    lower, extent = np.full(dim, np.inf), 0.0
-    for i in range(len(boxes)):
-        for axis in range(dim):
-            lower[axis] = min(lower[axis], boxes[i, 0, axis])
-    for i in range(len(boxes)):
-        for axis in range(dim):
-            extent = max(extent, boxes[i, 1, axis] - lower[axis])
-    scale = (2**20 - 1) / extent if extent > 0 else 0.0
-    for i in range(len(boxes)):
-        for axis in range(dim):
-            bits = int((0.5 * (boxes[i, 0, axis] + boxes[i, 1, axis]) - lower[axis]) * scale)
-            for bit in range(20):
-                codes[i] |= (bits >> bit & 1) << (dim * bit + axis)
-    return codes
+@compiled("(f8[:, ::1],)")
+def _halving_order(centres: Array) -> Array:
+    """Rearranges the centres so that each node's come together, and returns their old places."""
+    order, span = np.arange(len(centres)), LEAF
+    while 2 * span < len(centres):
+        span *= 2
+    while span >= LEAF:
+        for start in range(0, len(centres) - span, 2 * span):
+            end = min(start + 2 * span, len(centres))
+            _select(centres, order, start, start + span, end, _longest_axis(centres, start, end))
+        span //= 2
+    return order
+
+
+@helper
+def _longest_axis(centres: Array, start: int, end: int) -> int:
+    longest, extent = 0, 0.0
+    for axis in range(centres.shape[1]):
+        least, most = np.inf, -np.inf
+        for i in range(start, end):
+            least, most = min(least, centres[i, axis]), max(most, centres[i, axis])
+        if most - least > extent:
+            longest, extent = axis, most - least
+    return longest
+
+
+@helper
+def _select(centres: Array, order: Array, start: int, middle: int, end: int, axis: int) -> None:
+    """Hoare's selection: afterward no row before the middle is greater than one from it on."""
+    low, high = start, end - 1
+    while low < high:
+        pivot, i, j = centres[low + (high - low) * 7 // 17, axis], low, high
+        while i <= j:
+            while centres[i, axis] < pivot:
+                i += 1
+            while centres[j, axis] > pivot:
+                j -= 1
+            if i <= j:
+                order[i], order[j] = order[j], order[i]
+                for k in range(centres.shape[1]):
+                    centres[i, k], centres[j, k] = centres[j, k], centres[i, k]
+                i, j = i + 1, j - 1
+        low, high = i if j < middle else low, j if middle < i else high
 
 
 @compiled("(f8[:, :, ::1],)")
 def _enclose(boxes: Array) -> Array:
-    """The nodes' boxes. Node ``i`` has the children ``2i`` and ``2i + 1``; half are leaves."""
     leaves = 1
-    while leaves * _LEAF < len(boxes):
+    while leaves * LEAF < len(boxes):
         leaves *= 2
     nodes = np.empty((2 * leaves, 2, boxes.shape[2]))
     nodes[:, 0] = np.inf
     nodes[:, 1] = -np.inf
     for i in range(len(boxes) + 2 * leaves - 1, 1, -1):
         if i >= 2 * leaves:
-            source, row, parent = boxes, i - 2 * leaves, leaves + (i - 2 * leaves) // _LEAF
+            source, row, parent = boxes, i - 2 * leaves, leaves + (i - 2 * leaves) // LEAF
         else:
             source, row, parent = nodes, i, i // 2
         for axis in range(boxes.shape[2]):
@@ -81,6 +118,8 @@ def _pairs(nodes: Array, boxes: Array, queries: Array, radii: Array) -> tuple[Ar
             gap = max(
                 others[i, 0, axis] - queries[q, 1, axis], queries[q, 0, axis] - others[i, 1, axis]
             )
+            if gap > radii[q]:
+                return False
             square += max(gap, 0.0) ** 2
         return square <= radii[q] ** 2
 
@@ -99,8 +138,8 @@ def _pairs(nodes: Array, boxes: Array, queries: Array, radii: Array) -> tuple[Ar
                     stack[depth], stack[depth + 1] = 2 * node + 1, 2 * node
                     depth += 2
                     continue
-                start = (node - leaves) * _LEAF
-                for i in range(start, min(start + _LEAF, len(boxes))):
+                start = (node - leaves) * LEAF
+                for i in range(start, min(start + LEAF, len(boxes))):
                     if near(boxes, i, q):
                         if count < size:
                             first[count], second[count] = q, i

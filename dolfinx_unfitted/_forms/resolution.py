@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._cutting.distance import distances
+from .._cutting.distance import Nearest
 from .._cutting.facing import unit_normals
 from .._meshes import cells as meshcells
 from .._meshes.band import origin_of
@@ -65,7 +65,7 @@ def resolution_complaint(cut: Cut) -> str:
         cut.comm, cut.mesh.h(dim, np.arange(cut.owned, dtype=np.int32)).max(initial=0), MPI.MAX
     )
     spacing, padded = h / np.sqrt(dim), np.pad(pieces.corners, ((0, 0), (0, 0), (0, 3 - dim)))
-    gaps = reduce(cut.comm, distances(pad(stock.points).T, padded, 2 * h), MPI.MIN)
+    gaps = reduce(cut.comm, Nearest(padded)(pad(stock.points).T, 2 * h).distances, MPI.MIN)
 
     losses, lost = [], gaps > spacing
     for name, found, known, rounding in (

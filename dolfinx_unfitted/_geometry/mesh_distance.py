@@ -6,8 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._cutting.distance import Nearest
 from .._forms.resolution import Inventory
-from .._support.optional import optional
+from .._meshes.search import Clippable
 from .._support.types import Array
 from .repair import Closed, flat, normals, sharp_length
 from .winding import Rays
@@ -21,7 +22,7 @@ _PLACES = np.vstack([[1 / 3] * 3, 0.02 + 0.94 * np.eye(3)])
 _SAMPLES = 4000
 
 
-class MeshDistance:
+class MeshDistance(Clippable):
     """A level set that is negative where the surface winds around a point.
 
     Each patch is turned outward, but one wholly within a solid is a cavity.
@@ -59,13 +60,17 @@ class MeshDistance:
         if len(volumes) > 1:
             self._find_nesting(proper)
         self._shown = self._unburied(proper)
-        self._nearest = _Nearest(vertices, faces[self._shown])
-        self._parts: dict[int, _Nearest] = {}
+        self._nearest = self._search_in(self._shown)
+        self._parts: dict[int, Nearest] = {}
         self._inventory = self._take_stock()
+
+    def _search_in(self, faces: Array) -> Nearest:
+        return Nearest(self._vertices.take(self._faces.take(faces, axis=0), axis=0))
 
     def _beside(self, faces: Array, place: Array, side: int = 1) -> Array:
         """A point just in front of each face, or behind it."""
-        points = np.einsum("k,mki->mi", place, self._vertices[self._faces[faces]])
+        corners = self._vertices.take(self._faces.take(faces, axis=0), axis=0)
+        points = np.einsum("k,mki->mi", place, corners)
         return points + 2 * side * _TOUCHING * self._normals[faces]
 
     def _windings(self, points: Array, groups: Array) -> tuple[Array, Array, Array]:
@@ -113,6 +118,8 @@ class MeshDistance:
         for place in _PLACES:
             point, patch, _ = self._windings(self._beside(buried, place), self._each)
             buried = buried[point[patch == self._patch[buried[point]]]]
+        if not len(buried):
+            return faces
         # A corner that no sample is in may still show, so the faces around each shown one stay.
         shown = np.zeros(len(self._vertices), bool)
         shown[self._faces[np.setdiff1d(faces, buried, True)]] = True
@@ -131,12 +138,16 @@ class MeshDistance:
 
     def __call__(self, x: Array, t: float | None = None) -> Array:
         """The level set at points ``(3, n)``, which is the same at all times."""
+        return self.clipped(x, np.inf)
+
+    def clipped(self, x: Array, limit: float) -> Array:
+        """The level set, but at most ``limit`` in size. That spares the search for far points."""
         points = self._local(x)
-        distances, face, closest = self._nearest(points)
+        distances, face, closest = self._nearest(points, max(limit / self._size, _TOUCHING))
         inside = self._is_inside(points)
         if len(self._each) > 1:
             # Where solids overlap or touch, the nearest face may have the inside on both sides.
-            near = np.flatnonzero(inside | (distances < _TOUCHING))
+            near = np.flatnonzero((inside | (distances < _TOUCHING)) & (face >= 0))
             step = 2 * _TOUCHING * self._normals[self._shown[face[near]]]
             near = near[
                 self._is_inside(closest[near] + step) & self._is_inside(closest[near] - step)
@@ -146,7 +157,7 @@ class MeshDistance:
         # A box aligned with the grid has whole cells at its edges with every vertex on it. Counting
         # what is within round-off of the surface as just outside keeps their cut defined.
         values = np.where(distances < _ON_SURFACE, _ON_SURFACE, np.where(inside, -1, 1) * distances)
-        return self._size * values
+        return np.clip(self._size * values, -limit, limit)
 
     def _depths(self, points: Array) -> Array:
         """How deep points are in the solid that holds them deepest, short of any cavity."""
@@ -159,12 +170,12 @@ class MeshDistance:
             depths = np.minimum(depths, self._part(-1)(points)[0])
         return depths
 
-    def _part(self, patch: int) -> "_Nearest":
+    def _part(self, patch: int) -> Nearest:
         """The search in one patch, or with -1 in all cavities."""
         if patch not in self._parts:
             patches = self._patch[self._shown]
             chosen = patches == patch if patch >= 0 else self._nesting[patches] % 2 == 1
-            self._parts[patch] = _Nearest(self._vertices, self._faces[self._shown[chosen]])
+            self._parts[patch] = self._search_in(self._shown[chosen])
         return self._parts[patch]
 
     @functools.cached_property
@@ -172,9 +183,9 @@ class MeshDistance:
         """A level set that is negative on the file's own faces, and positive on the caps."""
         proper = np.flatnonzero(~flat(self._vertices, self._faces))
         parts = proper[proper < self._own], proper[proper >= self._own]
-        searches = [_Nearest(self._vertices, self._faces[part]) for part in parts]
+        searches = [self._search_in(part) for part in parts]
 
-        def remoteness(points: Array, part: Array, search: _Nearest) -> Array:
+        def remoteness(points: Array, part: Array, search: Nearest) -> Array:
             """Beyond the rim both are equally far. There the one that faces a point is nearer."""
             if not len(part):
                 return np.full(len(points), 2.0)
@@ -222,19 +233,3 @@ class MeshDistance:
 def _cones(vertices: Array, faces: Array) -> Array:
     """The signed volume between each face and the origin."""
     return np.einsum("ij,ij->i", normals(vertices, faces), vertices[faces[:, 0]]) / 6
-
-
-class _Nearest:
-    """The distance from some triangles, with the nearest one and the nearest point on it."""
-
-    def __init__(self, vertices: Array, faces: Array) -> None:
-        self._vertices, self._faces = vertices, np.ascontiguousarray(faces)
-        self._tree = optional("igl", "reading a surface mesh").AABB()
-        if len(faces):
-            self._tree.init(vertices, self._faces)
-
-    def __call__(self, points: Array) -> tuple[Array, Array, Array]:
-        if not (len(points) and len(self._faces)):
-            return np.full(len(points), np.inf), np.zeros(len(points), np.int64), points
-        squares, face, closest = self._tree.squared_distance(self._vertices, self._faces, points)
-        return np.sqrt(squares), face, closest

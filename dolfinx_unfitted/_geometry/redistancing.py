@@ -3,7 +3,7 @@
 import numpy as np
 from dolfinx import fem
 
-from .._cutting.distance import distances
+from .._cutting.distance import Nearest
 from .._cutting.simplices import inverses
 from .._cutting.tree import bounding_boxes
 from .._forms.level_set import LevelSet, cut_of, require_surface
@@ -46,7 +46,7 @@ def redistance(gamma: LevelSet | fem.Function, *, cutoff: float | None = None) -
     wanted = hull(np.stack([points, points], axis=1), cutoff)
     (pieces,) = send_to_boxes(gamma.mesh.comm, wanted, bounding_boxes(pieces), pieces)
     result, signs = gamma.phi.copy(), np.sign(gamma.phi.x.array)
-    found = _keeping_the_surface(gamma, signs * distances(points, pieces, cutoff))
+    found = _keeping_the_surface(gamma, signs * Nearest(pieces)(points, cutoff).distances)
     result.x.array[:] = signs * np.clip(signs * found, 1e-16 * gamma.h, cutoff)
     result.x.scatter_forward()
     return result

@@ -7,6 +7,8 @@ import scipy.sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from .._meshes.connected import local_components
+from .._support.native import compiled
 from .._support.optional import optional
 from .._support.rows import distinct_rows
 from .._support.types import Array
@@ -42,8 +44,10 @@ def closed_surface(vertices: Array, faces: Array, close: bool) -> Closed:
         faces: ``(m, 3)``.
         close: Put a fan of triangles into each hole, in place of raising.
     """
-    first, same = distinct_rows(vertices + 0.0)
+    first, same = distinct_rows(vertices)
     vertices, faces = vertices[first], _tidy(vertices[first], same[faces])
+    if (patch := _sound_patches(faces)) is not None:
+        return Closed(vertices, faces, patch, len(faces), False)
     loose = _open_edges(faces)
     if loose.any():
         ends = np.unique(_edges(faces)[loose])
@@ -60,7 +64,7 @@ def closed_surface(vertices: Array, faces: Array, close: bool) -> Closed:
             f"the surface is open, with {loose.sum()} boundary edges, so it has no inside; "
             "repair it, or pass close=True"
         )
-    igl, own = optional("igl", "reading a surface mesh"), len(faces)
+    own = len(faces)
     if loose.any():
         rims = _edges(faces)[loose]
         hole = np.unique(_groups(rims, len(vertices))[rims[:, 0]], return_inverse=True)[1]
@@ -76,7 +80,9 @@ def closed_surface(vertices: Array, faces: Array, close: bool) -> Closed:
             f"{odd} triangles meet in threes at an edge, as at an inner wall, so it has no one "
             "inside; remove the wall"
         )
-    turned, patch = igl.bfs_orient(np.ascontiguousarray(faces))
+    turned, patch = optional("igl", "turning a mesh's faces").bfs_orient(
+        np.ascontiguousarray(faces)
+    )
     if _is_closed(turned + (patch.reshape(-1, 1) * len(vertices))):
         return Closed(vertices, turned, patch.ravel().astype(np.int64), own, False)
     # More than two faces meet at some edges, and only the file can tell which belong together.
@@ -88,6 +94,17 @@ def closed_surface(vertices: Array, faces: Array, close: bool) -> Closed:
     return Closed(vertices, faces, np.zeros(len(faces), np.int64), own, True)
 
 
+def _sound_patches(faces: Array) -> Array | None:
+    """Each face's patch, if every edge has two faces that pass it in opposite directions."""
+    first, numbers = _numbered_edges(faces)
+    sides, partners, tails = np.arange(len(numbers)), first[numbers], faces.ravel()
+    is_opposite = (tails[partners] != tails) | (partners == sides)
+    if not (len(faces) and (np.bincount(numbers) == 2).all() and is_opposite.all()):
+        return None
+    neighbours = np.column_stack([sides, partners]).astype(np.int32) // 3
+    return distinct_rows(local_components(neighbours, len(faces))[:, None])[1]
+
+
 def _is_closed(faces: Array) -> bool:
     """Whether each edge is passed as often one way as the other."""
     tails, heads = _edges(np.unique(faces, return_inverse=True)[1].reshape(-1, 3)).T
@@ -96,33 +113,50 @@ def _is_closed(faces: Array) -> bool:
 
 def sharp_length(vertices: Array, faces: Array, units: Array) -> float:
     """The length of the edges at which these unit normals turn by more than 30 degrees."""
-    edges = _edges(faces)
-    order = np.argsort(np.minimum(*edges.T) << 32 | np.maximum(*edges.T))
-    first, second = order[::2], order[1::2]
-    cosines = np.einsum("ij,ij->i", units[first // 3], units[second // 3])
-    return float(
-        np.linalg.norm(np.diff(vertices[edges[first[cosines < 0.866]]], axis=1), axis=2).sum()
-    )
+    edges, (first, numbers) = _edges(faces), _numbered_edges(faces)
+    later = np.flatnonzero(first[numbers] != np.arange(len(numbers)))
+    earlier = first[numbers[later]]
+    cosines = np.einsum("ij,ij->i", units.take(earlier // 3, 0), units.take(later // 3, 0))
+    ends = vertices[edges[later[cosines < 0.866]]]
+    return float(np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1).sum())
 
 
 def normals(vertices: Array, faces: Array) -> Array:
     """The normals of triangles, twice as long as their areas."""
-    a, b, c = (vertices.take(corner, axis=0) for corner in faces.T)
-    return np.cross(b - a, c - a)
+    return _shapes(vertices, faces.astype(np.int64, copy=False))[0]
 
 
 def flat(vertices: Array, faces: Array) -> Array:
     """Which triangles have their corners on one line."""
-    sides = np.diff(vertices[faces], axis=1)
-    return np.linalg.norm(normals(vertices, faces), axis=1) <= 1e-7 * (sides**2).sum(axis=(1, 2))
+    return _shapes(vertices, faces.astype(np.int64, copy=False))[1]
+
+
+@compiled("(f8[:, :], i8[:, :])")
+def _shapes(vertices: Array, faces: Array) -> tuple[Array, Array]:
+    across, is_flat = np.empty((len(faces), 3)), np.empty(len(faces), np.bool_)
+    for face in range(len(faces)):
+        a, b, c = faces[face, 0], faces[face, 1], faces[face, 2]
+        square = sides = 0.0
+        for axis, i, j in (0, 1, 2), (1, 2, 0), (2, 0, 1):
+            first = (vertices[b, i] - vertices[a, i]) * (vertices[c, j] - vertices[a, j])
+            second = (vertices[b, j] - vertices[a, j]) * (vertices[c, i] - vertices[a, i])
+            across[face, axis] = first - second
+            square += (first - second) ** 2
+            sides += (vertices[b, i] - vertices[a, i]) ** 2 + (vertices[c, i] - vertices[b, i]) ** 2
+        is_flat[face] = np.sqrt(square) <= 1e-7 * sides
+    return across, is_flat
 
 
 def edge_counts(faces: Array) -> Array:
     """How many triangles have each side of each triangle."""
-    edges = _edges(faces)
-    keys = np.minimum(*edges.T) << 32 | np.maximum(*edges.T)
-    _, which, counts = np.unique(keys, return_inverse=True, return_counts=True)
-    return counts[which]
+    numbers = _numbered_edges(faces)[1]
+    return np.bincount(numbers)[numbers]
+
+
+def _numbered_edges(faces: Array) -> tuple[Array, Array]:
+    """The first side on each edge, and the edge of each side of each triangle."""
+    tails, heads = faces.ravel(), np.roll(faces, -1, axis=1).ravel()
+    return distinct_rows((np.minimum(tails, heads) << 32 | np.maximum(tails, heads))[:, None])
 
 
 def _edges(faces: Array) -> Array:

@@ -1,5 +1,6 @@
 """The search for the cells of a grid that meet a surface or a band."""
 
+import functools
 import itertools
 import math
 import warnings
@@ -14,6 +15,7 @@ from .._cutting.cases import meets
 from .._support import memory
 from .._support.inputs import CHUNK, level_values
 from .._support.parallel import Route, collective, offset, reduce
+from .._support.rows import distinct_rows
 from .._support.types import Array
 from .grid import Lattice
 from .zeros import may_be_zero, settle_on_grid
@@ -40,6 +42,16 @@ class Found(NamedTuple):
     keys: Array
     masks: Array
     checksum: int
+
+
+class Clippable:
+    """A level set that is faster where only a sign and a bound are wanted."""
+
+    lipschitz: float
+
+    def clipped(self, x: Array, limit: float) -> Array:
+        """The values at points ``(3, n)``, but at most ``limit`` in size."""
+        raise NotImplementedError
 
 
 def checksum(values: Array) -> int:
@@ -187,7 +199,15 @@ class _Search:
             index = blocks[axis] + step * np.arange(split + 1)[:, None]
             along = self.lattice.coordinate(axis, np.minimum(index, self.lattice.n[axis]))
             x[axis] = along.reshape(split + 1, *(1,) * (dim - 1 - axis), -1)
-        return np.ascontiguousarray(level_values(self.phi, x.reshape(dim, -1))).reshape(x.shape[1:])
+        points, phi = x.reshape(dim, -1), self.phi
+        if not (isinstance(phi, Clippable) and self.bound == phi.lipschitz):
+            return np.ascontiguousarray(level_values(phi, points)).reshape(x.shape[1:])
+        # Beyond this reach, a value proves its cell empty whatever its size.
+        levels = [abs(level) for level in (self.low, self.high) if np.isfinite(level)]
+        reach = max(levels, default=0.0) + 1.25 * self.bound * step * self.lattice.grid.h
+        first, numbers = distinct_rows(points.T)  # Blocks share nearly half of their vertices.
+        values = level_values(functools.partial(phi.clipped, limit=reach), points[:, first])
+        return values[numbers].reshape(x.shape[1:])
 
     def _settled(self, values: Array, blocks: Array) -> Array:
         """The values at every vertex of the blocks, with their zeros as they are to be cut."""

@@ -48,6 +48,8 @@ def settle_on_grid(lattice: Lattice, phi: PointFunction, index: Array) -> Array:
 
     They depend on the grid and on ``phi`` alone, so a band mesh and the search for it agree.
     """
+    if not index.size:
+        return np.empty(0)
     batches = np.split(index, range(_BATCH, index.shape[1], _BATCH), axis=1)
     return np.concatenate([_settle_batch(lattice, phi, batch) for batch in batches])
 

@@ -18,6 +18,7 @@ from .._meshes.table import VertexTable
 from .._support.inputs import field_values, level_values
 from .._support.native import compiled
 from .._support.parallel import collective, hull, reduce
+from .._support.rows import distinct_rows
 from .._support.types import Array, PointFunction
 from .checks import Slip
 from .motion import Leg, Still, at_time, blend, is_formula, with_time
@@ -113,8 +114,9 @@ def follow(gamma: LevelSet, leg: Leg) -> Paths:
     dofs = cut.dofs.take(pieces.cells, axis=0)
     count, labels = Graph(gamma.phi.function_space).components(dofs)
     components = labels[dofs[:, 0]]
-    examples, corner_of = _distinct_corners(dofs, pieces.nodes, len(labels))
-    dim = corner_of.shape[1]
+    examples, corner_of = distinct_rows(_edges_under(dofs, pieces.nodes))
+    dim = pieces.nodes.shape[1]
+    corner_of = corner_of.reshape(-1, dim)
     start = np.ascontiguousarray(pieces.corners.reshape(-1, dim).take(examples, axis=0).T)
     groups = components[examples // dim]
 
@@ -166,28 +168,18 @@ def _change_of_velocity(leg: Leg, box: Array, x: Array) -> Array:
     return np.linalg.norm(last - first, axis=0)
 
 
-@compiled("(i4[:, ::1], f8[:, :, ::1], i8)")
-def _distinct_corners(dofs: Array, nodes: Array, size: int) -> tuple[Array, Array]:
-    """One place of each distinct corner among all, and each corner's number. An edge has one."""
-    numbers = np.empty(nodes.shape[:2], np.int64)
-    # The corners on the edges from each vertex to greater ones form a linked list.
-    heads, count = np.full(size, -1), 0
-    examples, ends, nexts = np.empty((3, numbers.size), np.int64)
+@compiled("(i4[:, ::1], f8[:, :, ::1])")
+def _edges_under(dofs: Array, nodes: Array) -> Array:
+    """A key for the edge or the vertex that each corner of each piece lies on, as one column."""
+    keys = np.empty(nodes.shape[:2], np.int64)
     for piece in range(len(nodes)):
         for k in range(nodes.shape[1]):
-            low, high = size, 0
+            low, high = 2**31 - 1, 0
             for v in range(nodes.shape[2]):
                 if nodes[piece, k, v] != 0:
                     low, high = min(low, dofs[piece, v]), max(high, dofs[piece, v])
-            corner = heads[low]
-            while corner >= 0 and ends[corner] != high:
-                corner = nexts[corner]
-            if corner < 0:
-                corner, count = count, count + 1
-                examples[corner] = piece * nodes.shape[1] + k
-                ends[corner], nexts[corner], heads[low] = high, heads[low], corner
-            numbers[piece, k] = corner
-    return examples[:count], numbers
+            keys[piece, k] = low << 32 | high
+    return keys.reshape(-1, 1)
 
 
 def _along_normals(

@@ -8,7 +8,6 @@ from petsc4py import PETSc
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import expand_derivatives
 
 from .._compiler.internals import derivative_block
 from .._support.parallel import anywhere, reduce
@@ -112,14 +111,16 @@ class ImplicitStep(Inverse):
     """
 
     def __init__(
-        self, F: list[ufl.Form], u: list[fem.Function], petsc_options: Options | None
+        self,
+        F: list[ufl.Form],
+        u: list[fem.Function],
+        petsc_options: Options | None,
+        is_linear: bool,
     ) -> None:
         self._residual_forms, self._jacobian_forms = F, derivative_block(F, u)
         super().__init__(self._jacobian_forms, u, "jacobian", F, petsc_options)
         self._given = petsc_options
-        blocks = (block for row in self._jacobian_forms for block in row if block is not None)
-        read = {f for block in blocks for f in expand_derivatives(block).coefficients()}
-        self._is_linear = read.isdisjoint(u)
+        self._is_linear = is_linear
         self.outdated = True
         self.noise = np.zeros(sum(V.dofmap.index_map_bs for V in self._unknowns.spaces))
 

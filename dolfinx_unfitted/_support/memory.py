@@ -1,6 +1,7 @@
 """Refusal of requests that cannot fit in memory."""
 
 import contextlib
+import functools
 import math
 import os
 import resource
@@ -19,27 +20,33 @@ def machine_limit(ranks: int = 1) -> float:
             return float(os.environ[VARIABLE]) * 1e9
         except ValueError:
             raise ValueError(f"{VARIABLE} must be a number, not {os.environ[VARIABLE]!r}") from None
+    return min(_installed(_ROOT), ranks * _address_space_left())
+
+
+@functools.cache
+def _installed(root: Path) -> int:
+    """The memory of the machine or the control group. A moving surface asks at every step."""
     limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    for path in _group_limits():
+    for path in _group_limits(root):
         with contextlib.suppress(OSError, ValueError):
             limit = min(limit, int(path.read_text()))
-    return min(limit, ranks * _address_space_left())
+    return limit
 
 
-def _group_limits() -> Iterator[Path]:
+def _group_limits(root: Path) -> Iterator[Path]:
     """The files that may limit this process's control group, a container or a batch job."""
     lines = ["0::/", "1:memory:/"]
     with contextlib.suppress(OSError):
-        lines += (_ROOT / "proc/self/cgroup").read_text().splitlines()
+        lines += (root / "proc/self/cgroup").read_text().splitlines()
     for line in lines:
         _, controllers, name = line.split(":", 2)
         group = Path(name.lstrip("/"))
         # A job's limit is often set on a group above that of its tasks.
         for folder in (group, *group.parents):
             if not controllers:
-                yield _ROOT / "sys/fs/cgroup" / folder / "memory.max"
+                yield root / "sys/fs/cgroup" / folder / "memory.max"
             elif "memory" in controllers.split(","):
-                yield _ROOT / "sys/fs/cgroup/memory" / folder / "memory.limit_in_bytes"
+                yield root / "sys/fs/cgroup/memory" / folder / "memory.limit_in_bytes"
 
 
 def _address_space_left() -> float:

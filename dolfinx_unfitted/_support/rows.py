@@ -3,20 +3,42 @@
 import numpy as np
 from scipy import sparse
 
+from .native import compiled
 from .types import Array
 
 
 def distinct_rows(rows: Array) -> tuple[Array, Array]:
-    """One place of each distinct row, and each row's number among these.
+    """The first place of each distinct row, in order, and each row's number among these."""
+    if rows.dtype.kind == "f":
+        rows = np.ascontiguousarray(rows + 0.0, np.float64).view(np.int64)  # -0.0 becomes 0.0.
+    return _hashed(np.ascontiguousarray(rows, np.int64))
 
-    ``numpy.unique`` along an axis is several times slower.
-    """
-    order = np.lexsort(rows.T)
-    new = np.ones(len(rows), bool)
-    new[1:] = np.diff(rows[order], axis=0).any(axis=1)
-    numbers = np.empty(len(rows), np.int64)
-    numbers[order] = np.cumsum(new) - 1
-    return order[new], numbers
+
+@compiled("(i8[:, ::1],)")
+def _hashed(rows: Array) -> tuple[Array, Array]:
+    """Sorting, as ``numpy.unique`` does, is ten times slower."""
+    bits = 1
+    while 2**bits < 2 * len(rows):
+        bits += 1
+    table, count = np.full(2**bits, -1, np.int32), 0
+    first, numbers = np.empty(len(rows), np.int64), np.empty(len(rows), np.int64)
+    for row in range(len(rows)):
+        code = 0
+        for k in range(rows.shape[1]):
+            code = (code ^ code >> 32 ^ rows[row, k] ^ rows[row, k] >> 29) * 0x2545F4914F6CDD1D
+        slot = code >> (64 - bits) & (2**bits - 1)
+        while table[slot] >= 0:
+            is_same = True
+            for k in range(rows.shape[1]):
+                is_same &= rows[first[table[slot]], k] == rows[row, k]
+            if is_same:
+                break
+            slot = (slot + 1) & (2**bits - 1)
+        if table[slot] < 0:
+            table[slot], first[count] = count, row
+            count += 1
+        numbers[row] = table[slot]
+    return first[:count].copy(), numbers
 
 
 def sums_by(groups: Array, rows: Array, count: int) -> Array:

@@ -34,6 +34,9 @@ _LANDINGS = (0.15, 1.0, 3.0)
 #: A band mesh is made wider than its first step needs by up to this many cells, to serve more.
 _MARGIN = 1.0
 
+#: On a surface of fewer pieces, new forms cost more than cells do, and the margin grows.
+_FEW_PIECES = 2000
+
 #: The levels of phi between which a mesh has all cells.
 Band = tuple[float, float]
 
@@ -204,8 +207,10 @@ class Mover(Geometry):
         assert leg is not None
         paths = follow(frame.gamma, leg)
         cell = cut_of(frame.gamma).slope() * frame.gamma.h
+        room = np.clip(_FEW_PIECES / reduce(self.comm, len(paths.ends)), 1, 8)
+        widest = _MARGIN * room * cell
         # Without room for two more steps, a margin would only add cells.
-        margin = min(_MARGIN * cell, 8 * paths.sweep) * (2 * paths.sweep < _MARGIN * cell)
+        margin = min(widest, 8 * room * paths.sweep) * (2 * paths.sweep < widest)
         by_compartment = map(list, zip(*frame.history.levels))
         departures = list(map(Departure, frame.scene.compartments, frame.supports, by_compartment))
         swept = self._swept(frame, leg.end)

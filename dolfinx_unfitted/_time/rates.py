@@ -23,6 +23,17 @@ Rates = Callable[
     ufl.Form | Sequence[ufl.Form] | None,
 ]
 
+#: The operators that are linear in their operands, once UFL has written its algebra out.
+_LINEAR = (
+    classes.Sum,
+    classes.Grad,
+    classes.Indexed,
+    classes.IndexSum,
+    classes.ListTensor,
+    classes.ComponentTensor,
+    classes.Restricted,
+)
+
 
 def integrals_of(given: object) -> list[ufl.Integral]:
     """The integrals in what the user's function returned."""
@@ -172,6 +183,22 @@ def split_by_test(
         return integral.reconstruct(metadata={"quadrature_degree": degree} | integral.metadata())
 
     return [[with_degree(integral) for integral in block] for block in blocks]
+
+
+def is_affine(integral: ufl.Integral, unknowns: Sequence[fem.Function]) -> bool:
+    """Whether an integral surely has derivatives by the unknowns that do not depend on them."""
+    degrees: dict[Expr, float] = {}
+    for node in unique_post_traversal(integral.integrand()):
+        operands = [degrees[operand] for operand in node.ufl_operands]
+        if not any(operands):
+            degrees[node] = any(node is u for u in unknowns)
+        elif isinstance(node, classes.Product):
+            degrees[node] = sum(operands)
+        elif isinstance(node, _LINEAR) or (isinstance(node, classes.Division) and not operands[1]):
+            degrees[node] = max(operands)
+        else:
+            degrees[node] = np.inf
+    return degrees[integral.integrand()] <= 1
 
 
 def _default_degree(integral: ufl.Integral) -> int:

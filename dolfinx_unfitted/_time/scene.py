@@ -22,7 +22,7 @@ from .._support.parallel import anywhere, collective
 from .._support.types import Array
 from .compartment import Compartment
 from .field import Field
-from .rates import Outline, Rates, integrals_of, split_by_test
+from .rates import Outline, Rates, integrals_of, is_affine, split_by_test
 
 
 class Model(NamedTuple):
@@ -197,7 +197,8 @@ class Scene:
             if not compartment.evolves.all():
                 self._watch_response(index, block)
         unknowns = [compartment.u for compartment in self.compartments]
-        self._step = ImplicitStep(residuals, unknowns, self.model.petsc_options)
+        is_linear = all(is_affine(item, unknowns) for block in blocks for item in block)
+        self._step = ImplicitStep(residuals, unknowns, self.model.petsc_options, is_linear)
         self.outline = outline
 
     def _require_fields_on(self, integral: ufl.Integral, tested: Compartment) -> None:

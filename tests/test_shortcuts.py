@@ -1,0 +1,90 @@
+"""What is there for speed alone gives what the plain way gives."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx import fem
+
+import dolfinx_unfitted as unfitted
+from dolfinx_unfitted._compiler import kernels, lanes
+from dolfinx_unfitted._cutting.distance import Nearest
+from dolfinx_unfitted._cutting.tree import BoxTree, bounding_boxes
+from dolfinx_unfitted._problems.assembly import Matrix, Unknowns
+from dolfinx_unfitted._support.rows import distinct_rows
+from dolfinx_unfitted._time.rates import is_affine
+from helpers import arguments, comm, distance, matrix, on_band, sphere
+
+
+def wavy(x, m):
+    return m.sin(3 * m.atan2(x[1], x[0])) ** 3 * m.cos(x[2]) + m.exp(x[0]) * m.tanh(x[1]) + 2
+
+
+@pytest.mark.parametrize("cells", [0, 1])
+def test_data_in_lanes_has_numpy_s_values(cells):
+    gamma = on_band(sphere, 3, 8, cells)
+    x, ds = ufl.SpatialCoordinate(gamma.mesh), gamma.surface(width=cells * gamma.h, degree=4)
+    u, v = arguments(gamma.mesh)
+    sampled = gamma.sample(lambda x: wavy(x, np))
+    assert distance(matrix(wavy(x, ufl) * u * v * ds), matrix(sampled * u * v * ds)) < 1e-13
+
+
+@pytest.mark.ranks
+def test_a_rank_without_lanes_makes_all_load_another_kernel(monkeypatch):
+    gamma = on_band(sphere, 3, 8)
+    F = wavy(ufl.SpatialCoordinate(gamma.mesh), ufl) * gamma.surface()
+    monkeypatch.setattr(kernels, "_KERNELS", {})
+    value, module, had_lanes = unfitted.integrate(F), kernels._MODULES[-1], lanes.has_lanes(comm)
+    kernels._KERNELS.clear()
+    if comm.rank == comm.size - 1:
+        monkeypatch.setattr(lanes, "_load_library", lambda: False)
+    assert unfitted.integrate(F) == pytest.approx(value, rel=1e-14)
+    assert (kernels._MODULES[-1].__name__ != module.__name__) == had_lanes
+
+
+@pytest.mark.ranks
+def test_blocks_with_facet_terms_have_room_for_their_entries():
+    gamma = on_band(sphere, 2, 12, 1)
+    (u, v), (p, q) = arguments(gamma.mesh, ("P", 2, (2,))), arguments(gamma.mesh)
+    ds, dS = gamma.surface(), gamma.facets()
+    a = [
+        [ufl.dot(u, v) * ds, ufl.jump(ufl.grad(p))[0] * v[0]("+") * dS],
+        [ufl.div(u) * q * ufl.ds, None],
+    ]
+    unknowns = Unknowns([fem.Function(w.ufl_function_space()) for w in (u, p)])
+    ours = Matrix(unfitted.form(a), unknowns, "a", None)
+    ours.assemble()
+    assert distance(ours.mat, matrix(a)) < 1e-15 and ours.mat.getInfo()["mallocs"] == 0
+
+
+@pytest.mark.serial
+def test_only_affine_rates_count_as_such():
+    gamma = on_band(sphere, 2, 8)
+    v = arguments(gamma.mesh)[1]
+    u, other = fem.Function(v.ufl_function_space()), fem.Function(v.ufl_function_space())
+
+    def verdict(rate):
+        return is_affine((rate * v * gamma.surface()).integrals()[0], [u])
+
+    assert all(map(verdict, [ufl.exp(other), other**2 * u + 1, u.dx(0) / other]))
+    assert not any(map(verdict, [u * u, u * u.dx(0), 1 / u, abs(u), ufl.max_value(u, 0), u**2]))
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("count", [0, 1, 7, 500])
+def test_searches_find_what_trying_everything_finds(count):
+    random = np.random.default_rng(count)
+    pieces = random.integers(4, size=(count, 1, 3)) + random.normal(size=(count, 3, 3)) / 3
+    points = random.uniform(-1, 4, (50, 3))
+    each = [Nearest(piece[None])(points).distances for piece in pieces]
+    found = Nearest(pieces)(points, 0.5)
+    assert np.array_equal(found.distances, np.min([np.full(50, 0.5), *each], axis=0))
+    assert np.array_equal(found.pieces < 0, found.distances == 0.5)
+
+    boxes, x = bounding_boxes(pieces), points[:, None]
+    holds = ((boxes[:, 0] <= x) & (x <= boxes[:, 1])).all(axis=2)
+    pairs = BoxTree(boxes).pairs(bounding_boxes(x))
+    assert sorted(zip(*pairs)) == sorted(zip(*np.nonzero(holds)))
+
+    rows = np.rint(pieces[:, 0] / 2)  # With zeros of both signs.
+    first, numbers = distinct_rows(rows)
+    assert np.array_equal(rows[first][numbers], rows) and len(first) == len(set(map(tuple, rows)))
