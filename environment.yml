@@ -34,6 +34,7 @@ dependencies:
   - setuptools
   - sphinx
   - myst-parser
+  - jupytext
   # For compressed TIFF files, and for MHA and NRRD. conda-forge's builds pin other libraries
   # than dolfinx 0.11 does.
   - pip:

@@ -23,9 +23,17 @@ Expr, Form = ufl.core.expr.Expr, ufl.Form
 Fields = Mapping[str, Expr]
 
 
+class Parser(argparse.ArgumentParser):
+    """In a notebook the command line is Jupyter's, and a demo runs with its defaults."""
+
+    def parse_args(self, args: Sequence[str] | None = None) -> argparse.Namespace:
+        """As argparse's. In a notebook, pass a list such as ``["--n", "16"]`` for other values."""
+        return super().parse_args([] if args is None and "ipykernel" in sys.modules else args)
+
+
 def parser(description: str, **defaults: tuple[object, str]) -> argparse.ArgumentParser:
     """A command line with ``--output``, and an option for each ``name=(default, help)``."""
-    result = argparse.ArgumentParser(
+    result = Parser(
         description=description, formatter_class=argparse.ArgumentDefaultsHelpFormatter
     )
     for name, (default, text) in defaults.items():

@@ -1,10 +1,16 @@
 """Sphinx's settings for the manual."""
 
+import sys
+from pathlib import Path
+
 import dolfinx_unfitted
+
+sys.path.append(str(Path(__file__).with_name("tools")))
 
 project = "dolfinx_unfitted"
 release = dolfinx_unfitted.__version__
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.mathjax"]
+extensions += ["demo_pages", "written_types"]
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 2
 autodoc_member_order = "bysource"

@@ -39,7 +39,7 @@ from ._time.evolving import EvolvingProblem
 from ._time.field import Field
 from ._time.problem import TimeProblem
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __all__ = [
     "EvolvingProblem",

@@ -3,6 +3,7 @@
 import functools
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -121,6 +122,10 @@ def distance(A, B):
 
 def cell_count(mesh):
     return mesh.topology.index_map(mesh.topology.dim).size_global
+
+
+def code_of(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
 
 
 def run(*command, ranks=1, cwd=None, **variables):

@@ -1,14 +1,16 @@
 """The promised interface, the layers, and the libraries that the package insists on."""
 
 import ast
+import doctest
 import inspect
 import re
+import typing
 
 import pytest
 
 import dolfinx_unfitted as unfitted
 from dolfinx_unfitted._compiler.versions import require_supported_libraries
-from helpers import ROOT, run, translating
+from helpers import ROOT, code_of, run, translating
 
 pytestmark = pytest.mark.serial
 
@@ -54,6 +56,23 @@ def test_the_public_interface_is_the_recorded_one():
 def test_the_manual_lists_every_public_name():
     listed = (ROOT / "docs/api.md").read_text()
     assert [name for name in unfitted.__all__ if f":: {name}\n" not in listed] == []
+
+
+@pytest.mark.parametrize("name", unfitted.__all__)
+def test_a_public_name_explains_its_arguments_and_has_an_example(name, folder, monkeypatch):
+    item = getattr(unfitted, name)
+    members = inspect.getmembers(item, inspect.isroutine) if inspect.isclass(item) else []
+    for function in item, *(member for label, member in members if label[0] != "_"):
+        for argument in inspect.signature(function).parameters.values():
+            if argument.name != "self":
+                assert re.search(rf"^ +\**{argument.name}: ", inspect.getdoc(function), re.M)
+                assert argument.annotation not in (typing.Any, argument.empty), argument
+
+    monkeypatch.chdir(folder)
+    names = {}
+    exec(code_of(ROOT / "docs/api.md")[0], names)
+    example = doctest.DocTestParser().get_doctest(item.__doc__, names, name, None, 0)
+    assert example.examples and doctest.DocTestRunner().run(example).failed == 0
 
 
 def test_imports_go_one_way():

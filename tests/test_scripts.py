@@ -1,5 +1,6 @@
 """The documents' code, the demos' command lines and the wheel, each in processes of their own."""
 
+import json
 import re
 import shutil
 import subprocess
@@ -9,13 +10,9 @@ import pytest
 import pyvista
 
 import dolfinx_unfitted as unfitted
-from helpers import ROOT, run
+from helpers import ROOT, code_of, run
 
 pytestmark = pytest.mark.serial
-
-
-def code_of(page):
-    return re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
 
 
 PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if code_of(page)]
@@ -29,7 +26,24 @@ def test_the_code_of_a_page_runs(page, folder):
 
 def test_the_manual_builds_without_warnings(folder):
     run("-m", "sphinx", "--fail-on-warning", "--quiet", ROOT / "docs", folder)
-    assert "create_band_mesh" in (folder / "api.html").read_text()
+    assert re.search(r"viscosity</strong> \(.{0,80}>Data<", (folder / "api.html").read_text())
+    assert {path.stem for path in folder.glob("demos/*.html")} == {f"demo_{name}" for name in DEMOS}
+
+    # A notebook's cells need nothing but each other, and pass over Jupyter's command line.
+    (notebook,) = folder.glob("_downloads/*/demo_cap.ipynb")
+    cells = json.loads(notebook.read_text())["cells"]
+    *helpers, demo, _ = ("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
+    for helper in helpers:
+        magic, _, text = helper.partition("\n")
+        (folder / magic.removeprefix("%%writefile ")).write_text(text)
+    kernel = "import sys; sys.modules['ipykernel'] = sys\n"
+    run("-c", kernel + demo, "-f", "kernel.json", cwd=folder)
+    assert (folder / "output/cap.png").exists()
+
+
+def test_the_pictures_of_the_idea_are_drawn(folder):
+    run(ROOT / "docs/tools/draw_idea.py", folder)
+    assert {path.name for path in folder.iterdir()} == {"idea.png", "idea_3d.png"}
 
 
 #: Small arguments, a pattern of what must be printed, and the picture that must be written.

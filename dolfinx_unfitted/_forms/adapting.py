@@ -32,6 +32,11 @@ def adapt(gamma: LevelSet, indicator: fem.Function, *, fraction: float = 0.5) ->
         gamma: On flat triangles or tetrahedra.
         indicator: A DG0 function on its mesh: each cell's share of the error's square.
         fraction: The cells that are halved have this part of the indicator's sum.
+
+    Example:
+        >>> indicator = fem.Function(fem.functionspace(mesh, ("DG", 0)))
+        >>> indicator.interpolate(lambda x: np.exp(8 * x[0]))
+        >>> finer = unfitted.adapt(gamma, indicator)  # Refined around (1, 0).
     """
     cut, mesh = cut_of(gamma), gamma.mesh
     meshcells.require_simplices(mesh, "adapt")

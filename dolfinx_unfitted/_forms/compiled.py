@@ -35,10 +35,22 @@ def form(
 ) -> Any:
     """Compile UFL forms that may have cut measures. Collective.
 
-    The arguments are those of ``dolfinx.fem.form``, nested lists included.
+    It stands in for ``dolfinx.fem.form``, and has its arguments.
+
+    Args:
+        F: A form, or nested lists of forms.
+        dtype: Must be ``float64`` for a form with a cut measure.
+        form_compiler_options: For FFCx.
+        jit_options: For the C compiler and its cache.
+        jit_comm: The ranks that share a compilation; by default those of the mesh.
+        entity_maps: For functions on a submesh.
 
     Returns:
         A ``dolfinx.fem.Form`` for each UFL form, which dolfinx's assemblers and solvers take.
+
+    Example:
+        >>> A = dolfinx.fem.petsc.assemble_matrix(unfitted.form(u * v * ds))
+        >>> A.assemble()
     """
     if isinstance(F, Iterable) and not isinstance(F, ufl.form.BaseForm | ufl.core.expr.Expr | str):
         others = (dtype, form_compiler_options, jit_options, jit_comm, entity_maps)
@@ -83,7 +95,15 @@ def unsampled_form(F: Any, **options: Any) -> Any:
 
 
 def integrate(F: Any) -> float:
-    """The value of a functional, summed over the ranks. Collective."""
+    """The value of a functional, summed over the ranks. Collective.
+
+    Args:
+        F: A form with no test or trial function.
+
+    Example:
+        >>> round(unfitted.integrate(1 * ds), 2)
+        6.28
+    """
     if isinstance(F, ufl.Form) and F.empty():
         return 0.0
     compiled = form(F)

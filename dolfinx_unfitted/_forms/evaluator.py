@@ -29,6 +29,14 @@ def evaluator(
         reach: How far around.
         on: Only the cells that this measure meets count. Give it if ``u`` is zero off them, as the
             solutions of this library are.
+
+    Example:
+        >>> uh = unfitted.solve_elliptic(gamma, 1.0)
+        >>> other = unfitted.create_band_mesh(comm, unfitted.Grid(grid.points, 40), circle)
+        >>> read = unfitted.evaluator(uh, other, gamma.h)
+        >>> moved = unfitted.LevelSet(other, circle)
+        >>> round(unfitted.integrate(moved.sample(read) * moved.surface()), 2)
+        6.28
     """
     if not isinstance(u, fem.Function):
         raise TypeError(f"u must be a Function, not {type(u).__name__}")

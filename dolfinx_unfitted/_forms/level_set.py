@@ -48,6 +48,13 @@ class LevelSet:
         mesh: Any mesh of triangles, tetrahedra, quadrilaterals or hexahedra.
         phi: A callable of points ``(3, n)``, a UFL expression, or a Lagrange ``Function`` of any
             degree. Later changes to it take effect with :meth:`update`.
+
+    Example:
+        >>> half = unfitted.LevelSet(mesh, lambda x: x[1] - 1e-9).inside()
+        >>> round(unfitted.integrate(1 * (gamma.surface() & half)), 2)
+        3.14
+        >>> round(unfitted.integrate(gamma.curvature * ds) / np.pi, 2)
+        2.0
     """
 
     def __init__(self, mesh: Mesh, phi: Any) -> None:
@@ -125,6 +132,9 @@ class LevelSet:
 
         Measures, UFL forms and problems follow. A form that :func:`form` compiled before raises
         when it is used; calling :func:`form` again compiles nothing.
+
+        Args:
+            phi: The new level set, as for the constructor.
         """
 
         def check() -> None:
@@ -146,7 +156,12 @@ class LevelSet:
         return region
 
     def surface(self, *, width: float = 0.0, degree: int | None = None) -> ufl.Measure:
-        """The measure on Γ_h or, with a width, ``|∇φ_h| / (2 width) dx`` on ``|φ_h| < width``."""
+        """The measure on Γ_h or, with a width, ``|∇φ_h| / (2 width) dx`` on ``|φ_h| < width``.
+
+        Args:
+            width: Half that of the band, or 0 for Γ_h itself.
+            degree: Of the polynomials that the rule integrates exactly.
+        """
         width = real("width", width, zero=True)
         if width == 0:
             return cut_measure(self._region(0.0, 0.0), degree)
@@ -156,28 +171,51 @@ class LevelSet:
         return result
 
     def band(self, width: float, *, degree: int | None = None) -> ufl.Measure:
-        """The volume measure on ``|φ_h| < width``."""
+        """The volume measure on ``|φ_h| < width``.
+
+        Args:
+            width: Half that of the band, in the units of ``phi``.
+            degree: Of the polynomials that the rule integrates exactly.
+        """
         width = real("width", width)
         return cut_measure(self._region(-width, width), degree)
 
     def inside(self, *, degree: int | None = None) -> ufl.Measure:
-        """The volume measure on ``φ_h < 0``."""
+        """The volume measure on ``φ_h < 0``.
+
+        Args:
+            degree: Of the polynomials that the rule integrates exactly.
+        """
         return cut_measure(self._region(-np.inf, 0.0), degree)
 
     def outside(self, *, degree: int | None = None) -> ufl.Measure:
-        """The volume measure on ``φ_h > 0``."""
+        """The volume measure on ``φ_h > 0``.
+
+        Args:
+            degree: Of the polynomials that the rule integrates exactly.
+        """
         return cut_measure(self._region(0.0, np.inf), degree)
 
     def cells(
         self, measure: ufl.Measure | None = None, *, degree: int | None = None
     ) -> ufl.Measure:
-        """The volume measure on the whole cells that a measure meets; by default Γ_h."""
+        """The volume measure on the whole cells that a measure meets; by default Γ_h.
+
+        Args:
+            measure: Any measure of level sets on this mesh.
+            degree: Of the polynomials that the rule integrates exactly.
+        """
         return self._around(measure, "cell", degree)
 
     def facets(
         self, measure: ufl.Measure | None = None, *, degree: int | None = None
     ) -> ufl.Measure:
-        """``dS`` on the facets between two of the :meth:`cells`, but not deep within a bulk."""
+        """``dS`` on the facets between two of the :meth:`cells`, but not deep within a bulk.
+
+        Args:
+            measure: Any measure of level sets on this mesh.
+            degree: Of the polynomials that the rule integrates exactly.
+        """
         return self._around(measure, "interior_facet", degree)
 
     def _around(
@@ -202,7 +240,11 @@ class LevelSet:
         return as_coefficient(self._cut, f, True)
 
     def sample(self, f: Any) -> Any:
-        """``f`` as UFL, evaluated at the quadrature points as it is given, with no projection."""
+        """``f`` as UFL, evaluated at the quadrature points as it is given, with no projection.
+
+        Args:
+            f: As for :meth:`extend`.
+        """
         return as_coefficient(self._cut, f, False)
 
     def probe(self, u: Expr, points: npt.ArrayLike, *, on: ufl.Measure | None = None) -> Array:
@@ -217,7 +259,11 @@ class LevelSet:
         return probe(self.surface() if on is None else on, u, points)
 
     def project(self, x: Array) -> Array:
-        """The projection p of this rank's points ``(3, n)`` onto Γ, in the same shape."""
+        """The projection p of this rank's points ``(3, n)`` onto Γ, in the same shape.
+
+        Args:
+            x: Points near the surface.
+        """
         cut, gdim = self._cut, self.mesh.geometry.dim
         with collective(cut.comm):
             x = np.asarray(x, dtype=np.float64)

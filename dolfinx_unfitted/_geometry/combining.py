@@ -17,17 +17,44 @@ def union(*phis: Any) -> Any:
 
     Callables give a callable, which passes a time on to those that take one, and has ``bounds``
     and ``lipschitz`` if they do. With a ``Function`` or UFL among them, the result is UFL.
+
+    Args:
+        *phis: Callables, ``Function`` objects or UFL.
+
+    Example:
+        >>> pair = unfitted.union(circle, lambda x: circle(x - [[1], [0], [0]]))
+        >>> pair(np.array([[1.5], [0.0], [0.0]])).tolist()
+        [-0.5]
     """
     return _combine(phis, [1] * len(phis), False)
 
 
 def intersection(*phis: Any) -> Any:
-    """The level set of what is inside all of the given ones. See :func:`union`."""
+    """The level set of what is inside all of the given ones. See :func:`union`.
+
+    Args:
+        *phis: Callables, ``Function`` objects or UFL.
+
+    Example:
+        >>> half = unfitted.intersection(circle, lambda x: x[1])
+        >>> half(np.array([[0.0], [0.25], [0.0]])).tolist()
+        [0.25]
+    """
     return _combine(phis, [1] * len(phis), True)
 
 
 def difference(phi: Any, *others: Any) -> Any:
-    """The level set of what is inside ``phi`` and outside the others. See :func:`union`."""
+    """The level set of what is inside ``phi`` and outside the others. See :func:`union`.
+
+    Args:
+        phi: What to take from.
+        *others: What to take away.
+
+    Example:
+        >>> ring = unfitted.difference(circle, lambda x: circle(x) + 0.5)
+        >>> ring(np.zeros((3, 1))).tolist()
+        [0.5]
+    """
     return _combine((phi, *others), [1] + [-1] * len(others), True)
 
 

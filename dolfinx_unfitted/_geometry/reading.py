@@ -67,6 +67,13 @@ def read_level_set(
     Raises:
         ValueError: If the file is damaged or does not define one closed shape.
         MemoryError: If it would not fit in memory.
+
+    Example:
+        >>> mask = np.hypot(*np.indices((40, 40)) - 19.5) < 10
+        >>> phi = unfitted.read_level_set(mask, spacing=0.1)
+        >>> band = unfitted.create_band_mesh(comm, unfitted.Grid.around(phi, 32), phi)
+        >>> round(unfitted.integrate(1 * unfitted.LevelSet(band, phi).surface()), 1)
+        6.3
     """
     options = _Options(label, spacing, threshold, channel, invert, close)
     length = None if smoothing is None else real("smoothing", smoothing, zero=True)

@@ -28,6 +28,12 @@ def redistance(gamma: LevelSet | fem.Function, *, cutoff: float | None = None) -
     Args:
         gamma: The surface, or a ``Function`` whose zero set it is.
         cutoff: Beyond this the result is constant; by default ``4 h``.
+
+    Example:
+        >>> steep = unfitted.LevelSet(mesh, lambda x: 5 * circle(x))
+        >>> distance = unfitted.redistance(steep, 2 * steep.h)
+        >>> round(unfitted.integrate(ufl.grad(distance) ** 2 * ds) / (2 * np.pi), 1)
+        1.0
     """
     if isinstance(gamma, fem.Function):
         gamma = LevelSet(gamma.function_space.mesh, gamma)

@@ -49,6 +49,15 @@ def to_pyvista(gamma: Shown, *functions: Expr, **named: Expr) -> Any:
     """This rank's part of Γ_h as ``pyvista.PolyData``, with functions as point data. Collective.
 
     A measure gives its region instead, and a volume in 3D is a ``pyvista.UnstructuredGrid``.
+
+    Args:
+        gamma: The surface, or a measure.
+        *functions: Stored under their own names.
+        **named: Functions or UFL, stored under these names.
+
+    Example:
+        >>> list(unfitted.to_pyvista(gamma, height=x[1]).point_data)
+        ['height']
     """
     points, cells, fields = extract_surface(gamma, functions, named)
     with collective(region_shown(gamma).mesh.comm):
@@ -99,6 +108,9 @@ def plot(
             faces the camera most.
         cells: Also draw the edges of the cut cells.
         arrows: A vector, such as a velocity, to draw as arrows over the colours.
+
+    Example:
+        >>> unfitted.plot("circle.png", gamma, x[0], arrows=gamma.normal, cells=True)
     """
     path = Path(path)
     if path.suffix.lower() != ".png":

@@ -36,6 +36,13 @@ class TimeSeries:
         path: The ``.pvd`` file.
         append: Continue the series at ``path``, as after a restart. Its frames from the time of
             the first :meth:`write` on are replaced.
+
+    Example:
+        >>> series = unfitted.TimeSeries("wave.pvd")
+        >>> time = fem.Constant(mesh, 0.0)
+        >>> for time.value in (0.0, 1.0):
+        ...     series.write(float(time), gamma, wave=x[0] * time)
+        >>> series.animate("wave.gif")
     """
 
     def __init__(self, path: str | os.PathLike[str], *, append: bool = False) -> None:
@@ -49,7 +56,14 @@ class TimeSeries:
         self._frames: list[tuple[float, str]] | None = None
 
     def write(self, t: float, gamma: Shown, *functions: Expr, **named: Expr) -> None:
-        """Add the frame at time ``t``, as :func:`write` would write it. Collective."""
+        """Add the frame at time ``t``, as :func:`write` would write it. Collective.
+
+        Args:
+            t: The time.
+            gamma: The surface, or a measure for its region.
+            *functions: Stored under their own names.
+            **named: Functions or UFL, stored under these names.
+        """
         comm, t = region_shown(gamma).mesh.comm, float(t)
         with collective(comm):
             earlier = self._frames

@@ -30,6 +30,9 @@ def write(path: str | os.PathLike[str], gamma: Shown, *functions: Expr, **named:
             ``name``, with ``_`` for what cannot be printed. A mixed function is stored part by
             part. UFL is stored as ``f``.
         **named: More of either, under these names.
+
+    Example:
+        >>> unfitted.write("circle.vtu", gamma, gamma.phi, height=x[1])
     """
     path = Path(path)
     if path.suffix.lower() != ".vtu":

@@ -45,6 +45,11 @@ def create_band_mesh(
 
     Raises:
         MemoryError: If a solve on the mesh would not fit in memory.
+
+    Example:
+        >>> disc = unfitted.create_band_mesh(comm, grid, circle, inside=True)
+        >>> round(unfitted.integrate(1 * unfitted.LevelSet(disc, circle).inside()), 1)
+        3.1
     """
     if not isinstance(comm, MPI.Comm) or not isinstance(grid, Grid):
         raise TypeError("create_band_mesh takes an MPI communicator, then a Grid, then phi")

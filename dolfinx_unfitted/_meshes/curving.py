@@ -54,6 +54,11 @@ def curve_mesh(mesh: Mesh, phi: Any, degree: int) -> Mesh:
         mesh: A mesh of flat triangles or tetrahedra. It is not changed.
         phi: A callable, a UFL expression, or a ``Function`` of that degree on ``mesh``.
         degree: 1, which returns ``mesh``, 2 or 3.
+
+    Example:
+        >>> curved = unfitted.LevelSet(unfitted.curve_mesh(mesh, circle, 2), circle)
+        >>> round(unfitted.integrate(1 * curved.surface()) / np.pi, 4)
+        2.0
     """
     meshcells.require_simplices(mesh, "curve_mesh")
     if integer("degree", degree, 1) > 3:

@@ -27,6 +27,10 @@ class Grid:
         n: The number of cubes along each axis.
         diagonal: As given.
         h: The diameter of a cell.
+
+    Example:
+        >>> unfitted.Grid([(0, 0), (3, 4)], 1).h
+        5.0
     """
 
     points: Array

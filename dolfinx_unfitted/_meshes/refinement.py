@@ -27,6 +27,12 @@ def refine_toward(mesh: Mesh, phi: Any, levels: int = 1, *, width: float = 0.0) 
 
     Returns:
         A new mesh, balanced over the ranks, with ghost cells if ``mesh`` has them.
+
+    Example:
+        >>> box = dolfinx.mesh.create_rectangle(comm, [(-2, -2), (2, 2)], (8, 8))
+        >>> finer = unfitted.refine_toward(box, circle, 2)
+        >>> unfitted.LevelSet(finer, circle).h < unfitted.LevelSet(box, circle).h / 3
+        True
     """
     meshcells.require_simplices(mesh, "refine_toward")
     if isinstance(mesh, BandMesh):

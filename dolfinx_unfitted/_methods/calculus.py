@@ -15,13 +15,32 @@ from .._meshes.cells import cell_shape
 
 
 def tangential_grad(gamma: LevelSet, u: Any) -> Any:
-    """The gradient of ``u`` without its part along the normal of Γ_h, for ``u`` of any shape."""
+    """The gradient of ``u`` without its part along the normal of Γ_h, for ``u`` of any shape.
+
+    Args:
+        gamma: The surface.
+        u: A function or UFL.
+
+    Example:
+        >>> slope = unfitted.tangential_grad(gamma, x[0])
+        >>> round(unfitted.integrate(ufl.dot(slope, slope) * ds), 2)
+        3.14
+    """
     n = gamma.normal
     return grad(u) - outer(dot(grad(u), n), n)
 
 
 def tangential_div(gamma: LevelSet, u: Any) -> Any:
-    """The trace of the tangential gradient of a vector, or of each row of a tensor."""
+    """The trace of the tangential gradient of a vector, or of each row of a tensor.
+
+    Args:
+        gamma: The surface.
+        u: A vector or a tensor.
+
+    Example:
+        >>> round(unfitted.integrate(unfitted.tangential_div(gamma, x) * ds), 2)
+        6.28
+    """
     n = gamma.normal
     return div(u) - dot(dot(grad(u), n), n)
 
@@ -33,6 +52,12 @@ def conormal(gamma: LevelSet, other: LevelSet | ufl.core.expr.Expr) -> ufl.core.
         gamma: The surface.
         other: The level set that clips it. With ``ufl.FacetNormal(mesh)`` instead, the result
             points out of the cell on the skeleton, and out of the mesh at its boundary.
+
+    Example:
+        >>> plane = unfitted.LevelSet(mesh, lambda x: x[1] - 0.01)
+        >>> upward = unfitted.conormal(gamma, plane)[1]
+        >>> round(unfitted.integrate(upward * (ds & plane.surface())), 1)
+        2.0
     """
     n, m = gamma.normal, other.normal if isinstance(other, LevelSet) else other
     return unit(m - dot(m, n) * n)
@@ -50,6 +75,10 @@ def normal_penalty(gamma: LevelSet, u: Any, v: Any, measure: ufl.Measure | None 
         v: The test function.
         measure: The measure whose cells are active; by default Γ_h. Each surface in it is
             penalised along its own normal, and a curve along both of its normals, with ``1/h²``.
+
+    Example:
+        >>> du, dv = unfitted.tangential_grad(gamma, u), unfitted.tangential_grad(gamma, v)
+        >>> a = ufl.dot(du, dv) * ds + unfitted.normal_penalty(gamma, u, v)
     """
     penalty = 0
     for cuts, part in by_surfaces(gamma.surface() if measure is None else measure).items():
@@ -84,6 +113,9 @@ def ghost_penalty(gamma: LevelSet, u: Any, v: Any, measure: ufl.Measure | None =
         v: The test function.
         measure: The measure whose cells are active, such as ``gamma.inside()``; by default Γ_h.
             All facets within a band are penalised, so the term extends a field across it.
+
+    Example:
+        >>> a = u * v * ds + gamma.h * unfitted.ghost_penalty(gamma, u, v)
     """
     dS = gamma.facets(measure, degree=_rule(gamma, v))
     if is_frame_free(u) and is_frame_free(v) and gamma.mesh.geometry.dim == gamma.mesh.topology.dim:

@@ -47,6 +47,11 @@ def solve_elliptic(
 
     Returns:
         The solution, which is zero at the unknowns that the method does not use.
+
+    Example:
+        >>> uh = unfitted.solve_elliptic(gamma, lambda x: 2 * x[0])  # Then u = x.
+        >>> unfitted.integrate((uh - x[0]) ** 2 * ds) < 1e-4
+        True
     """
     if not isinstance(gamma, LevelSet):
         raise TypeError(f"gamma must be a LevelSet, not {type(gamma).__name__}")

@@ -44,6 +44,11 @@ def solve_stokes(
 
     Returns:
         The velocity, of degree 2, and the pressure, of degree 1 and zero mean on each component.
+
+    Example:
+        >>> uh, ph = unfitted.solve_stokes(gamma, (1.0, 0.0))  # The pressure x holds the force.
+        >>> unfitted.integrate((ph - x[0]) ** 2 * ds) < 1e-4
+        True
     """
     require_surface(gamma)
     require_closed(gamma, "solve_stokes")

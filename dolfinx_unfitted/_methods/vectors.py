@@ -18,6 +18,11 @@ def tangential_part(gamma: LevelSet, u: Expr) -> Expr:
     Args:
         gamma: The surface.
         u: A vector.
+
+    Example:
+        >>> radial = unfitted.tangential_part(gamma, x)
+        >>> unfitted.integrate(ufl.dot(radial, radial) * ds) < 1e-4
+        True
     """
     n = gamma.smooth_normal
     return u - dot(u, n) * n
@@ -32,6 +37,11 @@ def surface_strain(gamma: LevelSet, u: Expr) -> Expr:
     Args:
         gamma: The surface.
         u: A vector.
+
+    Example:
+        >>> strain = unfitted.surface_strain(gamma, ufl.perp(x))  # Of a rotation.
+        >>> unfitted.integrate(ufl.inner(strain, strain) * ds) < 0.01
+        True
     """
     n, H = gamma.normal, gamma.weingarten
     P = ufl.Identity(len(n)) - outer(n, n)
@@ -51,6 +61,12 @@ def tangential_penalty(
         u: The trial function, or the unknown of a nonlinear problem.
         v: The test function.
         measure: A part of the surface, or another rule; by default ``gamma.surface()``.
+
+    Example:
+        >>> W = fem.functionspace(mesh, ("Lagrange", 2, (2,)))
+        >>> w, z = ufl.TrialFunction(W), ufl.TestFunction(W)
+        >>> a = ufl.dot(w, z) * ds + unfitted.tangential_penalty(gamma, w, z)
+        >>> a += unfitted.normal_penalty(gamma, w, z)
     """
     n, h = gamma.smooth_normal, cell_size(gamma)
     ds = gamma.surface() if measure is None else measure

@@ -36,9 +36,9 @@ class GeometricFlow:
         comm: The ranks that share the grid.
 
     Example:
-        >>> grid = Grid([(-2, -2), (2, 2)], 32)
-        >>> flow = GeometricFlow(grid, lambda x: np.hypot(x[0], 2 * x[1]) - 1, tension=1.0)
-        >>> list(TimeProblem(flow, {}).run(0.1))
+        >>> grid = unfitted.Grid([(-2, -2), (2, 2)], 32)
+        >>> flow = unfitted.GeometricFlow(grid, lambda x: np.hypot(x[0], 2 * x[1]) - 1, tension=1.0)
+        >>> list(unfitted.TimeProblem(flow, {}).run(0.1))
         [0.1]
     """
 

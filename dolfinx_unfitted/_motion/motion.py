@@ -40,8 +40,7 @@ class Motion:
         lipschitz: As for :func:`create_band_mesh`, for all times.
 
     Example:
-        >>> grid = Grid([(-2, -2), (2, 2)], 32)
-        >>> motion = Motion(grid, lambda x, t: np.hypot(x[0] - t, x[1]) - 1, (1.0, 0.0))
+        >>> motion = unfitted.Motion(grid, lambda x, t: np.hypot(x[0] - t, x[1]) - 1, (1.0, 0.0))
     """
 
     def __init__(

@@ -80,6 +80,12 @@ class Trace:
     Args:
         gamma: The surface.
         u: A scalar or vector function of degree 1 on its mesh.
+
+    Example:
+        >>> old = unfitted.Trace(gamma, unfitted.solve_elliptic(gamma, 1.0))
+        >>> L = old.shifted((0.0, 0.0), v, onto=ds)
+        >>> round(old.mass(), 2)
+        6.28
     """
 
     def __init__(self, gamma: LevelSet, u: fem.Function) -> None:

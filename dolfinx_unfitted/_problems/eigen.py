@@ -44,6 +44,12 @@ def solve_eigenproblem(
 
     Returns:
         The eigenvalues in ascending order, and their functions, with ``m(u, u) = 1``.
+
+    Example:
+        >>> a = ufl.dot(ufl.grad(u), ufl.grad(v)) * ds
+        >>> values, modes = unfitted.solve_eigenproblem(a, u * v * ds, 3)
+        >>> abs(values).round(1).tolist()
+        [0.0, 1.0, 1.0]
     """
     count = integer("count", count, 1)
     forms = [compile_blocks(F, 2, name, {}) for F, name in ((a, "a"), (m, "m"))]

@@ -38,6 +38,12 @@ class LinearProblem(System):
 
     Attributes:
         bcs: The Dirichlet conditions.
+
+    Example:
+        >>> a = (ufl.dot(ufl.grad(u), ufl.grad(v)) + u * v) * ds
+        >>> uh = unfitted.LinearProblem(a, 2 * x[0] * v * ds).solve()
+        >>> unfitted.integrate((uh - x[0]) ** 2 * ds) < 1e-4
+        True
     """
 
     def __init__(

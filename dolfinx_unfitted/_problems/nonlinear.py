@@ -46,6 +46,13 @@ class NonlinearProblem(System):
 
     Attributes:
         bcs: The Dirichlet conditions.
+
+    Example:
+        >>> uh = fem.Function(V)
+        >>> F = (ufl.dot(ufl.grad(uh), ufl.grad(v)) + (uh + uh**3 - 2) * v) * ds
+        >>> uh = unfitted.NonlinearProblem(F, uh).solve()
+        >>> round(float(gamma.probe(uh, (1, 0))), 6)
+        1.0
     """
 
     def __init__(

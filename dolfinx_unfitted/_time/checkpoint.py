@@ -50,7 +50,16 @@ def restore(problem: object, saved: Saved) -> None:
 
 
 def save_checkpoint(path: str | os.PathLike[str], problem: "TimeProblem | EvolvingProblem") -> None:
-    """Save a problem's state in one file, which appears whole or not at all. Collective."""
+    """Save a problem's state in one file, which appears whole or not at all. Collective.
+
+    Args:
+        path: The file.
+        problem: A :class:`TimeProblem` or an :class:`EvolvingProblem`.
+
+    Example:
+        >>> problem = unfitted.TimeProblem(gamma, {"a": unfitted.Field("surface", 1.0)})
+        >>> unfitted.save_checkpoint("start.checkpoint", problem)
+    """
     save(Path(path), problem, {})
 
 
@@ -63,6 +72,14 @@ def load_checkpoint(path: str | os.PathLike[str], problem: "TimeProblem | Evolvi
         path: The file.
         problem: Made with the same geometry and fields as the one that was saved. A level set or
             a velocity given as a ``Function`` must have the values of the checkpoint's time.
+
+    Example:
+        >>> problem = unfitted.TimeProblem(gamma, {"a": unfitted.Field("surface", 1.0)})
+        >>> unfitted.save_checkpoint("start.checkpoint", problem)
+        >>> problem.step(0.1)
+        >>> unfitted.load_checkpoint("start.checkpoint", problem)
+        >>> problem.t
+        0.0
     """
     resume(Path(path), problem, read_for(Path(path), problem))
 

@@ -86,6 +86,12 @@ class EvolvingProblem:
             the paper does. By default they are used as given.
         lipschitz: As for :func:`create_band_mesh`, for all times.
         petsc_options: As for :class:`LinearProblem`.
+
+    Example:
+        >>> problem = unfitted.EvolvingProblem(grid, lambda x, t: circle(x), (0, 0), 1.0)
+        >>> problem.step(0.1)
+        >>> round(problem.mass(), 2)
+        6.28
     """
 
     def __init__(
@@ -152,6 +158,9 @@ class EvolvingProblem:
         """Advance by ``dt``, which may differ from step to step.
 
         If this raises, the problem is as it was, and the step can be tried again.
+
+        Args:
+            dt: The length of the step.
 
         Raises:
             ValueError: If mass would land outside the new band, if the surface leaves the box or

@@ -28,7 +28,7 @@ class Field:
         degree: Of the Lagrange elements: 1, 2 or 3.
 
     Example:
-        >>> dye = Field("surface", lambda x: 1 + x[0], diffusion=0.01)
+        >>> dye = unfitted.Field("surface", lambda x: 1 + x[0], diffusion=0.01)
     """
 
     on: str | ufl.Measure

@@ -41,10 +41,10 @@ class TimeProblem:
         petsc_options: For the linear solves of Newton's method, as in :class:`LinearProblem`.
 
     Example:
-        >>> motion = Motion(Grid([(-2, -2), (2, 2)], 16), lambda x, t: np.hypot(*x[:2]) - 1 - t)
+        >>> motion = unfitted.Motion(grid, lambda x, t: circle(x) - t)
         >>> def decay(gamma, u, v, t):
         ...     return -u["a"] * v["a"] * gamma.surface()
-        >>> problem = TimeProblem(motion, {"a": Field("surface", 1.0)}, decay)
+        >>> problem = unfitted.TimeProblem(motion, {"a": unfitted.Field("surface", 1.0)}, decay)
         >>> list(problem.run(0.5, every=0.25))
         [0.25, 0.5]
     """
@@ -99,6 +99,9 @@ class TimeProblem:
 
     def step(self, dt: float) -> None:
         """Advance by ``dt``, at the order of the highest degree plus one.
+
+        Args:
+            dt: The length of the step.
 
         Raises:
             ValueError: If the data is NaN, the velocity does not match, the surface leaves the
