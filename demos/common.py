@@ -33,9 +33,7 @@ class Parser(argparse.ArgumentParser):
 
 def parser(description: str, **defaults: tuple[object, str]) -> argparse.ArgumentParser:
     """A command line with ``--output``, and an option for each ``name=(default, help)``."""
-    result = Parser(
-        description=description, formatter_class=argparse.ArgumentDefaultsHelpFormatter
-    )
+    result = Parser(description=description, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
     for name, (default, text) in defaults.items():
         many = isinstance(default, list)
         kind = type(default[0] if many else default)

@@ -11,7 +11,8 @@ from ._forms.level_set import LevelSet
 from ._geometry.combining import difference, intersection, union
 from ._geometry.reading import read_level_set
 from ._geometry.redistancing import redistance
-from ._io.pictures import plot, to_pyvista
+from ._io.objects import to_pyvista
+from ._io.pictures import plot
 from ._io.series import TimeSeries
 from ._io.vtk import write
 from ._meshes.creating import create_band_mesh

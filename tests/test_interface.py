@@ -110,14 +110,18 @@ def test_another_ffcx_is_refused(monkeypatch):
 
 def test_private_names_stay_in_their_layer():
     """So do dolfinx's, of which one file knows."""
-    allowed = {"_replace", "_ufl_expr_reconstruct_"}
+    allowed = {"_replace"}
     for layer in LAYERS:
-        defined, used = set(allowed), {}
+        defined, used = (
+            allowed | ({"_ufl_expr_reconstruct_"} if layer == "_compiler" else set()),
+            {},
+        )
         for path in (ROOT / "dolfinx_unfitted" / layer).glob("*.py"):
             text = path.read_text()
             assert path.name == "internals.py" or not re.search(
                 r"_cpp_object|cpp\.|ufl_cargo", text
             ), path
+            used |= dict.fromkeys(re.findall(r'attr\([^"\n]*"(_[a-z]\w*)"', text), path.name)
             for node in ast.walk(ast.parse(text)):
                 if isinstance(node, ast.FunctionDef):
                     defined.add(node.name)

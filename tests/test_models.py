@@ -71,6 +71,11 @@ def test_eigenvalues_of_many_components(count):
     assert unfitted.integrate(ufl.action(ufl.action(a, total), total)) == pytest.approx(
         values.sum(), abs=1e-6
     )
+    # With mass on the large circle alone, the others have no eigenvalues.
+    x, y = ufl.SpatialCoordinate(gamma.mesh)
+    weight = ufl.conditional(ufl.And(x > 0.5, y > 0.5), 1, 0)
+    values, _ = unfitted.solve_eigenproblem(a + u * v * ds, weight * u * v * ds, 3)
+    assert values == pytest.approx(1 + np.array([0, 1, 1]) / 0.6**2, rel=0.01)
 
 
 def test_turing_patterns():

@@ -1,5 +1,7 @@
 """What is there for speed alone gives what the plain way gives."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import ufl
@@ -11,7 +13,7 @@ from dolfinx_unfitted._cutting.distance import Nearest
 from dolfinx_unfitted._cutting.tree import BoxTree, bounding_boxes
 from dolfinx_unfitted._problems.assembly import Matrix, Unknowns
 from dolfinx_unfitted._support.rows import distinct_rows
-from dolfinx_unfitted._time.rates import is_affine
+from dolfinx_unfitted._time.terms import is_linear_in
 from helpers import arguments, comm, distance, matrix, on_band, sphere
 
 
@@ -26,6 +28,15 @@ def test_data_in_lanes_has_numpy_s_values(cells):
     u, v = arguments(gamma.mesh)
     sampled = gamma.sample(lambda x: wavy(x, np))
     assert distance(matrix(wavy(x, ufl) * u * v * ds), matrix(sampled * u * v * ds)) < 1e-13
+
+
+@pytest.mark.serial
+def test_a_kernel_with_too_many_points_for_the_stack_takes_them_one_by_one():
+    gamma = on_band(sphere, 3, 4, inside=True)
+    x, (_, v) = ufl.SpatialCoordinate(gamma.mesh), arguments(gamma.mesh)
+    fem.assemble_vector(unfitted.form(ufl.sin(x[0]) * v * gamma.inside(degree=30)))
+    source = Path(kernels._MODULES[-1].__file__.split(".cpython")[0] + ".c").read_text()
+    assert "rule_points" in source and "factors[" not in source
 
 
 @pytest.mark.ranks
@@ -63,7 +74,7 @@ def test_only_affine_rates_count_as_such():
     u, other = fem.Function(v.ufl_function_space()), fem.Function(v.ufl_function_space())
 
     def verdict(rate):
-        return is_affine((rate * v * gamma.surface()).integrals()[0], [u])
+        return is_linear_in((rate * v * gamma.surface()).integrals()[0], [u])
 
     assert all(map(verdict, [ufl.exp(other), other**2 * u + 1, u.dx(0) / other]))
     assert not any(map(verdict, [u * u, u * u.dx(0), 1 / u, abs(u), ufl.max_value(u, 0), u**2]))

@@ -140,6 +140,10 @@ def test_a_reaction_fixes_the_rotation():
     gamma = curved(SPHERE.phi, 12)
     u, _ = unfitted.solve_stokes(gamma, spin, reaction=2.0)
     assert norm(2 * u - gamma.sample(spin), gamma.surface()) < 0.02
+    u, _ = unfitted.solve_stokes(gamma, spin, reaction=0.02)
+    assert norm(0.02 * u - gamma.sample(spin), gamma.surface()) < 0.05
+    with pytest.warns(UserWarning, match="reaction is so weak"):
+        unfitted.solve_stokes(gamma, swirl, reaction=1e-3)
 
 
 def test_a_shape_from_a_file(folder):

@@ -68,7 +68,9 @@ def in_the_plane(path: Path) -> None:
         curve(wide, level, colors="darkgreen", linestyles="dashed", linewidths=1)
     curve(close, colors="black", linewidths=1)
     close.plot([], [], "k", linewidth=1, label="Γ")
-    close.plot(*quadrature_points(gamma), "o", color="navy", markersize=5, label="Quadrature points")
+    close.plot(
+        *quadrature_points(gamma), "o", color="navy", markersize=5, label="Quadrature points"
+    )
     close.set(xlim=(0.55, 1.5), ylim=(0.1, 1.05))
     close.legend(loc="lower left")
     figure.savefig(path, dpi=90)

@@ -112,13 +112,18 @@ const double weight = size * rule_weights[q];
 """
 
 
+def most_points(dim: int, plan: Plan, degree: int) -> int:
+    """The most points that a cell can have."""
+    pieces = np.diff(case_table(dim, plan.dim < dim)[0]).max()
+    return int(pieces) * len(simplex_rule(plan.dim, degree)[1])
+
+
 def lane_loop(dim: int, plan: Plan, degree: int, code: str, values: list[str], body: str) -> str:
     """As :func:`point_loop`, but ``code`` first finds ``values`` for several points at a time.
 
     ``body`` reads them as ``factors[k][p]``.
     """
-    most_pieces = np.diff(case_table(dim, plan.dim < dim)[0]).max()
-    room = most_pieces * len(simplex_rule(plan.dim, degree)[1]) + LANES
+    room = most_points(dim, plan, degree) + LANES
     names = ["weight", *(f"X{axis}" for axis in range(dim))]
     note = "".join(f"listed[{k}][points] = {name}; " for k, name in enumerate(names)) + "++points;"
     recall = "".join(f"const double {name} = listed[{k}][p]; " for k, name in enumerate(names))

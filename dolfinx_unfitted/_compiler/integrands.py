@@ -1,12 +1,12 @@
 """Checks and rewrites of a cut integrand, before FFCx sees it."""
 
 from collections.abc import Callable
-from typing import Any
 
 import basix
 import ufl
 from ufl.algorithms import extract_elements
 from ufl.algorithms.analysis import extract_type
+from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
 from .layout import Entity
@@ -25,7 +25,7 @@ _UNSUPPORTED = {
 }
 
 
-def refuse_unsupported(integrand: Any, entity: Entity) -> None:
+def refuse_unsupported(integrand: Expr, entity: Entity) -> None:
     """Raise, naming it, on whatever has no meaning at points that are found at run time."""
     unsupported = _UNSUPPORTED | (_FACETS_ONLY if entity == "cell" else {})
     for node in unique_post_traversal(integrand):
@@ -48,23 +48,28 @@ def refuse_unsupported(integrand: Any, entity: Entity) -> None:
             )
 
 
-def substitute(expression: Any, rule: Callable[[Any], Any]) -> Any:
+def with_operands(node: Expr, operands: list[Expr]) -> Expr:
+    """The same operator on other operands."""
+    return node._ufl_expr_reconstruct_(*operands) if operands else node
+
+
+def substitute(expression: Expr, rule: Callable[[Expr], Expr]) -> Expr:
     """Replace each node for which ``rule`` gives an expression, innermost first.
 
     Unlike ``ufl.replace``, this also matches operators, and leaves derivatives unexpanded.
     """
-    new: dict[Any, Any] = {}
+    new: dict[Expr, Expr] = {}
     for node in unique_post_traversal(expression):
         result = rule(node)
         if result is None:
             operands = [new[operand] for operand in node.ufl_operands]
             same = all(a is b for a, b in zip(operands, node.ufl_operands))
-            result = node if same else node._ufl_expr_reconstruct_(*operands)
+            result = node if same else with_operands(node, operands)
         new[node] = result
     return new[expression]
 
 
-def derivatives_of(integrand: Any, field: Any) -> set[int]:
+def derivatives_of(integrand: Expr, field: Expr) -> set[int]:
     """Whether a sampled field's value (0) and its gradient (1) occur in a lowered integrand."""
     orders = {
         int(isinstance(node, ufl.classes.Grad))

@@ -17,10 +17,14 @@ from .._support.parallel import anywhere
 #: The doubles in a register of AVX2.
 LANES = 4
 
+#: The most doubles that a kernel may put on the stack for its points.
+MOST_VALUES = 2**14
+
 #: Each function's number of arguments.
 _FUNCTIONS = dict.fromkeys("sin cos tan asin acos atan sinh cosh tanh exp log erf".split(), 1)
 _FUNCTIONS |= {"atan2": 2, "pow": 2}
 
+#: They serve all kernels, since AVX2 also speeds the sums into an element's tensor.
 #: Without contraction, sums and products are rounded alike on every CPU. GCC would join a sine and
 #: a cosine into one call, which takes a single point.
 FLAGS = ["-mavx2", "-ffp-contract=off", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math"]

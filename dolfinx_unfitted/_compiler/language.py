@@ -77,8 +77,7 @@ class _Generator(IntegralGenerator):
         )
         before = self._code(self.generate_piecewise_partition(self.rule, self.cell))
         at_point = self._code(self.generate_varying_partition(self.rule, self.cell))
-        cuts_alone = not (self.plan.stored or self.cut["stride"])
-        self.in_lanes = self.cut["lanes"] and cuts_alone and lanes.calls_library(at_point)
+        self.in_lanes = self._suits_lanes(at_point)
         declare, accumulate, after = map("\n".join, self._tensor())
         set_up, tables = self._tables()
         before, factors = f"{before}\n{declare}", f"{tables}\n{at_point}"
@@ -96,6 +95,13 @@ class _Generator(IntegralGenerator):
             self._loop(before, factors, f"{tables}\n{at_point}", after),
         ]
         return "\n".join(lines)
+
+    def _suits_lanes(self, at_point: str) -> bool:
+        if self.plan.stored or self.cut["stride"] or not self.cut["lanes"]:
+            return False
+        points = c_cutter.most_points(self.shape.dim, self.plan, self.cut["degrees"][0])
+        factors = sum(map(len, self.integrand["block_contributions"].values()))
+        return points * (factors + 4) <= lanes.MOST_VALUES and lanes.calls_library(at_point)
 
     def _code(self, *parts: Iterable[L.LNode]) -> str:
         return self.format(L.StatementList([node for part in parts for node in part]))

@@ -32,7 +32,7 @@ def project(phi: PointFunction, x: Array, h: float) -> Array:
     # Far from the origin, the coordinates' last digits limit how short a length can be.
     noise = 1e-16 * float(abs(x).max())
     delta = max(_DIFFERENCE * h, np.sqrt(noise * h))
-    shortest = max(_SHORTEST * h, getattr(phi, "_resolution", 0.0) / 2)
+    shortest = max(_SHORTEST * h, getattr(phi, "kink_spacing", 0.0) / 2)
     with np.errstate(all="ignore"):
         value = level_values(phi, y)
         result, todo = np.empty_like(x), np.arange(x.shape[1])

@@ -52,11 +52,15 @@ def _minor(matrices: Array, columns: list[int]) -> Array:
     return total
 
 
-def inverses(matrices: Array) -> Array:
+def cofactors(matrices: Array) -> Array:
     """Of matrices ``(n, 2, 2)`` or ``(n, 3, 3)``."""
     if matrices.shape[1] == 2:
-        cofactors = matrices[:, ::-1, ::-1] * [[1, -1], [-1, 1]]
-    else:
-        cofactors = np.cross(matrices[:, [1, 2, 0]], matrices[:, [2, 0, 1]])
-    scale = np.einsum("ni,ni->n", matrices[:, 0], cofactors[:, 0])
-    return np.ascontiguousarray(cofactors.transpose(0, 2, 1) / scale[:, None, None])
+        return matrices[:, ::-1, ::-1] * [[1, -1], [-1, 1]]
+    return np.cross(matrices[:, [1, 2, 0]], matrices[:, [2, 0, 1]])
+
+
+def inverses(matrices: Array) -> Array:
+    """Of matrices ``(n, 2, 2)`` or ``(n, 3, 3)``."""
+    minors = cofactors(matrices)
+    scale = np.einsum("ni,ni->n", matrices[:, 0], minors[:, 0])
+    return np.ascontiguousarray(minors.transpose(0, 2, 1) / scale[:, None, None])

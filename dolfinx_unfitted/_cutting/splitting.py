@@ -13,6 +13,17 @@ from .._support.types import Array
 #: The most corners of a part, and the most parts that wait to be split.
 _CORNERS, _DEPTH = 16, 8
 
+#: The columns of a waiting part's state: its number of corners, the planes that it is split by
+#: next, the bits of its cell so far, and its cube. Along an axis that is still to come, that is the
+#: least cube that it may be in.
+_COUNT, _STAGE, _BITS, _CUBE = range(4)
+
+#: A whole segment and a whole triangle, whose fourth corner is not used.
+_WHOLE = np.array([[[0, 0], [1, 0], [1, 1], [0, 1]], [[0, 0], [1, 0], [0, 1], [0, 0]]], float)
+
+#: For each cell's bits, the axes from the greatest coordinate to the least. 3 and 4 do not occur.
+_ORDERS = np.array([list(map(int, order)) for order in "210 201 120 012 012 021 102 012".split()])
+
 
 def deposit_on_grid(
     pieces: Array, masses: Array, cells: Array, marked: Array, index: Array, mirrored: bool
@@ -135,6 +146,14 @@ def _halve(parts: Array, top: int, count: int, f: Linear) -> tuple[int, int]:
 
 
 @helper
+def _divide(parts: Array, states: Array, top: int, wall: Linear) -> None:
+    """Halve the top part. Both halves get its state."""
+    for column in range(states.shape[1]):
+        states[top + 1, column] = states[top, column]
+    states[top, _COUNT], states[top + 1, _COUNT] = _halve(parts, top, states[top, _COUNT], wall)
+
+
+@helper
 def _moments(parts: Array, top: int, count: int) -> tuple[Linear, Linear, Linear]:
     """Twice the integrals of 1, s and t times each other, by a fan of triangles."""
     one = s = t = ss = st = tt = 0.0
@@ -160,9 +179,7 @@ def _dot(f: Linear, g: Linear) -> float:
 @helper
 def _barycentric(y: tuple[Linear, Linear, Linear], bits: int) -> tuple[Linear, ...]:
     """The basis functions of the cell with these bits, in the order of the walk."""
-    high = y[0] if bits & 5 == 5 else y[1] if bits & 3 == 2 else y[2]
-    low = y[2] if bits & 6 == 6 else y[1] if bits & 3 == 1 else y[0]
-    middle = y[1] if bits == 7 or bits == 0 else y[0] if bits == 6 or bits == 1 else y[2]
+    high, middle, low = y[_ORDERS[bits, 0]], y[_ORDERS[bits, 1]], y[_ORDERS[bits, 2]]
     return _minus((1.0, 0.0, 0.0), high), _minus(high, middle), _minus(middle, low), low
 
 
@@ -179,7 +196,6 @@ def _split(
     dim, species = pieces.shape[1], masses.shape[2]
     loads, landed = np.zeros((len(places), dim + 1, species)), np.zeros((len(pieces), 2))
     parts = np.zeros((_DEPTH + 1, _CORNERS + 1, 2))
-    # Of each waiting part: its count, its next stage, its cube or the least left, and its bits.
     states = np.zeros((_DEPTH, 6), np.int64)
     scale, last = 1.0 if dim == 3 else 0.5, dim - 1
     for p in range(len(pieces)):
@@ -190,46 +206,42 @@ def _split(
             if dim == 3
             else (0.0, 0.0, 0.0),
         )
-        for i in range(4):
-            parts[0, i, 0], parts[0, i, 1] = i == 1 or (i == 2 and dim == 2), i > 1
-        states[0, 0], states[0, 1], states[0, 5], top = 6 - dim, 0, 0, 0
-        for a in range(3):
-            states[0, 2 + a] = limits[0, a] - (a < dim)
+        for corner in range(4):
+            parts[0, corner, 0] = _WHOLE[dim - 2, corner, 0]
+            parts[0, corner, 1] = _WHOLE[dim - 2, corner, 1]
+        states[0, _COUNT] = 3 if dim == 3 else 4
+        states[0, _STAGE] = states[0, _BITS] = top = 0
+        for a in range(dim):  # Beyond the cells, one slab on each side stands for all.
+            states[0, _CUBE + a] = limits[0, a] - 1
         while top >= 0:
-            count, stage, bits = states[top, 0], states[top, 1], states[top, 5]
+            count, stage, bits = states[top, _COUNT], states[top, _STAGE], states[top, _BITS]
             if stage < dim:
-                # Beyond the cells, one slab on each side stands for all.
                 least, most = _range(parts, top, count, x[stage])
-                cube = (
-                    int(min(max(least + 1, states[top, 2 + stage] + 1), limits[1, stage] + 1)) - 1
-                )
-                states[top, 2 + stage] = cube
+                clamped = min(max(least, states[top, _CUBE + stage]), limits[1, stage])
+                cube = states[top, _CUBE + stage] = int(np.floor(clamped))
                 if most > cube + 1 and cube < limits[1, stage]:
-                    for k in range(6):
-                        states[top + 1, k] = states[top, k]
-                    wall = _minus(x[stage], (cube + 1.0, 0.0, 0.0))
-                    states[top, 0], states[top + 1, 0] = _halve(parts, top, count, wall)
-                    states[top, 2 + stage] += 1
+                    _divide(parts, states, top, _minus(x[stage], (cube + 1.0, 0.0, 0.0)))
+                    states[top, _CUBE + stage] += 1
                     top += 1
-                states[top, 1] += 1
+                states[top, _STAGE] += 1
                 continue
-            i, j, k = states[top, 2], states[top, 3], states[top, 4]
+            i, j, k = states[top, _CUBE], states[top, _CUBE + 1], states[top, _CUBE + 2]
             y = _local(x[0], i, mirrored), _local(x[1], j, mirrored), _local(x[2], k, mirrored)
             step = stage - dim
-            if dim == 2 and step == 1:
+            if dim == 2 and step == 1:  # In the plane, y_2 is zero.
                 step, bits = 3, bits | 6
-            elif step == 2 and (bits == 0 or bits == 3):  # The first two imply the third.
-                step, bits = 3, bits | (bits & 1) << 2
+            elif step == 2 and bits in (0, 3):  # The first two bits imply the third.
+                step, bits = 3, 7 if bits else 0
             if step < 3:
                 wall = _minus(y[1] if step == 1 else y[0], y[1] if step == 0 else y[2])
                 least, most = _range(parts, top, count, wall)
-                states[top, 1] += 1
+                states[top, _STAGE] += 1
                 if least < 0 < most:
-                    for k in range(6):
-                        states[top + 1, k] = states[top, k]
-                    states[top, 0], states[top + 1, 0] = _halve(parts, top, count, wall)
-                states[top, 5] |= (least >= 0 or most > 0) << step
-                top += least < 0 < most
+                    _divide(parts, states, top, wall)
+                    states[top, _BITS] |= 1 << step
+                    top += 1
+                elif least >= 0:
+                    states[top, _BITS] |= 1 << step
                 continue
 
             cell = table[_row(table, i, j, k), 3 + bits]

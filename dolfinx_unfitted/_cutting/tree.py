@@ -88,7 +88,10 @@ def _select(centres: Array, order: Array, start: int, middle: int, end: int, axi
                 for k in range(centres.shape[1]):
                     centres[i, k], centres[j, k] = centres[j, k], centres[i, k]
                 i, j = i + 1, j - 1
-        low, high = i if j < middle else low, j if middle < i else high
+        if j < middle:
+            low = i
+        if middle < i:
+            high = j
 
 
 @compiled("(f8[:, :, ::1],)")

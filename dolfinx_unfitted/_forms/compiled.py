@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, overload
 
 from mpi4py import MPI
 
@@ -10,6 +10,7 @@ import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx import default_scalar_type, fem
+from dolfinx.mesh import EntityMap
 from ufl.classes import Zero
 
 from .._compiler.degrees import default_degrees
@@ -18,21 +19,25 @@ from .._compiler.stock import stock_form
 from .._compiler.versions import require_float64
 from .._meshes.cells import require_ghost_cells
 from .._support.parallel import reduce
-from .._support.types import Array
+from .._support.types import Array, Forms
 from .blueprint import Blueprint, cuts_of, plan_for
 from .builder import Builder
 from .fields import PointField
 from .integrals import region_of
 
 
-def form(
-    F: Any,
+@overload
+def form(F: ufl.Form, *args: object, **options: object) -> fem.Form: ...
+@overload
+def form(F: Sequence[Forms | None], *args: object, **options: object) -> list: ...  # type: ignore[overload-cannot-match]
+def form(  # type: ignore[misc]
+    F: Forms,
     dtype: npt.DTypeLike = default_scalar_type,
-    form_compiler_options: dict[str, Any] | None = None,
-    jit_options: dict[str, Any] | None = None,
+    form_compiler_options: dict[str, object] | None = None,
+    jit_options: dict[str, object] | None = None,
     jit_comm: MPI.Intracomm | None = None,
-    entity_maps: Sequence[Any] | None = None,
-) -> Any:
+    entity_maps: Sequence[EntityMap] | None = None,
+) -> fem.Form | list:
     """Compile UFL forms that may have cut measures. Collective.
 
     It stands in for ``dolfinx.fem.form``, and has its arguments.
@@ -94,7 +99,7 @@ def unsampled_form(F: Any, **options: Any) -> Any:
     return stock_form(F, options)
 
 
-def integrate(F: Any) -> float:
+def integrate(F: ufl.Form) -> float:
     """The value of a functional, summed over the ranks. Collective.
 
     Args:

@@ -21,7 +21,7 @@ from .._meshes.functions import as_function
 from .._meshes.zeros import may_be_zero, settle_on_grid, settle_on_mesh
 from .._support.inputs import CHUNK, level_values, position, refuse_nan
 from .._support.parallel import anywhere, collective, reduce
-from .._support.types import Array
+from .._support.types import Array, Data
 
 _SERIALS = itertools.count()
 
@@ -41,7 +41,7 @@ class Cut:
         h: The largest diameter of a cut cell.
     """
 
-    def __init__(self, mesh: Mesh, phi: Any) -> None:
+    def __init__(self, mesh: Mesh, phi: Data) -> None:
         meshcells.require_cuttable(mesh)
         self.mesh, self.comm, self.shape = mesh, mesh.comm, meshcells.cell_shape(mesh)
         self.serial = next(_SERIALS)
@@ -54,7 +54,7 @@ class Cut:
         self.nodes[self.dofs] = meshcells.vertex_nodes(mesh)
         self.version, self.h = 0, 0.0
         self.source: Any = None
-        self.given: Any = None
+        self.given = phi
         self._fingerprint = 0
         self.memo: dict[Hashable, Any] = {}
         self.update(phi)
@@ -76,11 +76,11 @@ class Cut:
         values[self.nodes] = self.values.x.array
         return values
 
-    def vertex_values(self, cells: Any) -> Array:
+    def vertex_values(self, cells: Array | slice) -> Array:
         """The level set at the cells' vertices, ``(vertices, cells)``. Not collective."""
         return self.values.x.array.take(self.dofs[cells].T)
 
-    def update(self, phi: Any, check: Callable[[], None] = lambda: None) -> None:
+    def update(self, phi: Data, check: Callable[[], None] = lambda: None) -> None:
         """Cut with another level set. If that raises, or then ``check``, nothing has changed."""
         before, array = dict(vars(self)), self.values.x.array.copy()
         try:
@@ -114,7 +114,7 @@ class Cut:
             self.memo.pop("slope", None)
             self._measure()
 
-    def _read(self, phi: Any) -> None:
+    def _read(self, phi: Data) -> None:
         self.source = as_callable(phi)
         self.given = phi
         array, x = self.values.x.array, self.points()
@@ -139,7 +139,7 @@ class Cut:
             settle_on_mesh(self.values, x, phi)
             return
         suspects = np.flatnonzero(may_be_zero(self.values.x.array))
-        index = np.rint((x[:, suspects].T - lattice.grid.points[0]) / lattice.spacing)
+        index = np.rint(lattice.in_cubes(x[:, suspects].T))
         with collective(self.comm):
             self.values.x.array[suspects] = settle_on_grid(lattice, phi, index.T.astype(np.int64))
         self.values.x.scatter_forward()

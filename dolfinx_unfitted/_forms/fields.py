@@ -52,7 +52,9 @@ class PointField(ForeignCoefficient):
         return lambda x: field_values(name, f, x, self.ufl_shape)
 
 
-def refuse_extended(coefficients: Iterable[ufl.Coefficient], unknowns: Any) -> None:
+def refuse_extended(
+    coefficients: Iterable[ufl.Coefficient], unknowns: Iterable[ufl.Coefficient]
+) -> None:
     """Raise if a coefficient extends one of the unknowns, or part of one. UFL cannot see that."""
     extended = [f.f for f in coefficients if isinstance(getattr(f, "f", None), fem.Function)]
     for u in unknowns:
@@ -64,7 +66,7 @@ def refuse_extended(coefficients: Iterable[ufl.Coefficient], unknowns: Any) -> N
 
 
 @functools.cache
-def _element(cell: str, shape: tuple[int, ...]) -> Any:
+def _element(cell: str, shape: tuple[int, ...]) -> ufl.AbstractFiniteElement:
     # Degree 2 only tells UFL that the field and its gradient vary within a cell.
     return basix.ufl.element("P", cell, 2, shape=shape or None)
 

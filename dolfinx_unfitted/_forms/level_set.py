@@ -2,7 +2,6 @@
 
 import copy
 import warnings
-from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -57,7 +56,7 @@ class LevelSet:
         2.0
     """
 
-    def __init__(self, mesh: Mesh, phi: Any) -> None:
+    def __init__(self, mesh: Mesh, phi: Data) -> None:
         self._cut = Cut(mesh, phi)
         # A mesh that was made for this level set must hold it. For another, such as a plane that
         # clips the first, only the regions that forms use are checked.
@@ -93,7 +92,7 @@ class LevelSet:
         return self._cut.h
 
     @property
-    def normal(self) -> Any:
+    def normal(self) -> Expr:
         """The outward unit normal ``∇φ_h/|∇φ_h|``, as UFL. It is zero where φ_h is constant."""
         return unit(ufl.grad(self.phi))
 
@@ -127,7 +126,7 @@ class LevelSet:
         """The sum of the principal curvatures, as UFL. It is 2 on the unit sphere."""
         return ufl.tr(self.weingarten)
 
-    def update(self, phi: Any) -> None:
+    def update(self, phi: Data) -> None:
         """Move the surface. If that raises, it stays where it was.
 
         Measures, UFL forms and problems follow. A form that :func:`form` compiled before raises
@@ -226,7 +225,7 @@ class LevelSet:
             raise ValueError("this measure is on another mesh than the level set")
         return cut_measure(region, degree)
 
-    def extend(self, f: Any) -> Any:
+    def extend(self, f: Data) -> Expr:
         """The extension f∘p, as UFL, with p the projection along the gradient flow of ``phi``.
 
         The flow is followed from each quadrature point, so ``f`` is needed on Γ alone. The result
@@ -239,7 +238,7 @@ class LevelSet:
         """
         return as_coefficient(self._cut, f, True)
 
-    def sample(self, f: Any) -> Any:
+    def sample(self, f: Data) -> Expr:
         """``f`` as UFL, evaluated at the quadrature points as it is given, with no projection.
 
         Args:

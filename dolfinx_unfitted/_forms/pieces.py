@@ -76,6 +76,7 @@ def areas_of(corners: Array) -> Array:
 
 @helper
 def _cross_length(sides: Array) -> float:
+    """Of two sides. A segment in the plane has the unit vector along z as its second."""
     square = 0.0
     for i, j in (0, 1), (1, 2), (2, 0):
         square += (sides[0, i] * sides[1, j] - sides[0, j] * sides[1, i]) ** 2

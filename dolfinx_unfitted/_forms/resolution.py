@@ -52,8 +52,8 @@ class Inventory(NamedTuple):
 
 def resolution_complaint(cut: Cut) -> str:
     """Say what a level set from a file has lost on this mesh, if much. Collective."""
-    stock: Inventory | None = getattr(cut.given, "_inventory", None)
-    if stock is None or not _holds_all(cut, stock.points):
+    stock = getattr(cut.given, "inventory", None)
+    if not isinstance(stock, Inventory) or not _holds_all(cut, stock.points):
         return ""
     dim, pieces = len(stock.points), surface_pieces(cut)
     middles = pieces.corners.mean(axis=1) - stock.points.mean(axis=1)

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from .._meshes.formulas import as_callable
 from .._motion.motion import with_time
-from .._support.types import Array
+from .._support.types import Array, PointFunction, TimeData
 
 
-def union(*phis: Any) -> Any:
+def union(*phis: TimeData) -> PointFunction | Expr:
     """The level set of what is inside any of the given ones.
 
     Callables give a callable, which passes a time on to those that take one, and has ``bounds``
@@ -29,7 +30,7 @@ def union(*phis: Any) -> Any:
     return _combine(phis, [1] * len(phis), False)
 
 
-def intersection(*phis: Any) -> Any:
+def intersection(*phis: TimeData) -> PointFunction | Expr:
     """The level set of what is inside all of the given ones. See :func:`union`.
 
     Args:
@@ -43,7 +44,7 @@ def intersection(*phis: Any) -> Any:
     return _combine(phis, [1] * len(phis), True)
 
 
-def difference(phi: Any, *others: Any) -> Any:
+def difference(phi: TimeData, *others: TimeData) -> PointFunction | Expr:
     """The level set of what is inside ``phi`` and outside the others. See :func:`union`.
 
     Args:
@@ -86,7 +87,7 @@ class _Combination:
         self._in_time = [(with_time(phi), sign) for phi, sign in self._terms]
         if all(getattr(phi, "lipschitz", None) for phi in phis):
             self.lipschitz = max(phi.lipschitz for phi in phis)
-        self._resolution = max(getattr(phi, "_resolution", 0.0) for phi in phis)
+        self.kink_spacing = max(getattr(phi, "kink_spacing", 0.0) for phi in phis)
         self.smoothing = max(getattr(phi, "smoothing", 0.0) for phi in phis)
         boxes = [phi.bounds for phi, sign in self._terms if sign > 0 and hasattr(phi, "bounds")]
         if boxes and largest:

@@ -53,7 +53,7 @@ class Film:
         self._drifts: list[Array] = []
         last = self._read(0)
         self.bounds, self.lipschitz, self.smoothing = last.bounds, last.lipschitz, last.smoothing
-        self._resolution = getattr(last, "_resolution", 0.0)
+        self.kink_spacing = getattr(last, "kink_spacing", 0.0)
         for index in range(1, len(times)):
             frame = self._read(index)
             if frame.layout != last.layout:
@@ -86,5 +86,5 @@ class Film:
 def _drift(before: Still, after: Still) -> Array:
     """How far the shape's middle moves, ``(dim, 1)``; or zero, if that fits its surface worse."""
     shift = (after.bounds - before.bounds).mean(axis=0)[:, None]
-    misses = [abs(after(before._inventory.points + step)).mean() for step in (shift, 0)]
+    misses = [abs(after(before.inventory.points + step)).mean() for step in (shift, 0)]
     return shift * (misses[0] < misses[1])

@@ -62,7 +62,7 @@ class MeshDistance(Clippable):
         self._shown = self._unburied(proper)
         self._nearest = self._search_in(self._shown)
         self._parts: dict[int, Nearest] = {}
-        self._inventory = self._take_stock()
+        self.inventory = self._take_stock()
 
     def _search_in(self, faces: Array) -> Nearest:
         return Nearest(self._vertices.take(self._faces.take(faces, axis=0), axis=0))

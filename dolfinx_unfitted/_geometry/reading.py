@@ -2,9 +2,9 @@
 
 import contextlib
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple, TypeGuard
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 import numpy.typing as npt
@@ -29,14 +29,14 @@ def read_level_set(
     path: Source | Sequence[Source],
     *,
     label: int | Sequence[int] | None = None,
-    spacing: Any = None,
+    spacing: npt.ArrayLike | None = None,
     threshold: float | None = None,
     invert: bool = False,
     close: bool = False,
     times: npt.ArrayLike | None = None,
     smoothing: float | None = None,
     channel: int | None = None,
-) -> Any:
+) -> Callable[..., Array]:
     """Read a shape as a level set that is negative inside and close to a signed distance.
 
     Every rank that calls this reads the whole file. Of a film it holds three frames at most.

@@ -31,7 +31,7 @@ def redistance(gamma: LevelSet | fem.Function, *, cutoff: float | None = None) -
 
     Example:
         >>> steep = unfitted.LevelSet(mesh, lambda x: 5 * circle(x))
-        >>> distance = unfitted.redistance(steep, 2 * steep.h)
+        >>> distance = unfitted.redistance(steep)
         >>> round(unfitted.integrate(ufl.grad(distance) ** 2 * ds) / (2 * np.pi), 1)
         1.0
     """

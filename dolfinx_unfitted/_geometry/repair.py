@@ -3,8 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from .._meshes.connected import local_components
@@ -52,10 +50,8 @@ def closed_surface(vertices: Array, faces: Array, close: bool) -> Closed:
     if loose.any():
         ends = np.unique(_edges(faces)[loose])
         reach = _WELD * np.ptp(vertices[faces.ravel()], axis=0).max()
-        group = _groups(
-            ends[KDTree(vertices[ends]).query_pairs(reach, output_type="ndarray")], len(vertices)
-        )
-        faces = _tidy(vertices, np.unique(group, return_index=True)[1][group][faces])
+        close_pairs = ends[KDTree(vertices[ends]).query_pairs(reach, output_type="ndarray")]
+        faces = _tidy(vertices, _groups(close_pairs, len(vertices))[faces])
         loose = _open_edges(faces)
     if not len(faces):
         raise ValueError("all its triangles have zero area")
@@ -87,9 +83,8 @@ def closed_surface(vertices: Array, faces: Array, close: bool) -> Closed:
         return Closed(vertices, turned, patch.ravel().astype(np.int64), own, False)
     # More than two faces meet at some edges, and only the file can tell which belong together.
     if _is_closed(faces):
-        patch = np.unique(_groups(_edges(faces), len(vertices))[faces[:, 0]], return_inverse=True)[
-            1
-        ]
+        groups = _groups(_edges(faces), len(vertices))
+        patch = np.unique(groups[faces[:, 0]], return_inverse=True)[1]
         return Closed(vertices, faces, patch, own, False)
     return Closed(vertices, faces, np.zeros(len(faces), np.int64), own, True)
 
@@ -101,8 +96,8 @@ def _sound_patches(faces: Array) -> Array | None:
     is_opposite = (tails[partners] != tails) | (partners == sides)
     if not (len(faces) and (np.bincount(numbers) == 2).all() and is_opposite.all()):
         return None
-    neighbours = np.column_stack([sides, partners]).astype(np.int32) // 3
-    return distinct_rows(local_components(neighbours, len(faces))[:, None])[1]
+    neighbours = np.column_stack([sides, partners]) // 3
+    return distinct_rows(_groups(neighbours, len(faces))[:, None])[1]
 
 
 def _is_closed(faces: Array) -> bool:
@@ -168,8 +163,8 @@ def _open_edges(faces: Array) -> Array:
 
 
 def _groups(pairs: Array, count: int) -> Array:
-    graph = scipy.sparse.coo_array((np.ones(len(pairs), bool), pairs.T), shape=(count, count))
-    return connected_components(graph, directed=False)[1]
+    """The least node of each node's component."""
+    return local_components(np.ascontiguousarray(pairs, np.int32), count)
 
 
 def _tidy(vertices: Array, faces: Array) -> Array:
@@ -179,7 +174,7 @@ def _tidy(vertices: Array, faces: Array) -> Array:
     counts = np.bincount(numbers)
     if (counts > 1).any():
         # A repeat is a slip, or else the wall between two solids that touch.
-        choices = (faces[np.sort(first)], faces[np.sort(first[counts % 2 == 1])])
+        choices = (faces[first], faces[first[counts % 2 == 1]])
         faces = min(choices, key=lambda f: (edge_counts(f) % 2).sum() if len(f) else np.inf)
     slivers = flat(vertices, faces)
     while (

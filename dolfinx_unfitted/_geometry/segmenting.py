@@ -4,12 +4,15 @@ import warnings
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 from scipy import ndimage
 
 from .._support.types import Array
 
 
-def segment(values: Array, label: Any, threshold: float | None, invert: bool) -> Array:
+def segment(
+    values: Array, label: npt.ArrayLike | None, threshold: float | None, invert: bool
+) -> Array:
     """A boolean mask of the inside or, for grey values, an array that is positive there."""
     if np.isinf(values).any():
         raise ValueError("it has infinite values; replace them")

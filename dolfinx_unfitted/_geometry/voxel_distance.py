@@ -38,7 +38,7 @@ class VoxelDistance:
     def __init__(self, field: Array, image: Image) -> None:
         self._spacing, self._axes = image.spacing[:, None], image.axes
         self._inverse = np.linalg.inv(image.axes)
-        self._resolution = image.spacing.max()
+        self.kink_spacing = image.spacing.max()
         self.layout = f"an image of shape {field.shape}"
         stretch = np.minimum(image.spacing.max() / image.spacing, 4)
         field, corner = _crop(field, np.ceil(_MARGIN * stretch).astype(int))
@@ -46,10 +46,10 @@ class VoxelDistance:
             field = _smooth(field, _SMOOTHING * stretch)
         self._origin = (image.origin + image.axes @ (corner * image.spacing))[:, None]
         distance, points, normals = _signed_distance(field, image.spacing)
-        self._inventory = self._take_stock(field, points, normals)
-        radius = field.ndim * self._inventory.volume / self._inventory.area
-        reach = _CURVATURE_SMOOTHING[field.ndim] * np.sqrt(radius * self._resolution)
-        self.smoothing = float(max(reach, 3 * self._resolution))
+        self.inventory = self._take_stock(field, points, normals)
+        radius = field.ndim * self.inventory.volume / self.inventory.area
+        reach = _CURVATURE_SMOOTHING[field.ndim] * np.sqrt(radius * self.kink_spacing)
+        self.smoothing = float(max(reach, 3 * self.kink_spacing))
         points = self._origin + np.einsum("ij,jn->in", image.axes, points)
         self.bounds = np.array([points.min(axis=1), points.max(axis=1)])
         self._coefficients = ndimage.spline_filter(distance, mode="mirror")

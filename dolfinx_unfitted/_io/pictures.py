@@ -1,9 +1,8 @@
 """Pictures of a surface and the functions on it."""
 
-import io
 import os
 from pathlib import Path
-from typing import Any, Literal, TypedDict
+from typing import Literal, TypedDict
 
 from mpi4py import MPI
 
@@ -14,20 +13,14 @@ from ufl.core.expr import Expr
 from .._cutting.pieces import cut_pieces
 from .._cutting.simplices import products
 from .._forms.level_set import LevelSet, require_surface
-from .._support.optional import optional
 from .._support.parallel import collective, hull, reduce
 from .._support.types import Array
+from . import figure
 from .files import replacing
 from .raster import rasterise
 from .surface import Shown, Surface, cut_cell_edges, extract_surface, region_shown
-from .vtk import CELL_TYPES
 
 _PIXELS = 1000
-
-#: The pixels between arrows. They are white with a dark edge, to show on any colour.
-_ARROW_SPACING = 36
-_ARROW_STYLE = {"color": "white", "edgecolor": "black", "linewidth": 0.4, "width": 0.004}
-_ARROW_STYLE |= {"pivot": "middle", "scale_units": "xy", "scale": 1, "minlength": 0}
 
 Section = Literal["whole", "cutaway", "slice"]
 Plane = tuple[npt.ArrayLike, npt.ArrayLike]
@@ -45,34 +38,6 @@ class Look(TypedDict, total=False):
     plane: Plane | None
 
 
-def to_pyvista(gamma: Shown, *functions: Expr, **named: Expr) -> Any:
-    """This rank's part of Γ_h as ``pyvista.PolyData``, with functions as point data. Collective.
-
-    A measure gives its region instead, and a volume in 3D is a ``pyvista.UnstructuredGrid``.
-
-    Args:
-        gamma: The surface, or a measure.
-        *functions: Stored under their own names.
-        **named: Functions or UFL, stored under these names.
-
-    Example:
-        >>> list(unfitted.to_pyvista(gamma, height=x[1]).point_data)
-        ['height']
-    """
-    points, cells, fields = extract_surface(gamma, functions, named)
-    with collective(region_shown(gamma).mesh.comm):
-        pyvista = optional("pyvista", "to_pyvista")
-    listed = np.pad(cells, ((0, 0), (1, 0)), constant_values=cells.shape[1]).ravel()
-    if cells.shape[1] == 4:
-        result = pyvista.UnstructuredGrid(listed, np.full(len(cells), CELL_TYPES[4]), points)
-    else:
-        kind = ("verts", "lines", "faces")[cells.shape[1] - 1]
-        result = pyvista.PolyData(points, **{kind: listed}) if len(cells) else pyvista.PolyData()
-    for name, values in fields.items():
-        result.point_data[name] = values[:, 0] if values.shape[1] == 1 else values
-    return result
-
-
 def plot(
     path: str | os.PathLike[str],
     gamma: Shown,
@@ -80,7 +45,7 @@ def plot(
     *,
     title: str = "",
     view: tuple[float, float] = (-60.0, 30.0),
-    bounds: Any = None,
+    bounds: npt.ArrayLike | None = None,
     limits: tuple[float, float] | None = None,
     cmap: str = "viridis",
     section: Section | None = None,
@@ -188,7 +153,7 @@ def draw(
         limits = limits_of(comm, rows[:, 3])
     with collective(comm):
         title, cmap = look.get("title", ""), look.get("cmap", "viridis")
-        return _png(pixels, name, title, limits, cmap) if comm.rank == 0 else b""
+        return figure.png(pixels, name, title, limits, cmap) if comm.rank == 0 else b""
 
 
 def _section(rows: Array, cells: Array, heights: Array, is_slice: bool) -> tuple[Array, Array]:
@@ -228,37 +193,3 @@ def _nearest(comm: MPI.Comm, layers: Array) -> Array:
     """The light and the values at each pixel, from the rank whose surface is in front."""
     front = layers[0] == reduce(comm, layers[0], MPI.MAX)
     return reduce(comm, np.where(front, layers[1:], -np.inf), MPI.MAX)
-
-
-def _arrows(vectors: Array, light: Array) -> Array:
-    """The place and the vector, in pixels, of an arrow in each square that has anything drawn."""
-    y, x = np.nonzero(light == light.clip(1e-9, 1))
-    squares = (y // _ARROW_SPACING) * light.shape[1] + x // _ARROW_SPACING
-    off_centre = np.hypot(*(np.array([x, y]) % _ARROW_SPACING - _ARROW_SPACING / 2))
-    order = np.lexsort([off_centre, squares])
-    chosen = order[np.unique(squares[order], return_index=True)[1]]
-    x, y = x[chosen], y[chosen]
-    shown = np.nan_to_num(vectors[:, y, x], posinf=0, neginf=0)
-    longest = np.hypot(*shown).max(initial=0) or 1.0
-    return np.vstack([x, y, 1.4 * _ARROW_SPACING * shown / longest])
-
-
-def _png(pixels: Array, name: str, title: str, limits: tuple[float, float], cmap: str) -> bytes:
-    colors = optional("matplotlib.cm", "plot").ScalarMappable(cmap=cmap)
-    colors.set_clim(*limits)
-    light, values = pixels[:2]
-    rgb = colors.to_rgba(values)[..., :3] if name else np.array([0.55, 0.68, 0.82])
-    image = np.where(light[..., None] > 0, rgb * light[..., None], 1.0)
-    image[light > 1] = 0.35
-    height = max(5.6 * min(len(image) / image.shape[1], 1.0), 2.0) + 0.4
-    figure = optional("matplotlib.figure", "plot").Figure((6.8, height), layout="constrained")
-    axes = figure.subplots()
-    axes.imshow(image, origin="lower")
-    if len(pixels) > 2:
-        axes.quiver(*_arrows(pixels[2:], light), **_ARROW_STYLE)
-    axes.set_axis_off()
-    axes.set_title(title)
-    if name:
-        figure.colorbar(colors, ax=axes, shrink=0.7, label=name)
-    figure.savefig(file := io.BytesIO(), format="png", dpi=100)
-    return file.getvalue()

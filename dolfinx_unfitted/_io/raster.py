@@ -43,7 +43,9 @@ def rasterise(points: Array, cells: Array, values: Array, size: Array, wires: Ar
     layers[0] = -np.inf
     _draw(np.ascontiguousarray(corners), np.minimum(light, 1.0), layers)
     # A little to the front, so that they show on a face that they lie in.
-    strips = _thicken(np.pad(wires + np.eye(3)[2], ((0, 0), (0, 0), (0, values.shape[1]))), 0.9)
+    lifted = wires + np.eye(3)[2]
+    with_values = np.pad(lifted, ((0, 0), (0, 0), (0, values.shape[1])))
+    strips = _thicken(with_values, 0.9)
     _draw(np.ascontiguousarray(strips), np.full(len(strips), 2.0), layers)
     return layers
 

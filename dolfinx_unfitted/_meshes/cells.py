@@ -15,7 +15,7 @@ from .._support.parallel import anywhere
 from .._support.types import Array
 
 
-def require_cuttable(mesh: Any) -> None:
+def require_cuttable(mesh: object) -> None:
     """Raise unless ``mesh`` is a double-precision mesh of one kind of simplices or boxes."""
     if not isinstance(mesh, Mesh):
         raise TypeError(
@@ -31,7 +31,7 @@ def require_cuttable(mesh: Any) -> None:
     require_float64("the mesh", mesh.geometry.x.dtype)
 
 
-def require_simplices(mesh: Any, what: str) -> None:
+def require_simplices(mesh: Mesh, what: str) -> None:
     """Raise unless ``mesh`` is of triangles or tetrahedra, which ``what`` needs."""
     require_cuttable(mesh)
     if not cell_shape(mesh).is_simplex:

@@ -18,7 +18,7 @@ def on_the_box(mesh: Mesh, facets: Array) -> Array:
     assert origin is not None
     lattice = origin.lattice
     x = mesh.geometry.x[facets, : lattice.dim]
-    index = np.round((x - lattice.grid.points[0]) / lattice.spacing, 6)
+    index = np.round(lattice.in_cubes(x), 6)
     return ((index == 0).all(axis=1) | (index == lattice.n).all(axis=1)).any(axis=1)
 
 

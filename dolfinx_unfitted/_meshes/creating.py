@@ -1,13 +1,12 @@
 """The call that makes a band mesh, uniform or graded."""
 
-from typing import Any
-
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx.mesh import GhostMode, Mesh
 
 from .._support.inputs import integer, real
+from .._support.types import Data
 from .band import Origin, mesh_between, searchable
 from .grading import Grading
 from .grid import Grid, Lattice
@@ -16,7 +15,7 @@ from .grid import Grid, Lattice
 def create_band_mesh(
     comm: MPI.Intracomm,
     grid: Grid,
-    phi: Any,
+    phi: Data,
     *,
     width: float = 0.0,
     lipschitz: float | None = None,

@@ -16,7 +16,7 @@ from .._cutting.polynomials import CellPolynomials
 from .._cutting.simplices import edges, products
 from .._support.inputs import CHUNK, integer, level_values, position
 from .._support.parallel import anywhere, collective, reduce
-from .._support.types import Array
+from .._support.types import Array, Data
 from . import cells as meshcells
 from .band import BandMesh, coordinate_elements, marked_domain, origin_of
 from .formulas import as_callable
@@ -42,7 +42,7 @@ class _CurvedFor:
     used: bool = False
 
 
-def curve_mesh(mesh: Mesh, phi: Any, degree: int) -> Mesh:
+def curve_mesh(mesh: Mesh, phi: Data, degree: int) -> Mesh:
     """The isoparametric mesh on which Γ_h is of the given degree. Collective.
 
     The nodes of cut cells move so that the flat Γ_h is mapped to within ``O(h^(degree + 1))`` of

@@ -48,7 +48,7 @@ class Patch:
         )
         self._box, self._name, self._shape = box, function.name, function.ufl_shape
         self._tree, self._reach = BoxTree(boxes), sizes.max(initial=0.0)
-        self._resolution = reduce(mesh.comm, self._reach / 4 * (element.degree == 1), MPI.MAX)
+        self.kink_spacing = reduce(mesh.comm, self._reach / 4 * (element.degree == 1), MPI.MAX)
         self._values = CellPolynomials(element, values)
         self._origins = np.ascontiguousarray(nodes[:, 0])
         self._inverses = inverses(edges(nodes[:, : mesh.topology.dim + 1]))

@@ -136,7 +136,7 @@ class Grading:
         has_surface = self._has_surface(cells)
         is_near = has_surface | (heights < self._slope * sizes) | meets(cells.values.T, 0.0, 0.0)
         # An image has nothing to show that is smaller than its voxels.
-        is_near &= sizes > getattr(self._origin.phi, "_resolution", 0.0)
+        is_near &= sizes > getattr(self._origin.phi, "kink_spacing", 0.0)
         is_near &= cells.halvings < self._lattice.dim * self._origin.levels
         cells, (first, second) = cells.take(is_near), edge_ends(self._lattice.dim)
         middles = self._values(cells.middles())

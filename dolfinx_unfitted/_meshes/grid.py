@@ -3,13 +3,13 @@
 import dataclasses
 import itertools
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import numpy.typing as npt
 
 from .._support.inputs import integer
-from .._support.types import Array
+from .._support.types import Array, PointFunction
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -38,7 +38,9 @@ class Grid:
     diagonal: str
     h: float
 
-    def __init__(self, points: npt.ArrayLike, n: Any, *, diagonal: str = "reflected") -> None:
+    def __init__(
+        self, points: npt.ArrayLike, n: int | Sequence[int] | Array, *, diagonal: str = "reflected"
+    ) -> None:
         try:
             corners = np.array(points, dtype=np.float64)
         except (TypeError, ValueError):
@@ -49,7 +51,7 @@ class Grid:
             raise ValueError(
                 f"points must be finite, with the lower corner first, not {corners.tolist()}"
             )
-        counts = list(n) if np.ndim(n) else [n] * corners.shape[1]
+        counts = list(n) if np.ndim(n) else [n] * corners.shape[1]  # type: ignore[arg-type]
         if len(counts) != corners.shape[1]:
             raise ValueError(f"n must be one integer or {corners.shape[1]}, not {n!r}")
         if diagonal not in ("reflected", "right"):
@@ -62,7 +64,9 @@ class Grid:
         vars(self).update(points=corners, n=sizes, diagonal=diagonal, h=h)
 
     @classmethod
-    def around(cls, phi: Any, n: int, *, diagonal: str = "reflected") -> "Grid":
+    def around(
+        cls, phi: PointFunction | npt.ArrayLike, n: int, *, diagonal: str = "reflected"
+    ) -> "Grid":
         """A grid of cubes that holds a shape and the band ``abs(phi) < h`` around it.
 
         Args:
@@ -72,7 +76,7 @@ class Grid:
         """
         if callable(phi) and not hasattr(phi, "bounds"):
             raise TypeError("phi has no bounds; pass its lower and upper corner instead")
-        lower, upper = cls(getattr(phi, "bounds", phi), 1).points
+        lower, upper = cls(getattr(phi, "bounds", phi), 1).points  # type: ignore[arg-type]
         # Two and a half cubes a side: more than h, and flat faces fall between grid planes.
         spacing = (upper - lower).max() / (integer("n", n, 8) - 5)
         counts = np.ceil((upper - lower) / spacing - 1e-9).astype(int) + 5
@@ -93,7 +97,7 @@ class Lattice:
     """
 
     def __init__(self, grid: Grid) -> None:
-        self.grid = grid
+        self.grid, self.is_mirrored = grid, grid.diagonal == "reflected"
         self.dim = dim = len(grid.n)
         self.n = np.array(grid.n, np.int64)
         self.spacing = (grid.points[1] - grid.points[0]) / self.n
@@ -104,7 +108,7 @@ class Lattice:
 
     def keys(self, index: Array) -> Array:
         """The keys of indices ``(dim, n)``."""
-        return sum(index[axis] * self.strides[axis] for axis in range(self.dim))
+        return np.asarray(sum(index[axis] * self.strides[axis] for axis in range(self.dim)))
 
     def index(self, keys: Array) -> Array:
         """The indices ``(dim, n)`` of keys."""
@@ -118,15 +122,21 @@ class Lattice:
         """The points ``(dim, ...)`` of vertices."""
         return np.array([self.coordinate(axis, index[axis]) for axis in range(self.dim)])
 
+    def in_cubes(self, points: Array) -> Array:
+        """Points ``(..., dim)`` in the coordinates in which a vertex is at its index."""
+        width = math.prod(points.shape[1:])  # NumPy is slow along a short last axis.
+        origin, spacing = (np.resize(row, width) for row in (self.grid.points[0], self.spacing))
+        return ((points.reshape(-1, width) - origin) / spacing).reshape(points.shape)
+
     def nearest(self, x: Array) -> Array:
         """The keys of the vertices that are nearest to points ``(dim, n)``."""
-        index = np.rint((x - self.grid.points[0][:, None]) / self.spacing[:, None])
+        index = np.rint(self.in_cubes(x.T)).T
         return self.keys(np.clip(index, 0, self.n[:, None]).astype(np.int64))
 
     def parity(self, index: Array) -> Array:
         """The bits of the axes along which cubes are mirrored."""
-        mirrored = self.grid.diagonal == "reflected"
-        return sum((index[axis] & mirrored) << axis for axis in range(self.dim))
+        bits = ((index[axis] & self.is_mirrored) << axis for axis in range(self.dim))
+        return np.asarray(sum(bits))
 
     def neighbours(self, index: Array, simplex: Array, last: bool) -> tuple[Array, Array]:
         """The cube and simplex across one of the two facets that lie on a cube's faces.
@@ -137,7 +147,7 @@ class Lattice:
         flipped = self.parity(index) >> axis & 1
         beyond = index.copy()
         beyond[axis, np.arange(len(axis))] += np.where(flipped == last, 1, -1)
-        if self.grid.diagonal == "reflected":
+        if self.is_mirrored:
             return beyond, simplex
         rolled = np.roll(self.orders, 1 if last else -1, axis=1)
         return beyond, (rolled[:, None] == self.orders).all(axis=2).argmax(axis=1)[simplex]

@@ -1,14 +1,12 @@
 """Refinement of a user's mesh toward a surface."""
 
-from typing import Any
-
 import dolfinx.mesh
 import numpy as np
 from dolfinx.mesh import GhostMode, Mesh
 
 from .._support.inputs import integer, level_values, real
 from .._support.parallel import anywhere, collective
-from .._support.types import Array
+from .._support.types import Array, Data
 from . import cells as meshcells
 from .band import BandMesh
 from .evaluation import evaluate
@@ -16,7 +14,7 @@ from .formulas import as_callable
 from .functions import as_function
 
 
-def refine_toward(mesh: Mesh, phi: Any, levels: int = 1, *, width: float = 0.0) -> Mesh:
+def refine_toward(mesh: Mesh, phi: Data, levels: int = 1, *, width: float = 0.0) -> Mesh:
     """Halve the cells at a surface, and those next to them, with dolfinx's ``refine``. Collective.
 
     Args:

@@ -1,7 +1,6 @@
 """Differential operators on a surface, and the terms that stabilise unfitted methods."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import ufl
 from ufl import avg, div, dot, grad, inner, jump, outer
@@ -14,7 +13,7 @@ from .._forms.measures import along_normal, by_surfaces
 from .._meshes.cells import cell_shape
 
 
-def tangential_grad(gamma: LevelSet, u: Any) -> Any:
+def tangential_grad(gamma: LevelSet, u: Expr) -> Expr:
     """The gradient of ``u`` without its part along the normal of Γ_h, for ``u`` of any shape.
 
     Args:
@@ -30,7 +29,7 @@ def tangential_grad(gamma: LevelSet, u: Any) -> Any:
     return grad(u) - outer(dot(grad(u), n), n)
 
 
-def tangential_div(gamma: LevelSet, u: Any) -> Any:
+def tangential_div(gamma: LevelSet, u: Expr) -> Expr:
     """The trace of the tangential gradient of a vector, or of each row of a tensor.
 
     Args:
@@ -63,7 +62,9 @@ def conormal(gamma: LevelSet, other: LevelSet | ufl.core.expr.Expr) -> ufl.core.
     return unit(m - dot(m, n) * n)
 
 
-def normal_penalty(gamma: LevelSet, u: Any, v: Any, measure: ufl.Measure | None = None) -> ufl.Form:
+def normal_penalty(
+    gamma: LevelSet, u: Expr, v: Expr, measure: ufl.Measure | None = None
+) -> ufl.Form:
     """The normal-derivative stabilisation ``∫ (1/h) ∂ₙu · ∂ₙv dx`` over whole active cells.
 
     It scales like the stiffness on Γ_h. Surface problems of degree 2 and more need it, and so do
@@ -100,7 +101,9 @@ def normals_of(cuts: Sequence[Cut], facet: Expr | None = None) -> list[Expr]:
     return normals
 
 
-def ghost_penalty(gamma: LevelSet, u: Any, v: Any, measure: ufl.Measure | None = None) -> ufl.Form:
+def ghost_penalty(
+    gamma: LevelSet, u: Expr, v: Expr, measure: ufl.Measure | None = None
+) -> ufl.Form:
     """The ghost penalty ``Σⱼ ∫ h^(2j-1)/j!² [∂ₙʲu] · [∂ₙʲv] dS`` on ``gamma.facets(measure)``.
 
     The sum runs from 1 to the degree of ``v``. The term scales like the stiffness in a volume, so
@@ -147,7 +150,7 @@ def weighted(weight: Expr | float, form: ufl.Form) -> ufl.Form:
     return ufl.Form(integrals)
 
 
-def cell_size(gamma: LevelSet) -> Any:
+def cell_size(gamma: LevelSet) -> Expr:
     """A local mesh size that curved cells have too. On a grid of cubes it is the spacing."""
     return abs(ufl.JacobianDeterminant(gamma.mesh)) ** (1 / gamma.mesh.topology.dim)
 
@@ -157,5 +160,5 @@ def _rule(gamma: LevelSet, v: ufl.core.expr.Expr) -> int:
     return 2 * _degree(v) - 2 * cell_shape(gamma.mesh).is_simplex
 
 
-def _degree(v: Any) -> int:
+def _degree(v: Expr) -> int:
     return max(ufl.algorithms.estimate_total_polynomial_degree(v), 1)

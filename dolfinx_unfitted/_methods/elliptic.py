@@ -1,32 +1,34 @@
 """The model problem -div_Γ(D grad_Γ u) + c u = f, by the sharp interface or narrow band method."""
 
 import warnings
-from typing import Any
 
 import ufl
 from dolfinx import fem
 from ufl import dot, grad, inner, outer
+from ufl.core.expr import Expr
 
 from .._forms.compiled import integrate
 from .._forms.level_set import LevelSet, band_complaint, require_surface
 from .._meshes.cells import cell_shape, geometry_degree
+from .._problems.defaults import Options
 from .._problems.lifetime import release
 from .._problems.linear import LinearProblem
 from .._problems.means import solve_for_zero_mean
 from .._support.inputs import integer
+from .._support.types import Data
 from .calculus import normal_penalty, tangential_grad
 from .coefficients import coefficient
 
 
 def solve_elliptic(
     gamma: LevelSet,
-    f: Any,
+    f: Data,
     *,
     method: str = "sif",
-    diffusion: Any = 1.0,
-    reaction: Any = 1.0,
+    diffusion: Data = 1.0,
+    reaction: Data = 1.0,
     degree: int = 1,
-    petsc_options: dict[str, Any] | None = None,
+    petsc_options: Options | None = None,
 ) -> fem.Function:
     """Solve ``-div_Γ(diffusion grad_Γ u) + reaction u = f`` on Γ. Collective.
 
@@ -103,11 +105,11 @@ def _check_order(gamma: LevelSet, method: str, degree: int) -> None:
     warnings.warn(f"degree {degree} cannot reach order {degree + 1}: {cause}", stacklevel=3)
 
 
-def _vanishes(c: Any, ds: ufl.Measure) -> bool:
+def _vanishes(c: Expr, ds: ufl.Measure) -> bool:
     return bool(c.value == 0) if isinstance(c, fem.Constant) else integrate(abs(c) * ds) == 0
 
 
-def _diffusion(gamma: LevelSet, diffusion: Any, ds: ufl.Measure) -> tuple[Any, fem.Constant]:
+def _diffusion(gamma: LevelSet, diffusion: Data, ds: ufl.Measure) -> tuple[Expr, fem.Constant]:
     """What multiplies the full gradient, and its mean size."""
     D, dim = gamma.sample(diffusion), gamma.mesh.geometry.dim
     if D.ufl_shape not in ((), (dim, dim)):

@@ -61,7 +61,7 @@ def solve_stokes(
 
     V = fem.functionspace(mesh, ("Lagrange", 2, (dim,)))
     Q = fem.functionspace(mesh, ("Lagrange", 1))
-    means, motions = Means(gamma, Q, ds), RigidMotions(gamma, V, c)
+    means, motions = Means(gamma, Q, ds), RigidMotions(gamma, V, c, mu)
     if mean := means.worst(g, order):
         raise ValueError(
             "nothing flows off a closed surface, so divergence must have zero mean on each of its "
@@ -70,6 +70,7 @@ def solve_stokes(
     v, q = ufl.TestFunction(V), ufl.TestFunction(Q)
     L = [dot(motions.balanced(f, order), v) * ds, -means.centred(g) * q * ds]
     a, schur = _forms(gamma, V, Q, mu, c)
+    motions.doubt_reaction(a[0][0])
     uh, ph = fem.Function(V, name="u"), fem.Function(Q, name="p")
     pins = motions.pins()
     LinearProblem(a, L, u=[uh, ph], bcs=pins, schur=schur, petsc_options=petsc_options).solve()

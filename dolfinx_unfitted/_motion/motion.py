@@ -146,7 +146,7 @@ def pose_at(motion: Parts, t: float) -> Pose:
     elif not callable(phi):
         raise TypeError(f"phi must be a callable, UFL or a Function, not {type(phi).__name__}")
     else:
-        hints = {name: getattr(motion.phi, name, 0.0) for name in ("smoothing", "_resolution")}
+        hints = {name: getattr(motion.phi, name, 0.0) for name in ("smoothing", "kink_spacing")}
         vars(phi).update(hints, lipschitz=motion.lipschitz)
     velocity = None if motion.velocity is None else _still_velocity(motion.velocity, t)
     return Pose(t, phi, velocity)

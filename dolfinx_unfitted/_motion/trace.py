@@ -2,73 +2,31 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
 
-from .._cutting.clipping import deposit
 from .._cutting.simplices import products
-from .._cutting.splitting import deposit_on_grid
-from .._cutting.tree import bounding_boxes
 from .._forms.cutouts import cells_of
 from .._forms.level_set import LevelSet, cut_of, require_on_mesh
 from .._forms.measures import around, cut_measure, require_region
 from .._forms.pieces import require_flat, surface_pieces
 from .._meshes import cells as meshcells
-from .._meshes.band import lattice_of
 from .._support.inputs import field_values, pad
-from .._support.parallel import collective, hull, reduce, send_to_boxes
-from .._support.types import Array
+from .._support.parallel import collective, reduce
+from .._support.types import Array, Data
+from .landing import LostMass, land
 
 #: Clipping accounts for a surface to about 1e-16 of its area. Anything above this was lost.
 ROUND_OFF = 1e-13
-
-
-class LostMass(ValueError):
-    """Part of a shifted surface lies outside the cells that were to receive it."""
 
 
 def piece_masses(gamma: LevelSet, u: fem.Function) -> tuple[Array, Array, Array]:
     """The cell and the area of each piece of Γ_h, and its masses ``(n, species)``. Collective."""
     trace = Trace(gamma, u)
     return trace._cells, trace._areas, trace._areas[:, None] * trace._values.mean(axis=1)
-
-
-def land(
-    mesh: Mesh, cells: Array, marked: Array, corners: Array, masses: Array, tallies: Array
-) -> tuple[Array, Array, Array]:
-    """Send moved pieces to the ranks whose cells they meet, and clip them there. Collective.
-
-    Args:
-        mesh: A flat mesh.
-        cells: Those of this rank's own that may receive pieces.
-        marked: Which of these count apart.
-        corners: Of this rank's pieces, ``(n, dim, dim)``.
-        masses: At each corner, the density times the size of the piece, ``(n, dim, species)``.
-        tallies: A row for each piece, to go along with it.
-
-    Returns:
-        The integrals against each cell's basis, ``(cells, dim + 1, species)``; and for each piece
-        that came here its tallies, and the fractions of it in the other and in the marked cells.
-    """
-    x, nodes = mesh.geometry.x[:, : mesh.geometry.dim], meshcells.vertex_nodes(mesh).take(cells, 0)
-    if mesh.comm.size > 1:
-        wanted, boxes = hull(bounding_boxes(x[:, None])), bounding_boxes(corners)
-        corners, masses, tallies = send_to_boxes(mesh.comm, wanted, boxes, corners, masses, tallies)
-    lattice = lattice_of(mesh) if meshcells.geometry_degree(mesh) == 1 else None
-    if lattice is None:
-        loads, landed = deposit(corners, masses, x[nodes], marked)
-    else:
-        origin, mirrored = lattice.grid.points[0], lattice.grid.diagonal == "reflected"
-        index = np.rint((x - origin) / lattice.spacing)
-        # NumPy is slow along a short last axis.
-        starts, spacings = (np.tile(row, len(origin)) for row in (origin, lattice.spacing))
-        corners = ((corners.reshape(-1, len(starts)) - starts) / spacings).reshape(corners.shape)
-        loads, landed = deposit_on_grid(corners, masses, nodes, marked, index, mirrored)
-    return loads, tallies, landed
 
 
 class Trace:
@@ -110,13 +68,13 @@ class Trace:
         """The corners of this rank's pieces, shape ``(3, n)``."""
         return pad(self._corners.reshape(-1, self._corners.shape[2]).T)
 
-    def mass(self) -> Any:
+    def mass(self) -> float | Array:
         """The integral of the function: a float, or an array for a vector function."""
         masses = np.einsum("p,pks->sp", self._areas, self._values, order="C")
         total = reduce(self._mesh.comm, masses.sum(axis=1)) / self._corners.shape[1]
         return total if self._shape else float(total[0])
 
-    def shifted(self, displacement: Any, v: Any, onto: ufl.Measure) -> ufl.Form:
+    def shifted(self, displacement: Data, v: Expr, onto: ufl.Measure) -> ufl.Form:
         """The linear form ``∫ u(x) · v(x + displacement(x)) dσ`` over the copied surface.
 
         Each piece is moved by its corners, sent to the ranks whose cells it lands in, and clipped

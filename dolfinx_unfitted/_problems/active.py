@@ -1,7 +1,6 @@
 """The unknowns that a matrix has equations for."""
 
 import copy
-from typing import Any
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -91,7 +90,7 @@ class ActiveSet:
                 "integrate both sides with the same measure"
             )
 
-    def restrict(self, mat: Any, out: Any = None) -> Any:
+    def restrict(self, mat: PETSc.Mat, out: PETSc.Mat | None = None) -> PETSc.Mat:
         """The active rows and columns, in ``out`` if given. Destroy the result when done."""
         if self._everything:
             if out is None:
@@ -112,12 +111,14 @@ class ActiveSet:
                 setter(restricted := self._restrict_space(space, out, unit))
                 destroy(space, restricted)
 
-    def _restrict_space(self, space: Any, mat: Any, unit: Array) -> Any:
+    def _restrict_space(
+        self, space: PETSc.NullSpace, mat: PETSc.Mat, unit: Array
+    ) -> PETSc.NullSpace:
         """A user's null space on the active unknowns, where it is no longer orthonormal."""
         arrays = [np.ones(len(self.mask))] * space.hasConstant() + [
             v.array_r for v in space.getVecs()
         ]
-        basis: list[Any] = []
+        basis: list[PETSc.Vec] = []
         for array in arrays:
             vector = mat.createVecRight()
             vector.array[:] = array[self.mask] / unit[self.fields.labels]

@@ -18,7 +18,7 @@ from .._compiler.internals import form_data, is_argument_on, is_condition_on, ve
 from .._compiler.versions import require_float64
 from .._forms.compiled import refreshed, unsampled_form
 from .._support.parallel import anywhere
-from .._support.types import Array
+from .._support.types import Array, Forms
 from .lifetime import owned_by
 from .preallocation import create_matrix
 
@@ -28,12 +28,12 @@ def as_list(items: Any) -> list[Any]:
     return list(items) if isinstance(items, Sequence) else [items]
 
 
-def _is_zero(F: Any) -> bool:
+def _is_zero(F: Forms) -> bool:
     """Whether UFL has simplified a form to zero, which loses its test and trial functions."""
     return isinstance(F, ufl.Form) and all(item.integrand() == 0 for item in F.integrals())
 
 
-def compile_blocks(F: Any, rank: int, name: str, options: dict[str, Any]) -> Any:
+def compile_blocks(F: Forms, rank: int, name: str, options: dict[str, Any]) -> Any:
     """Compile forms of the given rank, with empty blocks as None. Refresh them before use."""
     if isinstance(F, Sequence):
         return [
@@ -47,7 +47,7 @@ def compile_blocks(F: Any, rank: int, name: str, options: dict[str, Any]) -> Any
     return compiled
 
 
-def spaces_of(a: Any) -> list[fem.FunctionSpace]:
+def spaces_of(a: Forms) -> list[fem.FunctionSpace]:
     """The trial space of each block column of a bilinear form."""
     spaces = []
     for column in zip(*map(as_list, as_list(a))):
@@ -128,7 +128,7 @@ class Matrix:
         form: The compiled form, or the rows of them.
     """
 
-    def __init__(self, compiled: Any, unknowns: Unknowns, name: str, kind: Any) -> None:
+    def __init__(self, compiled: Any, unknowns: Unknowns, name: str, kind: str | None) -> None:
         self.form, self._spaces = compiled, unknowns.spaces
         rows = [as_list(row) for row in as_list(compiled)]
         for row in rows:
@@ -179,7 +179,7 @@ class Matrix:
         return product(self.mat, values)
 
 
-def product(mat: Any, values: Array, transposed: bool = False) -> Array:
+def product(mat: PETSc.Mat, values: Array, transposed: bool = False) -> Array:
     """A square PETSc matrix, or its transpose, times this rank's part of a vector. Collective."""
     x, y = mat.createVecs()
     x.array[:] = values
@@ -190,7 +190,7 @@ def product(mat: Any, values: Array, transposed: bool = False) -> Array:
     return result
 
 
-def diagonal(mat: Any) -> Array:
+def diagonal(mat: PETSc.Mat) -> Array:
     """This rank's part of a PETSc matrix's diagonal. Collective."""
     vector = mat.getDiagonal()
     result = vector.array.copy()
@@ -198,7 +198,7 @@ def diagonal(mat: Any) -> Array:
     return result
 
 
-def is_symmetric(mat: Any) -> bool:
+def is_symmetric(mat: PETSc.Mat) -> bool:
     """Whether a PETSc matrix has a positive diagonal and is symmetric to round-off. Collective."""
     comm, entries = mat.comm.tompi4py(), diagonal(mat)
     if anywhere(comm, (entries <= 0).any()):

@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from .._forms.cutouts import cells_of
+from .._forms.level_set import LevelSet
 from .._forms.measures import require_region
 from .._meshes.connected import NOTHING, Graph
 from .._support.parallel import offset, reduce
@@ -68,3 +69,14 @@ class Components:
         first = np.full(self.count + 1, NOTHING)
         np.minimum.at(first, self.labels[best], numbers)
         return best[np.isin(numbers, reduce(self._comm, first, MPI.MIN)[:-1])].astype(np.int32)
+
+
+def radii_of(gamma: LevelSet, areas: Array) -> Array:
+    """Those of circles or spheres with these sizes."""
+    dim = gamma.mesh.topology.dim - 1
+    return (areas / (2 * dim * np.pi)) ** (1 / dim)
+
+
+def allowance(gamma: LevelSet, areas: Array, order: int) -> Array:
+    """For each component, the share of compatible data that may seem incompatible on Γ_h."""
+    return np.minimum(0.01 + (gamma.h / radii_of(gamma, areas)) ** order, 0.5)

@@ -64,12 +64,13 @@ def solve_eigenproblem(
     warn_of_leaks(mass, [V], stacklevel=2)
     # The largest μ of m = μ (a + σ m) give the least λ, and there the right side is definite. By
     # Weyl's law this σ is near the first eigenvalues of a surface, whatever its size.
-    entries = [diagonal(matrix.mat) for matrix in (shifted, mass)]
-    traces = reduce(unknowns.comm, [*map(np.sum, entries), np.count_nonzero(entries[1])])
-    sigma = traces[0] / traces[1] / traces[2] if traces.all() else 1.0
+    stiffnesses, masses = diagonal(shifted.mat), diagonal(mass.mat)
+    sums = [stiffnesses.sum(), masses.sum(), np.count_nonzero(masses)]
+    trace, mass_trace, weighty = reduce(unknowns.comm, sums)
+    sigma = trace / mass_trace / weighty if trace and mass_trace else 1.0
     shifted.mat.axpy(sigma, mass.mat, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
     active = ActiveSet(shifted, unknowns, unknowns.prescribed(bcs or ())[0])
-    if count > traces[2] / 4:
+    if count > weighty / 4:
         raise ValueError(f"count = {count} is more than this mesh resolves; refine it")
 
     B, M = (active.restrict(matrix.mat) for matrix in (shifted, mass))
@@ -79,7 +80,7 @@ def solve_eigenproblem(
         pairs = largest_pairs(M, B, count, petsc_options or {})
     finally:
         destroy(B, M)
-    _require_resolved(unknowns.comm, pairs, traces[1])
+    _require_resolved(unknowns.comm, pairs, mass_trace)
     functions, dofs = [], np.flatnonzero(active.mask)
     for i, (mu, rows, values) in enumerate(pairs):
         functions.append(fem.Function(V, name=f"mode_{i}"))

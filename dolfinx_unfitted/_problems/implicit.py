@@ -1,9 +1,6 @@
-"""Systems for time steps: a matrix that serves many right sides, and Newton's method with one."""
+"""Newton's method for one time step after another."""
 
 from collections.abc import Sequence
-from typing import Literal
-
-from petsc4py import PETSc
 
 import numpy as np
 import ufl
@@ -15,9 +12,8 @@ from .._support.types import Array
 from .assembly import diagonal, refreshed_blocks
 from .defaults import Options
 from .fields import field_labels
+from .inverse import Inverse
 from .nonlinear import NonlinearProblem
-from .solvers import Solver
-from .system import System
 
 #: The error that Newton's method may leave in a field, relative to its size.
 _TOLERANCE = 1e-10
@@ -37,9 +33,6 @@ _MOST_ITERATIONS = 16
 #: The most that a step's diffusion may outweigh its mass, for multigrid to be a waste.
 _MILD = 30.0
 
-_RELAXATION: Options = {"pc_type": "sor", "ksp_max_it": 400}
-_INCOMPLETE_LU: Options = {"pc_type": "bjacobi", "ksp_max_it": 90, "ksp_gmres_restart": 45}
-
 
 class Diverged(RuntimeError):
     """Newton's method has failed, most of all in one field."""
@@ -51,52 +44,6 @@ class Diverged(RuntimeError):
     def naming(self, names: Sequence[str]) -> str:
         """The message, with the field's name."""
         return self._text.format(repr(names[self._field]))
-
-
-class Inverse(System):
-    """The inverse of a form's matrix on its active unknowns. All calls are collective.
-
-    Args:
-        a: A bilinear form, or rows of them.
-        u: The functions of its spaces.
-        kind: What is known of the matrix.
-        L: Linear forms that go with it.
-        petsc_options: The user's.
-    """
-
-    _warns_of_leaks = False
-
-    def __init__(
-        self,
-        a: ufl.Form | Sequence[Sequence[ufl.Form]],
-        u: fem.Function | list[fem.Function],
-        kind: Literal["mass", "stiffness", "jacobian"],
-        L: Sequence[ufl.Form] | None = None,
-        petsc_options: Options | None = None,
-    ) -> None:
-        super().__init__(a, L, u, None, None, None, {}, names="aL")
-        self._owned["solver"] = PETSc.KSP().create(self._unknowns.comm)
-        self._solver = Solver(
-            self.solver, self._unknowns, "unfitted_", petsc_options, newton=kind == "jacobian"
-        )
-        self._solver.first_choice = {"mass": _RELAXATION, "jacobian": _INCOMPLETE_LU}.get(kind)
-
-    def update(self, fixed: Array | None = None) -> None:
-        """Assemble the matrix as the form is now, without the ``fixed`` unknowns."""
-        free = np.zeros(sum(self._unknowns.sizes), bool)
-        active, reshaped = self._update(free if fixed is None else fixed)
-        if reshaped:
-            self._configure(active)
-
-    def solve_for(self, load: Array, rtol: float) -> Array:
-        """The solution for a right side on this rank's own unknowns; zero at those not active."""
-        assert self._active is not None
-        mask, labels = self._active.mask, self._active.fields.labels
-        self.solver.setTolerances(rtol=rtol)
-        scaled = self._solver.solve(self._units.rows[labels] * load[mask], np.zeros(len(labels)))
-        solution = np.zeros(len(load))
-        solution[mask] = self._units.columns[labels] * scaled
-        return solution
 
 
 class ImplicitStep(Inverse):
@@ -153,19 +100,23 @@ class ImplicitStep(Inverse):
             raise
 
     def _iterate(self, x: Array, load: Array, floors: Array, fixed: Array | None) -> None:
-        previous, rises, patience = np.inf, 0, 3 * self.outdated
+        previous, rises = np.inf, 0
+        patience = 3 if self.outdated else 0
         # With the very matrix of linear equations, a product gives the next residual.
         left: Array | None = None
         for _ in range(_MOST_ITERATIONS):
             self._unknowns.set(x)
             residual = self._residual(load) if left is None else left
-            if fresh := self.outdated and left is None:
+            fresh = self.outdated and left is None
+            if fresh:
                 self._linearise(fixed)
             step = self.solve_for(residual, _LOOSE)
             changes, settled = self._changes(x, step, residual, floors)
             change, x = changes[~settled].max(initial=0.0), x - step
             # A Jacobian that has become too stiff gives short steps too, so the rate must be seen.
-            rate = change / previous if previous < np.inf else 0.5 if fresh else 1.0
+            rate = 0.5 if fresh else 1.0
+            if previous < np.inf:
+                rate = change / previous
             if change == 0 or (rate <= 0.5 and change * rate <= _TOLERANCE):
                 self._unknowns.set(x - self._polish(step, residual, changes.max()))
                 self.outdated = False

@@ -1,15 +1,17 @@
 """Linear problems on the active unknowns."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from petsc4py import PETSc
 
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import EntityMap
 
+from .._support.types import Forms
+from .defaults import Options
 from .solvers import Solver
-from .system import System
+from .system import Compiled, Functions, System
 
 
 class LinearProblem(System):
@@ -48,21 +50,21 @@ class LinearProblem(System):
 
     def __init__(
         self,
-        a: Any,
-        L: Any,
+        a: Forms,
+        L: Forms,
         *,
         petsc_options_prefix: str = "unfitted_",
         bcs: Sequence[fem.DirichletBC] | None = None,
-        u: Any = None,
-        P: Any = None,
-        kind: Any = None,
-        petsc_options: dict[str, Any] | None = None,
-        form_compiler_options: dict[str, Any] | None = None,
-        jit_options: dict[str, Any] | None = None,
-        entity_maps: Sequence[Any] | None = None,
+        u: Functions | None = None,
+        P: Forms | None = None,
+        kind: str | None = None,
+        petsc_options: Options | None = None,
+        form_compiler_options: dict[str, object] | None = None,
+        jit_options: dict[str, object] | None = None,
+        entity_maps: Sequence[EntityMap] | None = None,
         schur: ufl.Form | Sequence[ufl.Form] | None = None,
     ) -> None:
-        options = {
+        options: dict[str, object] = {
             "form_compiler_options": form_compiler_options,
             "jit_options": jit_options,
             "entity_maps": entity_maps,
@@ -73,7 +75,7 @@ class LinearProblem(System):
             self.solver, self._unknowns, petsc_options_prefix, petsc_options, schur=self._schur
         )
 
-    def solve(self) -> Any:
+    def solve(self) -> Functions:
         """Assemble what has changed, and solve.
 
         Returns:
@@ -99,11 +101,11 @@ class LinearProblem(System):
         return self._u
 
     @property
-    def a(self) -> Any:
+    def a(self) -> Compiled:
         """The compiled bilinear form."""
         return self._matrices[0].form
 
     @property
-    def L(self) -> Any:
+    def L(self) -> Compiled:
         """The compiled linear form."""
         return self._compiled_vector()

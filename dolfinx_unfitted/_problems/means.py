@@ -1,14 +1,14 @@
 """Problems that fix their solution only up to a constant on each component."""
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
 from .._forms.compiled import form
 from .._forms.level_set import LevelSet
+from .._forms.measures import require_region
 from .._support.types import Array
-from .components import Components
+from .components import Components, allowance
 from .defaults import Options
 from .linear import LinearProblem
 
@@ -29,7 +29,8 @@ class Means:
         self._gamma, self._v, self._ds = gamma, ufl.TestFunction(V), ds
         self._surface = gamma.surface(degree=2 * V.ufl_element().degree)
         self._parts = Components(V, ds)
-        if self._parts.count != Components(V, self._surface).count:
+        is_band = bool(require_region(ds).smeared)
+        if is_band and self._parts.count != Components(V, self._surface).count:
             raise ValueError(
                 "with reaction=0 each component of the surface needs a band of its own, but the "
                 "bands and the components do not match; refine the grid, or use method='sif'"
@@ -60,13 +61,6 @@ class Means:
         """The condition that fixes, in each component, the unknown of the largest weight."""
         V = self._v.ufl_function_space()
         return fem.dirichletbc(0.0, self._parts.largest(self._weights), V)
-
-
-def allowance(gamma: LevelSet, areas: Array, order: int) -> Array:
-    """For each component, the share of compatible data that may seem incompatible on Γ_h."""
-    dim = gamma.mesh.topology.dim - 1
-    radii = (areas / (2 * dim * np.pi)) ** (1 / dim)
-    return np.minimum(0.01 + (gamma.h / radii) ** order, 0.5)
 
 
 def solve_for_zero_mean(

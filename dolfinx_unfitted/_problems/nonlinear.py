@@ -2,24 +2,25 @@
 
 import weakref
 from collections.abc import Sequence
-from typing import Any
 
 from petsc4py import PETSc
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import EntityMap
 
 from .._compiler.internals import derivative_block
 from .._forms.fields import refuse_extended
 from .._support.parallel import anywhere, reduce
-from .._support.types import Array
+from .._support.types import Array, Forms
 from .active import ActiveSet
 from .assembly import as_list, diagonal, refreshed_blocks
+from .defaults import Options
 from .lifetime import destroy
 from .newton import FieldwiseNewton, Reason, Takeover
 from .solvers import Solver, last_line, reason_name
-from .system import System
+from .system import Compiled, Functions, System
 
 
 class NonlinearProblem(System):
@@ -57,21 +58,21 @@ class NonlinearProblem(System):
 
     def __init__(
         self,
-        F: Any,
-        u: Any,
+        F: Forms,
+        u: Functions,
         *,
         petsc_options_prefix: str = "unfitted_",
         bcs: Sequence[fem.DirichletBC] | None = None,
-        J: Any = None,
-        P: Any = None,
-        kind: Any = None,
-        petsc_options: dict[str, Any] | None = None,
-        form_compiler_options: dict[str, Any] | None = None,
-        jit_options: dict[str, Any] | None = None,
-        entity_maps: Sequence[Any] | None = None,
+        J: Forms | None = None,
+        P: Forms | None = None,
+        kind: str | None = None,
+        petsc_options: Options | None = None,
+        form_compiler_options: dict[str, object] | None = None,
+        jit_options: dict[str, object] | None = None,
+        entity_maps: Sequence[EntityMap] | None = None,
         schur: ufl.Form | Sequence[ufl.Form] | None = None,
     ) -> None:
-        options = {
+        options: dict[str, object] = {
             "form_compiler_options": form_compiler_options,
             "jit_options": jit_options,
             "entity_maps": entity_maps,
@@ -100,7 +101,7 @@ class NonlinearProblem(System):
         self._fieldwise: FieldwiseNewton | None = None
         self._takeover: Takeover | None = None
 
-    def solve(self) -> Any:
+    def solve(self) -> Functions:
         """Solve from the present values of ``u``.
 
         Returns:
@@ -299,11 +300,11 @@ class NonlinearProblem(System):
         return self._fieldwise.verdict(self._owned["iterate"].array_r)
 
     @property
-    def F(self) -> Any:
+    def F(self) -> Compiled:
         """The compiled residual."""
         return self._compiled_vector()
 
     @property
-    def J(self) -> Any:
+    def J(self) -> Compiled:
         """The compiled Jacobian."""
         return self._matrices[0].form

@@ -87,7 +87,8 @@ def _entities(a: fem.Form) -> Array:
             if kind == fem.IntegralType.interior_facet:
                 pairs.append(entities.reshape(-1, 4)[:, ::2])
             else:
-                used[entities.ravel()[:: 1 if kind == fem.IntegralType.cell else 2]] = True
+                stride = 1 if kind == fem.IntegralType.cell else 2  # Others name a part of a cell.
+                used[entities.ravel()[::stride]] = True
     alone = np.flatnonzero(used).astype(np.int32)
     return np.concatenate([alone.repeat(2).reshape(-1, 2), *pairs])
 

@@ -10,9 +10,10 @@ from ufl.core.expr import Expr
 
 from .._forms.compiled import form
 from .._forms.level_set import LevelSet
+from .._meshes.cells import geometry_degree
+from .._support.parallel import anywhere
 from .._support.types import Array
-from .components import Components
-from .means import allowance
+from .components import Components, allowance, radii_of
 
 #: A motion counts as tangential if its normal part is below this share of the difference between
 #: the two normals, which is what the grid and the data leave uncertain.
@@ -20,6 +21,12 @@ _TANGENTIAL = 0.5
 
 #: Up to this many times that bound, it is a close call.
 _DOUBTFUL = 2.0
+
+#: A reaction of this many times the grid's errors is beyond doubt.
+_STRONG = 10
+
+#: Those errors may change the speed of a rotation by this share.
+_FALSE_SHARE = 0.02
 
 
 class RigidMotions:
@@ -30,19 +37,25 @@ class RigidMotions:
     Args:
         gamma: A closed surface.
         V: The space of the velocity.
-        reaction: A component on which this is not zero has none.
+        reaction: A component on which this is not zero has no free motion.
+        viscosity: Its size tells whether a reaction is strong enough to need no second look.
     """
 
-    def __init__(self, gamma: LevelSet, V: fem.FunctionSpace, reaction: Expr) -> None:
+    def __init__(
+        self, gamma: LevelSet, V: fem.FunctionSpace, reaction: Expr, viscosity: Expr
+    ) -> None:
         self._gamma, self._V, self._v = gamma, V, ufl.TestFunction(V)
-        self._ds = gamma.surface(degree=4)
+        self._ds, self._reaction = gamma.surface(degree=4), reaction
         self._parts = Components(V, self._ds)
-        self._areas = self._integrals(ufl.as_ufl(1.0))
-        is_free = self._integrals(abs(reaction)) == 0
+        self._areas, reactions = self._integrals(ufl.as_ufl(1.0)), self._integrals(abs(reaction))
+        # A motion's strain errs by (h/R)^degree, and its square acts like a reaction.
+        radii, degree = radii_of(gamma, self._areas), min(geometry_degree(gamma.mesh), 2)
+        spurious = self._integrals(viscosity) / radii**2 * (gamma.h / radii) ** (2 * degree)
+        is_weak = reactions < _STRONG * spurious
         # For each unknown its value in each motion. They are orthonormal, or else zero.
-        self._modes = np.zeros((len(self._parts.labels), 0))
-        if is_free.any():
-            self._modes = self._find(is_free)
+        modes = self._find(is_weak) if is_weak.any() else np.zeros((len(self._parts.labels), 0))
+        is_free = self._parts.spread(reactions == 0)[:, None]
+        self._modes, self._damped = is_free * modes, (1 - is_free) * modes
 
     def _integrals(self, f: Expr) -> Array:
         return self._parts.integrals(form(f * self._v[0] * self._ds))
@@ -65,7 +78,7 @@ class RigidMotions:
         axes = np.tile(np.eye(3), (len(x) // 3, 1))
         return np.hstack([axes, np.cross(x, axes)])
 
-    def _find(self, is_free: Array) -> Array:
+    def _find(self, is_weak: Array) -> Array:
         parts, n, candidates = self._parts, self._gamma.smooth_normal, self._candidates()
         fields = [parts.function(column) for column in candidates.T]
         masses = np.stack([self._products(r, candidates) for r in fields], axis=1)
@@ -78,7 +91,7 @@ class RigidMotions:
         ratios = np.sqrt(abs(squares[:, :3])) / bounds[:, None]
         if len(n) == 2:
             ratios[:] = 0
-        ratios[~is_free] = np.inf
+        ratios[~is_weak] = np.inf
         if ((ratios >= 1) & (ratios < _DOUBTFUL)).any():
             warnings.warn(
                 "the surface is so nearly one of revolution that this grid cannot tell, and the "
@@ -88,6 +101,24 @@ class RigidMotions:
         combinations = (basis @ turns)[:, :, :3] * (ratios < 1)[:, None]
         combinations = combinations[:, :, (ratios < 1).any(axis=0)]
         return np.einsum("uk,ukm->um", candidates, parts.spread(combinations))
+
+    def doubt_reaction(self, a: ufl.Form) -> None:
+        """Warn if the velocity's form resists a motion by its errors more than by the reaction."""
+        parts = self._parts
+        for mode in self._damped.T:
+            if not anywhere(self._gamma.mesh.comm, mode.any()):
+                continue
+            motion = parts.function(mode)
+            whole = parts.sums(parts.assemble(form(ufl.action(a, motion))) * mode)
+            true = self._products(self._reaction * motion, mode[:, None])[:, 0]
+            if (whole > (1 + _FALSE_SHARE) * true).any():
+                warnings.warn(
+                    "the reaction is so weak that the grid's errors decide how fast the surface "
+                    "rotates as a whole; refine the grid, or set reaction=0 for the flow with no "
+                    "such rotation",
+                    stacklevel=3,
+                )
+                return
 
     def _part_of(self, f: Expr) -> tuple[Array, fem.Function]:
         """The length of a field's projection onto the motions of each component, and that field."""

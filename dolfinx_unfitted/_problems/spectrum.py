@@ -13,6 +13,7 @@ from .._support.optional import optional
 from .._support.parallel import reduce
 from .._support.types import Array
 from .active import submatrix
+from .assembly import diagonal
 from .defaults import Options, has_package, in_database
 
 #: Components with fewer unknowns than this are solved together with their neighbours in the list.
@@ -38,7 +39,7 @@ def largest_pairs(M: PETSc.Mat, B: PETSc.Mat, count: int, options: Options) -> l
     Like components have the same eigenvalues, and a Krylov method finds such copies one by one,
     each at the price of all before it. So every component is solved alone.
     """
-    sizes, labels = _groups(B)
+    sizes, labels = _groups(B, diagonal(M) != 0)
     wanted = np.ceil(count * sizes / sizes.sum()).astype(int) + 1
     found: list[list[Pair]] = [[] for _ in sizes]
     pending = np.arange(len(sizes))
@@ -55,8 +56,8 @@ def largest_pairs(M: PETSc.Mat, B: PETSc.Mat, count: int, options: Options) -> l
     return _solve(M, B, np.ones(len(labels), bool), count, options)
 
 
-def _groups(B: PETSc.Mat) -> tuple[Array, Array]:
-    """The sizes of groups of rows that no entry joins, and the group of each of this rank's."""
+def _groups(B: PETSc.Mat, has_mass: Array) -> tuple[Array, Array]:
+    """Groups of rows that no entry joins: how many with mass each has, and each row's group."""
     comm, (first, end) = B.comm.tompi4py(), B.getOwnershipRange()
     starts, columns, _ = B.getValuesCSR()
     is_ghost = (columns < first) | (columns >= end)
@@ -68,10 +69,10 @@ def _groups(B: PETSc.Mat) -> tuple[Array, Array]:
     rows = np.arange(end - first).repeat(np.diff(starts))
     count, labels = graph.components(np.column_stack([rows, columns]).astype(np.int32))
     labels = labels[: end - first]
-    sizes = reduce(comm, np.bincount(labels, minlength=count))
-    # What is left at the end of the list is too small to stand alone.
-    marks = np.minimum(np.cumsum(sizes) - sizes, sizes.sum() - _LEAST_SIZE) // _LEAST_SIZE
-    groups = np.unique(marks, return_inverse=True)[1]
+    sizes = reduce(comm, np.bincount(labels[has_mass], minlength=count))
+    starts = np.cumsum(sizes) - sizes
+    last_start = sizes.sum() - _LEAST_SIZE  # What is left after it cannot stand alone.
+    groups = np.unique(np.minimum(starts, last_start) // _LEAST_SIZE, return_inverse=True)[1]
     return np.bincount(groups, sizes).astype(int), groups[labels]
 
 

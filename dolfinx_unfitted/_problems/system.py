@@ -1,14 +1,16 @@
 """What linear and nonlinear problems share: forms, matrices and the active unknowns."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
+
+from petsc4py import PETSc
 
 import numpy as np
 import ufl
 from dolfinx import fem
 
 from .._support.parallel import anywhere
-from .._support.types import Array
+from .._support.types import Array, Forms
 from .active import ActiveSet
 from .assembly import Matrix, Unknowns, as_list, compile_blocks, refreshed_blocks, spaces_of
 from .leaks import warn_of_leaks
@@ -16,6 +18,12 @@ from .lifetime import destroy, owned_by
 from .saddle import Schur
 from .solvers import Solver
 from .units import Units
+
+#: The unknown, or one for each block.
+Functions: TypeAlias = fem.Function | Sequence[fem.Function]
+
+#: A compiled form, or nested lists of them with None for an empty block.
+Compiled: TypeAlias = fem.Form | Sequence["Compiled"] | None
 
 
 class System:
@@ -26,13 +34,13 @@ class System:
 
     def __init__(
         self,
-        a: Any,
-        L: Any,
-        u: Any,
-        P: Any,
+        a: Forms,
+        L: Forms,
+        u: Functions | None,
+        P: Forms | None,
         bcs: Sequence[fem.DirichletBC] | None,
-        kind: Any,
-        options: dict[str, Any],
+        kind: str | None,
+        options: dict[str, object],
         names: str,
         schur: ufl.Form | Sequence[ufl.Form] | None = None,
     ) -> None:
@@ -111,27 +119,27 @@ class System:
     def _configure(self, active: ActiveSet) -> None:
         self._solver.configure(self._owned["A"], self._owned.get("P"), active)
 
-    def _compiled_vector(self) -> Any:
+    def _compiled_vector(self) -> Compiled:
         self._vector = refreshed_blocks(self._vector)
         return self._vector if self._blocks else self._vector[0]
 
     @property
-    def preconditioner(self) -> Any:
+    def preconditioner(self) -> Compiled:
         """The compiled form ``P``, if there is one."""
         return self._matrices[1].form if self._matrices[1:] else None
 
     @property
-    def A(self) -> Any:
+    def A(self) -> PETSc.Mat:
         """The matrix on all unknowns, without the Dirichlet conditions."""
         return self._matrices[0].mat
 
     @property
-    def P_mat(self) -> Any:
+    def P_mat(self) -> PETSc.Mat | None:
         """The matrix of ``P``, if there is one."""
         return self._matrices[1].mat if self._matrices[1:] else None
 
     @property
-    def b(self) -> Any:
+    def b(self) -> PETSc.Vec:
         """The right side or the residual of the last solve, on all unknowns.
 
         It is that of :attr:`A`, so it knows nothing of the Dirichlet conditions either.
@@ -139,16 +147,16 @@ class System:
         return self._owned["b"]
 
     @property
-    def x(self) -> Any:
+    def x(self) -> PETSc.Vec:
         """The solution of the last solve as a PETSc vector, on all unknowns."""
         return self._owned["x"]
 
     @property
-    def solver(self) -> Any:
+    def solver(self) -> PETSc.KSP:
         """The PETSc ``KSP`` or ``SNES``. It works on the active unknowns."""
         return self._owned["solver"]
 
     @property
-    def u(self) -> Any:
+    def u(self) -> Functions:
         """The solution."""
         return self._u

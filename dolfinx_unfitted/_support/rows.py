@@ -25,8 +25,10 @@ def _hashed(rows: Array) -> tuple[Array, Array]:
     for row in range(len(rows)):
         code = 0
         for k in range(rows.shape[1]):
-            code = (code ^ code >> 32 ^ rows[row, k] ^ rows[row, k] >> 29) * 0x2545F4914F6CDD1D
-        slot = code >> (64 - bits) & (2**bits - 1)
+            # A product carries bits upward alone, so the high ones are folded down first.
+            entry = rows[row, k] ^ (rows[row, k] >> 29)
+            code = (code ^ (code >> 32) ^ entry) * 0x2545F4914F6CDD1D
+        slot = (code >> (64 - bits)) & (2**bits - 1)
         while table[slot] >= 0:
             is_same = True
             for k in range(rows.shape[1]):

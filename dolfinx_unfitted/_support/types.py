@@ -1,9 +1,10 @@
 """Type aliases."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy.typing as npt
+import ufl
 from ufl.core.expr import Expr
 
 Array = npt.NDArray[Any]
@@ -16,3 +17,6 @@ Data: TypeAlias = npt.ArrayLike | PointFunction | Expr
 
 #: The same, or a function of points and the time.
 TimeData: TypeAlias = Data | Callable[[Array, float], npt.ArrayLike]
+
+#: A form, or nested lists of them with None for an empty block.
+Forms: TypeAlias = ufl.Form | Sequence["Forms | None"]

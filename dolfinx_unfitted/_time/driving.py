@@ -23,7 +23,7 @@ from .._meshes.table import VertexTable
 from .._methods.calculus import cell_size, normal_penalty, tangential_grad, weighted
 from .._motion.flow import Law
 from .._motion.motion import Leg, at_time, is_formula, with_time
-from .._problems.implicit import Inverse
+from .._problems.inverse import Inverse
 from .._support.inputs import finite, position
 from .._support.parallel import anywhere, collective, reduce
 from .._support.types import Array

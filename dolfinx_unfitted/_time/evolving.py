@@ -1,7 +1,7 @@
 """Advection and diffusion on a moving surface, with the mass kept."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -10,6 +10,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
 
 from .._forms.level_set import LevelSet, band_complaint, cut_of
 from .._forms.sheets import leak_complaint
@@ -20,11 +21,13 @@ from .._meshes.grid import Grid
 from .._methods.hybrid import Equation, hybrid_step
 from .._motion.checks import Boundary, Slip
 from .._motion.history import History, backward_differences
+from .._motion.landing import LostMass
 from .._motion.motion import Motion, at_time, is_formula, parts_of
-from .._motion.trace import LostMass, Trace, trace_from_rows, trace_rows
+from .._motion.trace import Trace, trace_from_rows, trace_rows
+from .._problems.defaults import Options
 from .._support.inputs import field_values, integer, pad, real
 from .._support.parallel import anywhere, reduce
-from .._support.types import Array, Data
+from .._support.types import Array, Data, TimeData
 from .checkpoint import Identity, identity_of, restore, state_of, vertex_columns, vertex_rows
 
 #: Above this cell Péclet number, the error of a transported constant is several percent.
@@ -97,19 +100,19 @@ class EvolvingProblem:
     def __init__(
         self,
         background: Grid | Mesh,
-        phi: Any,
-        velocity: Any,
-        u0: Any,
+        phi: TimeData,
+        velocity: TimeData,
+        u0: Data | Sequence[Data],
         *,
         comm: MPI.Intracomm = MPI.COMM_WORLD,
-        source: Any = None,
-        diffusion: Any = 1.0,
+        source: TimeData | Sequence[TimeData] | None = None,
+        diffusion: float | Sequence[float] = 1.0,
         order: int = 1,
         width: float | None = None,
-        kinetics: Callable[[Any], Any] | None = None,
+        kinetics: Callable[[Expr], Expr] | None = None,
         extend: bool = False,
         lipschitz: float | None = None,
-        petsc_options: dict[str, Any] | None = None,
+        petsc_options: Options | None = None,
     ) -> None:
         if integer("order", order, 1) > 2:
             raise ValueError(f"order must be 1 or 2, not {order!r}")
@@ -119,8 +122,8 @@ class EvolvingProblem:
         if np.shape(diffusion) not in ((), self._shape):
             raise ValueError(f"diffusion must be one number, or one for each species: {diffusion}")
         rates = [real("diffusion", rate) for rate in np.ravel(diffusion).tolist()]
-        diffusion = np.broadcast_to(np.reshape(rates, np.shape(diffusion)), self._shape)
-        self._equation = Equation(diffusion, kinetics, petsc_options)
+        diffusivities = np.broadcast_to(np.reshape(rates, np.shape(diffusion)), self._shape)
+        self._equation = Equation(diffusivities, kinetics, petsc_options)
         self._order, self._source = order, source
         self._extend, self._warned, self._warned_of_leak = extend, False, False
         self._width = None if width is None else real("width", width)
@@ -150,7 +153,7 @@ class EvolvingProblem:
         """
         return self._state.u
 
-    def mass(self) -> Any:
+    def mass(self) -> float | Array:
         """The integral of ``u`` over Γ_h: a float, or an array for several species."""
         return Trace(self.gamma, self.u).mass()
 
@@ -278,7 +281,7 @@ class EvolvingProblem:
         hybrid_step(self._equation, u, gamma, self._width or gamma.h, dt, moves, source)
         return u
 
-    def _initial(self, gamma: LevelSet, u0: Any) -> fem.Function:
+    def _initial(self, gamma: LevelSet, u0: Data | Sequence[Data]) -> fem.Function:
         u, width = _species_function(gamma, self._shape), self._width or gamma.h
         active = cut_of(gamma).active(-width, width)
         x = pad(cut_of(gamma).points()[:, active])

@@ -16,9 +16,9 @@ from .._meshes.curving import curve_mesh
 from .._meshes.grid import Grid
 from .._motion.checks import Boundary
 from .._motion.history import History
+from .._motion.landing import LostMass
 from .._motion.motion import Leg, Parts, Pose, is_formula, pose_at, require_plain_arguments
 from .._motion.paths import follow
-from .._motion.trace import LostMass
 from .._support.inputs import level_values
 from .._support.parallel import collective, reduce
 from .._support.types import Array
@@ -209,8 +209,9 @@ class Mover(Geometry):
         cell = cut_of(frame.gamma).slope() * frame.gamma.h
         room = np.clip(_FEW_PIECES / reduce(self.comm, len(paths.ends)), 1, 8)
         widest = _MARGIN * room * cell
-        # Without room for two more steps, a margin would only add cells.
-        margin = min(widest, 8 * room * paths.sweep) * (2 * paths.sweep < widest)
+        margin = min(widest, 8 * room * paths.sweep)
+        if 2 * paths.sweep >= widest:  # Without room for two more steps, it would only add cells.
+            margin = 0.0
         by_compartment = map(list, zip(*frame.history.levels))
         departures = list(map(Departure, frame.scene.compartments, frame.supports, by_compartment))
         swept = self._swept(frame, leg.end)

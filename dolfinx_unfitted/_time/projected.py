@@ -10,6 +10,7 @@ from dolfinx import fem
 
 from .._cutting.facing import unit_normals
 from .._cutting.fits import gradient
+from .._cutting.simplices import cofactors, determinants
 from .._cutting.tree import bounding_boxes
 from .._forms.compiled import form
 from .._forms.level_set import LevelSet, cut_of
@@ -18,9 +19,9 @@ from .._meshes.cells import cell_vertices
 from .._meshes.evaluation import Patch
 from .._meshes.neighbours import Extension, Neighbours
 from .._methods.calculus import cell_size, weighted
+from .._motion.landing import LostMass, land
 from .._motion.paths import Paths, flow, readable, surroundings
-from .._motion.trace import LostMass, land
-from .._problems.implicit import Inverse
+from .._problems.inverse import Inverse
 from .._support.native import compiled
 from .._support.parallel import hull, reduce
 from .._support.rows import sums_by
@@ -208,7 +209,7 @@ class Traced(Projected):
         """Nothing is read where a drop was, so its mass would go without a trace."""
         paths, cut = move.paths, cut_of(self.gamma)
         cells = cut.cells(0.0, 0.0)
-        near = np.unique(np.flatnonzero(cut.active(0.0, 0.0)[cut.dofs[: cut.owned]].any(axis=1)))
+        near = np.flatnonzero(cut.active(0.0, 0.0)[cut.dofs[: cut.owned]].any(axis=1))
         areas = paths.pieces.areas[:, None, None] * np.ones((*paths.ends.shape[:2], 1))
         marked = np.isin(near, cells)
         _, groups, landed = land(cut.mesh, near, marked, paths.ends, areas, paths.components)
@@ -222,12 +223,8 @@ class Traced(Projected):
 
 def _stretch(columns: Array, normal: Array | None) -> Array:
     """How a map with derivatives ``(dim, dim, n)`` changes volume, or area across a normal."""
-    if len(columns) == 2:
-        (a, b), (c, d) = columns
-        cofactors = np.array([[d, -c], [-b, a]])
-    else:
-        cofactors = np.cross(columns[[1, 2, 0]], columns[[2, 0, 1]], axis=1)
+    matrices = columns.transpose(2, 0, 1)
     if normal is None:
-        return (cofactors[0] * columns[0]).sum(axis=0)
-    turned = np.einsum("jin,jn->in", cofactors, normal)
+        return determinants(matrices)
+    turned = np.einsum("nji,jn->in", cofactors(matrices), normal)
     return np.linalg.norm(turned, axis=0) / np.linalg.norm(normal, axis=0)

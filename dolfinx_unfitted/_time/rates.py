@@ -7,14 +7,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
-from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
-from .._compiler.integrands import substitute
-from .._forms.compiled import default_degree_of
+from .._compiler.integrands import with_operands
 from .._forms.fields import PointField
-from .._forms.integrals import region_of
 from .._forms.level_set import LevelSet
 
 #: ``rates(gamma, u, v, t)``.
@@ -22,17 +19,6 @@ Rates = Callable[
     [LevelSet, Mapping[str, Expr], Mapping[str, Expr], fem.Constant],
     ufl.Form | Sequence[ufl.Form] | None,
 ]
-
-#: The operators that are linear in their operands, once UFL has written its algebra out.
-_LINEAR = (
-    classes.Sum,
-    classes.Grad,
-    classes.Indexed,
-    classes.IndexSum,
-    classes.ListTensor,
-    classes.ComponentTensor,
-    classes.Restricted,
-)
 
 
 def integrals_of(given: object) -> list[ufl.Integral]:
@@ -101,7 +87,8 @@ class Outline:
             return repr(node)
         literal = _literal_operand(node)
         fixed = None if literal is None else float(node.ufl_operands[literal])
-        return type(node), fixed, tuple(places[operand] for operand in node.ufl_operands)
+        kind: object = type(node)
+        return kind, fixed, tuple(places[operand] for operand in node.ufl_operands)
 
     def _name(self, counted: object) -> int:
         return self._names.setdefault(counted, len(self._names))
@@ -119,7 +106,7 @@ class Outline:
                 operands = [new[operand] for operand in node.ufl_operands]
                 if (literal := _literal_operand(node)) is not None:
                     operands[literal] = node.ufl_operands[literal]
-                new[node] = node._ufl_expr_reconstruct_(*operands) if operands else node
+                new[node] = with_operands(node, operands)
         self.take(self)
         return [item.reconstruct(integrand=new[item.integrand()]) for item in self._integrals]
 
@@ -151,57 +138,3 @@ def _stand_in(holder: Expr, gamma: LevelSet) -> Expr:
     if isinstance(holder, PointField):
         return PointField(holder.ufl_function_space(), holder.cut, holder.f, holder.projected)
     return fem.Constant(gamma.mesh, np.zeros(holder.ufl_shape))
-
-
-def split_by_test(
-    integrals: list[ufl.Integral], tests: Mapping[ufl.Argument, ufl.Argument]
-) -> list[list[ufl.Integral]]:
-    """For each of the user's test functions, the terms that have it, with its value in ``tests``.
-
-    Terms on one region get one rule for all, so that what cancels between them does so exactly.
-    """
-    zeros = {test: classes.Zero(test.ufl_shape) for test in tests}
-    if any(expand_derivatives(substitute(i.integrand(), zeros.get)) != 0 for i in integrals):
-        raise ValueError(
-            "a term of rates has no test function as a factor; multiply it by v[name], for the "
-            "field that it changes"
-        )
-    blocks = []
-    for wanted in tests:
-        rule = (zeros | {wanted: tests[wanted]}).get
-        parts = [expand_derivatives(substitute(item.integrand(), rule)) for item in integrals]
-        blocks.append([i.reconstruct(integrand=p) for i, p in zip(integrals, parts) if p != 0])
-
-    degrees: dict[object, int] = {}
-    open_ended = [i for block in blocks for i in block if "quadrature_degree" not in i.metadata()]
-    for integral in open_ended:
-        place = region_of(integral), integral.integral_type()
-        degrees[place] = max(degrees.get(place, 0), _default_degree(integral))
-
-    def with_degree(integral: ufl.Integral) -> ufl.Integral:
-        degree = degrees.get((region_of(integral), integral.integral_type()))
-        return integral.reconstruct(metadata={"quadrature_degree": degree} | integral.metadata())
-
-    return [[with_degree(integral) for integral in block] for block in blocks]
-
-
-def is_affine(integral: ufl.Integral, unknowns: Sequence[fem.Function]) -> bool:
-    """Whether an integral surely has derivatives by the unknowns that do not depend on them."""
-    degrees: dict[Expr, float] = {}
-    for node in unique_post_traversal(integral.integrand()):
-        operands = [degrees[operand] for operand in node.ufl_operands]
-        if not any(operands):
-            degrees[node] = any(node is u for u in unknowns)
-        elif isinstance(node, classes.Product):
-            degrees[node] = sum(operands)
-        elif isinstance(node, _LINEAR) or (isinstance(node, classes.Division) and not operands[1]):
-            degrees[node] = max(operands)
-        else:
-            degrees[node] = np.inf
-    return degrees[integral.integrand()] <= 1
-
-
-def _default_degree(integral: ufl.Integral) -> int:
-    if region_of(integral) is None:
-        return ufl.algorithms.estimate_total_polynomial_degree(integral)
-    return default_degree_of(ufl.Form([integral]))

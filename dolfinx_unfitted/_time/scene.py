@@ -22,7 +22,8 @@ from .._support.parallel import anywhere, collective
 from .._support.types import Array
 from .compartment import Compartment
 from .field import Field
-from .rates import Outline, Rates, integrals_of, is_affine, split_by_test
+from .rates import Outline, Rates, integrals_of
+from .terms import is_linear_in, split_by_test
 
 
 class Model(NamedTuple):
@@ -197,7 +198,7 @@ class Scene:
             if not compartment.evolves.all():
                 self._watch_response(index, block)
         unknowns = [compartment.u for compartment in self.compartments]
-        is_linear = all(is_affine(item, unknowns) for block in blocks for item in block)
+        is_linear = all(is_linear_in(item, unknowns) for block in blocks for item in block)
         self._step = ImplicitStep(residuals, unknowns, self.model.petsc_options, is_linear)
         self.outline = outline
 

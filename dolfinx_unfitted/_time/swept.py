@@ -22,7 +22,7 @@ from .._meshes.evaluation import evaluate
 from .._meshes.matching import fetch, node_names
 from .._meshes.neighbours import Extension, Neighbours
 from .._methods.calculus import cell_size, jumps, weighted
-from .._problems.implicit import Inverse
+from .._problems.inverse import Inverse
 from .._support.parallel import reduce
 from .._support.types import Array
 from .compartment import STIFFNESS_PENALTY, Compartment, combination

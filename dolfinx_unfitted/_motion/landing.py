@@ -1,0 +1,46 @@
+"""Brings moved pieces of a surface to the cells that they land in."""
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from .._cutting.clipping import deposit
+from .._cutting.splitting import deposit_on_grid
+from .._cutting.tree import bounding_boxes
+from .._meshes import cells as meshcells
+from .._meshes.band import lattice_of
+from .._support.parallel import hull, send_to_boxes
+from .._support.types import Array
+
+
+class LostMass(ValueError):
+    """Part of a shifted surface lies outside the cells that were to receive it."""
+
+
+def land(
+    mesh: Mesh, cells: Array, marked: Array, corners: Array, masses: Array, tallies: Array
+) -> tuple[Array, Array, Array]:
+    """Send moved pieces to the ranks whose cells they meet, and clip them there. Collective.
+
+    Args:
+        mesh: A flat mesh.
+        cells: Those of this rank's own that may receive pieces.
+        marked: Which of these count apart.
+        corners: Of this rank's pieces, ``(n, dim, dim)``.
+        masses: At each corner, the density times the size of the piece, ``(n, dim, species)``.
+        tallies: A row for each piece, to go along with it.
+
+    Returns:
+        The integrals against each cell's basis, ``(cells, dim + 1, species)``; and for each piece
+        that came here its tallies, and the fractions of it in the other and in the marked cells.
+    """
+    x, nodes = mesh.geometry.x[:, : mesh.geometry.dim], meshcells.vertex_nodes(mesh).take(cells, 0)
+    if mesh.comm.size > 1:
+        wanted, boxes = hull(bounding_boxes(x[:, None])), bounding_boxes(corners)
+        corners, masses, tallies = send_to_boxes(mesh.comm, wanted, boxes, corners, masses, tallies)
+    lattice = lattice_of(mesh) if meshcells.geometry_degree(mesh) == 1 else None
+    if lattice is None:
+        loads, landed = deposit(corners, masses, x[nodes], marked)
+    else:
+        index, corners = np.rint(lattice.in_cubes(x)), lattice.in_cubes(corners)
+        loads, landed = deposit_on_grid(corners, masses, nodes, marked, index, lattice.is_mirrored)
+    return loads, tallies, landed
