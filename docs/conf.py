@@ -18,4 +18,4 @@ autodoc_typehints = "none"
 autodoc_preserve_defaults = True
 napoleon_use_ivar = True
 html_show_copyright = False
-html_theme_options = {"page_width": "1100px", "sidebar_width": "240px"}
+html_theme_options = {"page_width": "1360px", "sidebar_width": "310px", "body_max_width": "none"}

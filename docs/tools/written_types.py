@@ -26,12 +26,13 @@ def add_types(_: Sphinx, kind: str, name: str, item: object, options: dict, line
         arguments = (part for part in ast.walk(node.args) if isinstance(part, ast.arg))
         types |= {argument.arg: argument.annotation for argument in arguments}
 
+    lines[:] = [line for line in lines if not line.startswith(":vartype ")]
     documented = [i for i, line in enumerate(lines) if line.startswith(":param ")]
     for i in reversed(documented):
         label = lines[i].split(":")[1].removeprefix("param ")
         annotation = types[label.lstrip("\\*")]
         lines.insert(i, f":type {label}: ``{ast.unparse(annotation)}``")
-    if kind != "class" and (result := ast.unparse(node.returns)) != "None":
+    if kind != "class" and (result := ast.unparse(node.returns).strip("'")) != "None":
         end = next((i for i, line in enumerate(lines) if "rubric:: Example" in line), len(lines))
         lines[end:end] = ["", f":{'Type' if kind == 'property' else 'rtype'}: ``{result}``", ""]
 

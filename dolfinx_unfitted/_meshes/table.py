@@ -143,7 +143,7 @@ class VertexTable:
         """That within Γ_h, by the divergence theorem; and the area."""
         lattice, dim = self.lattice, self.lattice.dim
         _, corners, values = self._corners(self.keys[abs(self.rows[:, 0]) < self.reach])
-        corners, values = np.hstack(list(part[lattice.simplices]) for part in (corners, values))
+        corners, values = (np.hstack([*part[lattice.simplices]]) for part in (corners, values))
         cut = meets(values, 0.0, 0.0)
         x = lattice.coordinates(lattice.index(corners[:, cut])).T - lattice.grid.points.mean(axis=0)
         slopes = products(inverses(edges(x)), edges(values[:, cut].T[..., None]))[..., 0]
