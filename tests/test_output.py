@@ -3,7 +3,6 @@
 import basix.ufl
 import matplotlib.axes
 import matplotlib.image
-import meshio
 import numpy as np
 import pytest
 import pyvista
@@ -34,8 +33,8 @@ def test_the_file_holds_the_surface_and_its_fields(folder, dim, phi):
     np.testing.assert_allclose(surface["f_1"], surface.points[:, 1], atol=1e-14)
 
     # The cells are turned outward: their cones from the origin add up to the volume.
-    other = meshio.read(path)
-    cones = np.linalg.det(other.points[other.cells[0].data, :dim]).sum() / (dim * (dim - 1))
+    corners = surface.points[surface.cells.reshape(-1, dim + 1)[:, 1:], :dim]
+    cones = np.linalg.det(corners).sum() / (dim * (dim - 1))
     assert cones == pytest.approx(integrate(1 * gamma.inside()), rel=1e-12)
 
 

@@ -34,8 +34,9 @@ _LANDINGS = (0.15, 1.0, 3.0)
 #: A band mesh is made wider than its first step needs by up to this many cells, to serve more.
 _MARGIN = 1.0
 
-#: On a surface of fewer pieces, new forms cost more than cells do, and the margin grows.
-_FEW_PIECES = 2000
+#: That is for this many steps. On a surface of few pieces, new forms cost more than cells do, and
+#: it is for more.
+_STEPS, _FEW_PIECES = 8, 2000
 
 #: The levels of phi between which a mesh has all cells.
 Band = tuple[float, float]
@@ -207,10 +208,9 @@ class Mover(Geometry):
         assert leg is not None
         paths = follow(frame.gamma, leg)
         cell = cut_of(frame.gamma).slope() * frame.gamma.h
-        room = np.clip(_FEW_PIECES / reduce(self.comm, len(paths.ends)), 1, 8)
-        widest = _MARGIN * room * cell
-        margin = min(widest, 8 * room * paths.sweep)
-        if 2 * paths.sweep >= widest:  # Without room for two more steps, it would only add cells.
+        steps = np.clip(_FEW_PIECES / reduce(self.comm, len(paths.ends)), 1, 4) * _STEPS
+        margin = min(_MARGIN * cell, steps * paths.sweep)
+        if 2 * paths.sweep >= _MARGIN * cell:  # With no room for two steps, it only adds cells.
             margin = 0.0
         by_compartment = map(list, zip(*frame.history.levels))
         departures = list(map(Departure, frame.scene.compartments, frame.supports, by_compartment))
