@@ -56,15 +56,17 @@ def test_eigenvalues_of_an_open_curve_and_of_equal_components():
 @pytest.mark.ranks
 @pytest.mark.parametrize("count", [9, 30])
 def test_eigenvalues_of_many_components(count):
-    """Nine circles, of which one is so large that it has more than its share of the least."""
+    """Nine circles, of which the large one diffuses slowly, and so has most of the least."""
     radii = np.array([0.2] * 8 + [0.6])
     centres = 1.3 * (np.indices((3, 3, 1)).reshape(3, -1).T - [1, 1, 0])
     gamma = on_band(unfitted.union(*map(ball, radii, centres)), 2, 320)
     (u, v), ds = arguments(gamma.mesh), gamma.surface()
-    a = ufl.inner(ufl.grad(u), ufl.grad(v)) * ds
+    x, y = ufl.SpatialCoordinate(gamma.mesh)
+    large = ufl.conditional(ufl.And(x > 0.5, y > 0.5), 1, 0)
+    a = (1 - 0.96 * large) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ds
     values, modes = unfitted.solve_eigenproblem(a, u * v * ds, count)
-    known = np.sort((np.arange(-20, 21)[:, None] / radii).ravel() ** 2)[:count]
-    assert values == pytest.approx(known, rel=0.01, abs=1e-6)
+    spectra = np.array([1] * 8 + [0.04]) * (np.arange(-20, 21)[:, None] / radii) ** 2
+    assert values == pytest.approx(np.sort(spectra.ravel())[:count], rel=0.01, abs=1e-6)
     total = modes[0].copy()
     total.x.array[:] = sum(mode.x.array for mode in modes)
     assert unfitted.integrate(total**2 * ds) == pytest.approx(count)
@@ -72,10 +74,8 @@ def test_eigenvalues_of_many_components(count):
         values.sum(), abs=1e-6
     )
     # With mass on the large circle alone, the others have no eigenvalues.
-    x, y = ufl.SpatialCoordinate(gamma.mesh)
-    weight = ufl.conditional(ufl.And(x > 0.5, y > 0.5), 1, 0)
-    values, _ = unfitted.solve_eigenproblem(a + u * v * ds, weight * u * v * ds, 3)
-    assert values == pytest.approx(1 + np.array([0, 1, 1]) / 0.6**2, rel=0.01)
+    values, _ = unfitted.solve_eigenproblem(a + u * v * ds, large * u * v * ds, 3)
+    assert values == pytest.approx(1 + 0.04 * np.array([0, 1, 1]) / 0.6**2, rel=1e-3)
 
 
 def test_turing_patterns():

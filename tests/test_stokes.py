@@ -108,6 +108,8 @@ def test_each_component_has_its_own_mean_and_rotations():
     assert norm(u - exact, ds) < 0.03 * norm(exact, ds)
     pressure = gamma.sample(lambda x: x[0] - 0.85 * np.sign(x[0]))
     assert norm(p - pressure, ds) < 0.2 * norm(pressure, ds)
+    right = gamma.sample(lambda x: 1.0 * (x[0] > 0))
+    assert max(abs(unfitted.integrate(p * side * ds)) for side in (right, 1 - right)) < 1e-8
 
 
 def test_a_torus_has_one_rotation():

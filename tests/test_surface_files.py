@@ -12,6 +12,7 @@ import trimesh
 
 import dolfinx_unfitted as unfitted
 from dolfinx_unfitted import integrate, read_level_set
+from dolfinx_unfitted._meshes.band import origin_of
 from helpers import cell_count, comm, grid, on_band, sphere
 
 POINTS = np.random.default_rng(0).uniform(-2, 2, (3, 4000))
@@ -215,9 +216,9 @@ def test_distances_are_libigl_s_and_a_search_that_clips_them_finds_the_same_cell
     grid = unfitted.Grid.around(phi, 40)
     for options in {}, {"width": 0.2}, {"inside": True}:
         plain = unfitted.create_band_mesh(comm, grid, lambda x: phi(x), **options)
-        assert cell_count(unfitted.create_band_mesh(comm, grid, phi, **options)) == cell_count(
-            plain
-        )
+        clipped = unfitted.create_band_mesh(comm, grid, phi, **options)
+        assert cell_count(clipped) == cell_count(plain)
+        assert origin_of(clipped).checksum == origin_of(plain).checksum
 
 
 @pytest.mark.serial
