@@ -120,3 +120,9 @@ def test_a_change_to_u_starts_bdf2_afresh():
 def test_a_callable_without_the_time_is_named():
     with pytest.raises(TypeError, match="raised by velocity"):
         translating(2, 16, velocity=lambda x: x[:2]).step(0.1)
+
+
+def test_a_tiny_step_leaves_no_round_off_beside_the_surface():
+    problem = translating(2, 16)
+    problem.step(1e-20)
+    assert abs(problem.u.x.array).max(initial=0) < 2.5  # On the surface, u is at most 1 + √2.

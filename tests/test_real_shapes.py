@@ -328,3 +328,10 @@ def test_a_lost_component_warns_and_rounded_edges_do_not():
     for n in (16, 24):
         for shape in (trimesh.creation.box(), trimesh.creation.box(transform=turn)):
             assert level_set(read_level_set(shape), n).h > 0
+
+
+def test_a_shape_that_falls_between_all_vertices_warns():
+    phi = read_level_set(trimesh.creation.icosphere(1, 0.2).apply_translation((0.5, 0.5, 0.5)))
+    mesh = unfitted.create_band_mesh(comm, unfitted.Grid([(-2,) * 3, (2,) * 3], 4), phi)
+    with pytest.warns(UserWarning, match=r"0% of its volume.*use n = \d+"):
+        unfitted.LevelSet(mesh, phi)

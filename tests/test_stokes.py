@@ -108,7 +108,7 @@ def test_each_component_has_its_own_mean_and_rotations():
     assert norm(u - exact, ds) < 0.03 * norm(exact, ds)
     pressure = gamma.sample(lambda x: x[0] - 0.85 * np.sign(x[0]))
     assert norm(p - pressure, ds) < 0.2 * norm(pressure, ds)
-    right = gamma.sample(lambda x: 1.0 * (x[0] > 0))
+    right, ds = gamma.sample(lambda x: 1.0 * (x[0] > 0)), gamma.surface(degree=2)
     assert max(abs(unfitted.integrate(p * side * ds)) for side in (right, 1 - right)) < 1e-8
 
 
@@ -145,7 +145,7 @@ def test_a_reaction_fixes_the_rotation():
     u, _ = unfitted.solve_stokes(gamma, spin, reaction=0.02)
     assert norm(0.02 * u - gamma.sample(spin), gamma.surface()) < 0.05
     with pytest.warns(UserWarning, match="reaction is so weak"):
-        unfitted.solve_stokes(gamma, swirl, reaction=1e-3)
+        unfitted.solve_stokes(gamma, swirl, reaction=1e-4)
 
 
 def test_a_shape_from_a_file(folder):

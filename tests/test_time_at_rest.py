@@ -288,3 +288,23 @@ def test_a_surface_that_is_moved_behind_the_problem_s_back_is_refused():
     gamma.update(ball(1.2))
     with pytest.raises(RuntimeError, match="give TimeProblem a Motion"):
         problem.step(0.1)
+
+
+def test_a_long_step_solves_its_nonlinear_equations():
+    """For u' = -u², each of the two stages of the first step is the root of a quadratic."""
+
+    def decay(gamma, u, v, t):
+        return -(u["a"] ** 2) * v["a"] * gamma.surface()
+
+    def stage(known):
+        return (np.sqrt(1 + 4 * g * known) - 1) / (2 * g)
+
+    g, problem = (
+        1 - np.sqrt(0.5),
+        TimeProblem(on_band(sphere, 2, 8), {"a": Field("surface", 1.0)}, decay),
+    )
+    start = problem.mass()["a"]
+    problem.step(1.0)
+    assert problem.mass()["a"] / start == pytest.approx(
+        stage(1 - (1 - g) * stage(1) ** 2), rel=1e-9
+    )

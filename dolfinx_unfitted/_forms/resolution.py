@@ -61,9 +61,7 @@ def resolution_complaint(cut: Cut) -> str:
     normals = unit_normals(x, cut.values.x.array, cut.dofs[pieces.cells])[:, :dim]
     cones = pieces.areas @ np.einsum("ij,ij->i", middles, normals) / dim
     volume, area = reduce(cut.comm, [cones, pieces.areas.sum()])
-    h = cut.h or reduce(
-        cut.comm, cut.mesh.h(dim, np.arange(cut.owned, dtype=np.int32)).max(initial=0), MPI.MAX
-    )
+    h = cut.h or _size_of_cells(cut)
     spacing, padded = h / np.sqrt(dim), np.pad(pieces.corners, ((0, 0), (0, 0), (0, 3 - dim)))
     gaps = reduce(cut.comm, Nearest(padded)(pad(stock.points).T, 2 * h).distances, MPI.MIN)
 
@@ -95,6 +93,14 @@ def resolution_complaint(cut: Cut) -> str:
         f"the grid does not resolve the shape: Γ_h has {', '.join(losses)}. Most is lost near "
         f"{position(stock.points[:, worst[0]])}; use {remedy}"
     )
+
+
+def _size_of_cells(cut: Cut) -> float:
+    """The largest diameter, where no cell is cut. A band mesh then has none at all."""
+    if origin := origin_of(cut.mesh):
+        return origin.lattice.grid.h
+    sizes = cut.mesh.h(cut.mesh.topology.dim, np.arange(cut.owned, dtype=np.int32))
+    return reduce(cut.comm, sizes.max(initial=0), MPI.MAX)
 
 
 def _holds_all(cut: Cut, points: Array) -> bool:

@@ -200,11 +200,11 @@ class _Search:
             along = self.lattice.coordinate(axis, np.minimum(index, self.lattice.n[axis]))
             x[axis] = along.reshape(split + 1, *(1,) * (dim - 1 - axis), -1)
         points, phi = x.reshape(dim, -1), self.phi
-        if not (isinstance(phi, Clippable) and self.bound == phi.lipschitz):
+        width = max(-self.low, self.high)
+        if not (isinstance(phi, Clippable) and self.bound == phi.lipschitz and width < np.inf):
             return np.ascontiguousarray(level_values(phi, points)).reshape(x.shape[1:])
         # Beyond this reach, a value proves its cell empty whatever its size.
-        levels = [abs(level) for level in (self.low, self.high) if np.isfinite(level)]
-        reach = max(levels, default=0.0) + 1.25 * self.bound * step * self.lattice.grid.h
+        reach = width + 1.25 * self.bound * step * self.lattice.grid.h
         first, numbers = distinct_rows(points.T)  # Blocks share nearly half of their vertices.
         values = level_values(functools.partial(phi.clipped, limit=reach), points[:, first])
         return values[numbers].reshape(x.shape[1:])

@@ -70,11 +70,11 @@ def solve_stokes(
     v, q = ufl.TestFunction(V), ufl.TestFunction(Q)
     L = [dot(motions.balanced(f, order), v) * ds, -means.centred(g) * q * ds]
     a, schur = _forms(gamma, V, Q, mu, c)
-    motions.doubt_reaction(a[0][0])
     uh, ph = fem.Function(V, name="u"), fem.Function(Q, name="p")
     pins = motions.pins()
     LinearProblem(a, L, u=[uh, ph], bcs=pins, schur=schur, petsc_options=petsc_options).solve()
     release(mesh.comm)
+    motions.doubt_reaction(f, uh)
     motions.remove_from(uh)
     means.centre(ph)
     return uh, ph

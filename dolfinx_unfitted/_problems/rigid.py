@@ -11,7 +11,6 @@ from ufl.core.expr import Expr
 from .._forms.compiled import form
 from .._forms.level_set import LevelSet
 from .._meshes.cells import geometry_degree
-from .._support.parallel import anywhere
 from .._support.types import Array
 from .components import Components, allowance, radii_of
 
@@ -25,7 +24,7 @@ _DOUBTFUL = 2.0
 #: A reaction of this many times the grid's errors is beyond doubt.
 _STRONG = 10
 
-#: Those errors may change the speed of a rotation by this share.
+#: Those errors may add a rotation of this share of the flow.
 _FALSE_SHARE = 0.02
 
 
@@ -47,11 +46,12 @@ class RigidMotions:
         self._gamma, self._V, self._v = gamma, V, ufl.TestFunction(V)
         self._ds, self._reaction = gamma.surface(degree=4), reaction
         self._parts = Components(V, self._ds)
-        self._areas, reactions = self._integrals(ufl.as_ufl(1.0)), self._integrals(abs(reaction))
-        # A motion's strain errs by (h/R)^degree, and its square acts like a reaction.
+        self._areas = self._integrals(ufl.as_ufl(1.0))
+        self._mean_reactions = reactions = self._integrals(abs(reaction)) / self._areas
         radii, degree = radii_of(gamma, self._areas), min(geometry_degree(gamma.mesh), 2)
-        spurious = self._integrals(viscosity) / radii**2 * (gamma.h / radii) ** (2 * degree)
-        is_weak = reactions < _STRONG * spurious
+        self._mobilities = radii**2 * self._areas / self._integrals(viscosity)
+        # A motion's strain errs by (h/R)^degree, and its square acts like a reaction.
+        is_weak = reactions * self._mobilities < _STRONG * (gamma.h / radii) ** (2 * degree)
         # For each unknown its value in each motion. They are orthonormal, or else zero.
         modes = self._find(is_weak) if is_weak.any() else np.zeros((len(self._parts.labels), 0))
         is_free = self._parts.spread(reactions == 0)[:, None]
@@ -102,23 +102,21 @@ class RigidMotions:
         combinations = combinations[:, :, (ratios < 1).any(axis=0)]
         return np.einsum("uk,ukm->um", candidates, parts.spread(combinations))
 
-    def doubt_reaction(self, a: ufl.Form) -> None:
-        """Warn if the velocity's form resists a motion by its errors more than by the reaction."""
-        parts = self._parts
-        for mode in self._damped.T:
-            if not anywhere(self._gamma.mesh.comm, mode.any()):
-                continue
-            motion = parts.function(mode)
-            whole = parts.sums(parts.assemble(form(ufl.action(a, motion))) * mode)
-            true = self._products(self._reaction * motion, mode[:, None])[:, 0]
-            if (whole > (1 + _FALSE_SHARE) * true).any():
-                warnings.warn(
-                    "the reaction is so weak that the grid's errors decide how fast the surface "
-                    "rotates as a whole; refine the grid, or set reaction=0 for the flow with no "
-                    "such rotation",
-                    stacklevel=3,
-                )
-                return
+    def doubt_reaction(self, f: Expr, u: fem.Function) -> None:
+        """Warn unless the reaction alone balances the torque, as it does on the exact surface."""
+        if not self._damped.shape[1]:
+            return
+        imbalances = np.linalg.norm(self._products(f - self._reaction * u, self._damped), axis=1)
+        speeds, forces = (np.sqrt(self._integrals(dot(w, w))) for w in (u, f))
+        # A force that the pressure holds drives no flow to compare with.
+        sizes = np.maximum(speeds, 0.01 * self._mobilities * forces)
+        if (imbalances > _FALSE_SHARE * self._mean_reactions * sizes).any():
+            warnings.warn(
+                "the reaction is so weak that the grid's errors decide how fast the surface "
+                "rotates as a whole; refine the grid, or set reaction=0 for the flow with no "
+                "such rotation",
+                stacklevel=3,
+            )
 
     def _part_of(self, f: Expr) -> tuple[Array, fem.Function]:
         """The length of a field's projection onto the motions of each component, and that field."""
