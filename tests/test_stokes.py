@@ -145,7 +145,7 @@ def test_a_reaction_fixes_the_rotation():
     u, _ = unfitted.solve_stokes(gamma, spin, reaction=0.02)
     assert norm(0.02 * u - gamma.sample(spin), gamma.surface()) < 0.05
     with pytest.warns(UserWarning, match="reaction is so weak"):
-        unfitted.solve_stokes(gamma, swirl, reaction=1e-4)
+        unfitted.solve_stokes(gamma, spin, reaction=1e-4)
 
 
 def test_a_shape_from_a_file(folder):
