@@ -125,6 +125,13 @@ def test_a_torus_has_one_rotation():
     assert 0.1 < norm(u, ds) < 10
 
 
+def test_a_torque_that_the_grid_explains_is_dropped_and_not_left_to_the_pins():
+    gamma = curved(SPHERE.phi, 12)
+    plain, _ = unfitted.solve_stokes(gamma, swirl)
+    twisted, _ = unfitted.solve_stokes(gamma, lambda x: swirl(x) + 0.01 * spin(x))
+    assert norm(twisted - plain, gamma.surface()) < 1e-4 * norm(plain, gamma.surface())
+
+
 def test_an_ellipsoid_has_no_rotation_and_a_close_call_warns():
     def ellipsoid(a):
         return lambda x: np.linalg.norm(x / [[a], [1.0], [0.7]], axis=0) - 1
