@@ -45,7 +45,7 @@ ROWS = [
     Row("Torus NBM", "stationary", 128, {"method": "nbm"}, "shell", KRYLOV, 6),
     Row("Torus, degree 2", "stationary", 66, {"degree": 2}, "shell", KRYLOV[:2]),
     Row("Stokes", "stokes", 32, {}, "shell", DIRECT),
-    Row("Stokes", "stokes", 96, {}, "shell", DIRECT[:1]),
+    Row("Stokes", "stokes", 64, {}, "shell", DIRECT[:1]),
     Row("A step on the moving sphere", "moving", 64, {}, "shell", ("sgs", "jacobi"), 3),
     Row("A step on the moving sphere", "moving", 64, {}, "box", ("sgs",), 8),
     Row("A step in the moving ball", "moving", 64, {"on": "inside"}, "shell", ("sgs",), 3, 3),
@@ -95,16 +95,17 @@ def measure(case: str, n: int, options: dict, *flags: str, **variables: str) -> 
 
 def best_settings(row: Row) -> dict:
     """The peer's fastest solver, and then whether native compilation helps it."""
-    shorter = {"steps": 4} if row.case == "moving" else {}
+    shorter = {"steps": 3} if row.case == "moving" else {}
 
-    @functools.cache
     def seconds(solver: str, native: bool) -> float:
-        options = {"mesh": row.mesh, "solver": solver, "native": native}
-        return measure(row.case, row.n, row.options | options | shorter)["seconds"]
+        """Of the phases that the settings change, in the faster of two runs."""
+        options = row.options | shorter | {"mesh": row.mesh, "solver": solver, "native": native}
+        runs = [measure(row.case, row.n, options) for _ in range(2)]
+        return min(run["seconds"] - run["phases"].get("mesh", 0) for run in runs)
 
-    solver = min(row.solvers, key=lambda solver: seconds(solver, False))
-    native = seconds(solver, True) < seconds(solver, False)
-    return {"mesh": row.mesh, "solver": solver, "native": native}
+    times = {solver: seconds(solver, False) for solver in row.solvers}
+    solver = min(times, key=times.get)
+    return {"mesh": row.mesh, "solver": solver, "native": seconds(solver, True) < times[solver]}
 
 
 def side_by_side(
@@ -158,7 +159,7 @@ def first_runs(repeats: int) -> None:
             seconds = run({}, "--cold", XDG_CACHE_HOME=folder, NUMBA_CACHE_DIR=folder)["wall"]
             print(f"a whole process, ours with {state} caches: {seconds:.1f} s")
     for native in False, True:
-        seconds = run({"mesh": "shell", "native": native}, "--cold")["wall"]
+        seconds = run({"mesh": "shell", "native": native}, "--cold", CCACHE_DISABLE="1")["wall"]
         print(f"a whole process, ngsxfem with native={native}: {seconds:.1f} s", flush=True)
 
 

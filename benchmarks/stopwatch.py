@@ -56,7 +56,9 @@ def work(cases: dict[str, Callable[..., float]]) -> None:
     cli.add_argument("--cold", action="store_true", help="do not warm up")
     args = cli.parse_args()
     if not args.cold:
-        cases[args.case](Stopwatch(), 16, **args.options)
+        # ngsxfem would compile its native code twice.
+        options = {key: value for key, value in args.options.items() if key != "native"}
+        cases[args.case](Stopwatch(), 16, **options)
     idle, watch = resident_megabytes(), Stopwatch()
     error = cases[args.case](watch, args.n, **args.options)
     run = {"seconds": sum(watch.phases.values()), "phases": watch.phases, "error": error}
