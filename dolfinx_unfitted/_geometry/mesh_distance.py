@@ -43,18 +43,25 @@ class MeshDistance(Clippable):
         self._centre, self._size = self.bounds.mean(axis=0), np.ptp(self.bounds, axis=0).max()
         self._vertices = vertices = np.ascontiguousarray((vertices - self._centre) / self._size)
 
-        volumes = np.bincount(self._patch, _cones(vertices, faces))
+        across = normals(vertices, faces)
+        # The signed volume between each face and the origin.
+        cones = np.einsum("ij,ij->i", across, vertices.take(faces[:, 0], axis=0)) / 6
+        volumes = np.bincount(self._patch, cones)
         if not abs(volumes).sum() > 1e-10 and not self._by_parity:
             raise ValueError("the surface encloses no volume; a flat sheet has no inside")
-        self._faces = faces = np.where(volumes[self._patch, None] < 0, faces[:, ::-1], faces)
-        across = normals(vertices, faces)
-        self._areas = np.linalg.norm(across, axis=1) / 2
+        inward = np.flatnonzero(volumes[self._patch] < 0)
+        self._faces, self._volumes = faces, abs(volumes)
+        faces[inward], across[inward] = faces[inward, ::-1], -across[inward]
+        self._areas = np.sqrt(np.einsum("ij,ij->i", across, across)) / 2
         self._normals = across / np.maximum(2 * self._areas, 1e-300)[:, None]
         # Two edges of the triangles that most of the area has. Larger ones are meant to be flat.
         edge = np.sqrt(2 * self._areas @ self._areas / self._areas.sum())
         self.smoothing = float(self._size * min(2 * edge, 0.1))
 
-        self._rays, proper = Rays(vertices, faces), np.flatnonzero(~flat(vertices, faces))
+        self._rays, proper = (
+            Rays(vertices, faces, self._normals * np.sqrt(self._areas)[:, None]),
+            np.flatnonzero(~flat(vertices, faces)),
+        )
         #: How many layers of patches hold each one. At an odd depth it is a cavity.
         self._nesting, self._each = np.zeros(len(volumes), np.int64), np.arange(len(volumes))
         if len(volumes) > 1:
@@ -203,15 +210,17 @@ class MeshDistance(Clippable):
         """Samples are spread evenly by area, with one more on each patch however small."""
         random, running = np.random.default_rng(0), np.cumsum(self._areas)
         faces = np.searchsorted(running, running[-1] * (np.arange(_SAMPLES) + 0.5) / _SAMPLES)
-        order = np.argsort(-self._areas)
-        faces = np.append(faces, order[np.unique(self._patch[order], return_index=True)[1]])
+        largest = np.zeros(len(self._each))
+        np.maximum.at(largest, self._patch, self._areas)
+        best = np.flatnonzero(self._areas == largest[self._patch])
+        faces = np.append(faces, best[np.unique(self._patch[best], return_index=True)[1]])
         places = random.dirichlet([1, 1, 1], len(faces))
         points = np.einsum("mk,mki->mi", places, self._vertices[self._faces[faces]])
         step, patches = 2 * _TOUCHING * self._normals[faces], self._patch[faces]
         seen = self._is_inside(points + step) != self._is_inside(points - step)
         areas = np.bincount(self._patch, self._areas)
         area, doubt = areas.sum(), 0.0
-        volume = (-1) ** self._nesting[self._patch] @ _cones(self._vertices, self._faces)
+        volume = (-1) ** self._nesting @ self._volumes
         if seen.mean() < 0.99 or self._by_parity:
             # Where it overlaps itself, the sums over the faces are not those of the shape.
             sides = np.ptp(self.bounds, axis=0) / self._size
@@ -228,8 +237,3 @@ class MeshDistance(Clippable):
             doubt=doubt,
             creases=self._size * sharp_length(self._vertices, self._faces, self._normals),
         )
-
-
-def _cones(vertices: Array, faces: Array) -> Array:
-    """The signed volume between each face and the origin."""
-    return np.einsum("ij,ij->i", normals(vertices, faces), vertices[faces[:, 0]]) / 6

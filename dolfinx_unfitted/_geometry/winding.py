@@ -5,7 +5,6 @@ import numpy as np
 from .._cutting.tree import BoxTree, bounding_boxes
 from .._support.native import compiled
 from .._support.types import Array
-from .repair import normals
 
 #: Points at a time. A ray may pass the boxes of many long triangles.
 _BATCH = 2**13
@@ -17,17 +16,15 @@ class Rays:
     Args:
         vertices: ``(n, 3)``.
         faces: ``(m, 3)``.
+        across: Their normals, as long as the roots of their areas.
     """
 
-    def __init__(self, vertices: Array, faces: Array) -> None:
+    def __init__(self, vertices: Array, faces: Array, across: Array) -> None:
         # Along the direction that the fewest triangles face, a ray meets the fewest.
-        across = normals(vertices, faces)
-        spread = np.einsum(
-            "ni,nj->ij", across / (np.linalg.norm(across, axis=1)[:, None] + 1e-300), across
-        )
+        spread = np.einsum("ni,nj->ij", across, across)
         self._frame = np.linalg.eigh(spread)[1][:, ::-1]
         self._frame[:, 0] *= np.sign(np.linalg.det(self._frame))
-        self._corners = np.einsum("ni,ij->nj", vertices, self._frame)[faces]
+        self._corners = np.einsum("ni,ij->nj", vertices, self._frame).take(faces, axis=0)
         self._tree = BoxTree(bounding_boxes(self._corners[..., :2]))
 
     def crossings(self, points: Array) -> tuple[Array, Array, Array]:
@@ -35,7 +32,7 @@ class Rays:
         points, parts = np.einsum("ni,ij->nj", points, self._frame, order="C"), []
         for first in range(0, max(len(points), 1), _BATCH):
             batch = points[first : first + _BATCH]
-            point, face = self._tree.pairs(np.stack([batch[:, :2]] * 2, axis=1))
+            point, face = self._tree.pairs(bounding_boxes(batch[:, None, :2]))
             signs = _signs(batch, self._corners, point, face)
             hits = np.flatnonzero(signs)
             parts.append((first + point[hits], face[hits], signs[hits]))

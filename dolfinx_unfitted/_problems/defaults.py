@@ -32,14 +32,15 @@ def algebraic_multigrid(degree: int = 1) -> Options:
     boomer: Options = {
         "coarsen_type": "HMIS",
         "interp_type": "ext+i",
-        "P_max": 4,
+        "P_max": 3,
         "agg_nl": 1,
+        "agg_num_paths": 2,
         "no_CF": True,
-        "relax_type_down": "l1scaled-SOR/Jacobi",
-        "relax_type_up": "l1scaled-SOR/Jacobi",
+        "relax_type_down": "l1-Gauss-Seidel",
+        "relax_type_up": "backward-l1-Gauss-Seidel",
     }
     if degree > 1:
-        boomer |= {"agg_nl": 0, "strong_threshold": 0.5}
+        boomer |= {"agg_nl": 0, "P_max": 4, "strong_threshold": 0.5}
     kind = "hypre" if has_package("hypre") else "gamg"
     return prefixed("pc_hypre_boomeramg_", boomer) | {"pc_type": kind}
 
