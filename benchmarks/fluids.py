@@ -28,9 +28,14 @@ if __name__ == "__main__":
     for viscosity, ranks in (1.0, 1), (1.0, 2), (1e-2, 1), (1e-4, 1):
         counts = [launch(n, ranks, viscosity=viscosity)["iterations"] for n in (16, 32, 64)]
         print(f"iterations at n = 16, 32, 64, viscosity {viscosity:g}, {ranks} ranks: {counts}")
-    tasks = (functools.partial(launch, MEDIUM, **options) for options in ({}, {"pc_type": "lu"}))
-    default, lu = (run["seconds"] for run in taking_turns(*tasks))
-    print(f"n = {MEDIUM}: {default:.1f} s, {lu / default:.1f} times as fast as with LU (target: 4)")
+    for n in MEDIUM, 2 * MEDIUM:
+        tasks = (functools.partial(launch, n, **options) for options in ({}, {"pc_type": "lu"}))
+        default, lu = taking_turns(*tasks)
+        print(
+            f"n = {n}: {default['seconds']:.1f} s and {default['gigabytes']:.1f} GB, "
+            f"by LU {lu['seconds']:.1f} s and {lu['gigabytes']:.1f} GB: "
+            f"{lu['seconds'] / default['seconds']:.1f} times as fast (target: 4)"
+        )
     run = launch(LARGE, 2)
     print(
         f"n = {LARGE}, 2 ranks: {run['seconds']:.0f} s, {run['gigabytes']:.1f} GB (target: 8), "
