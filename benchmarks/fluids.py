@@ -2,6 +2,7 @@
 
 import functools
 import json
+import os
 import re
 import subprocess
 import sys
@@ -11,6 +12,13 @@ from stopwatch import taking_turns
 
 #: The sphere has 115,000 unknowns on the one grid, and a million on the other.
 MEDIUM, LARGE = 58, 172
+
+
+def give_blis_its_vector_kernels() -> None:
+    """On a CPU that BLIS does not know, its generic kernels would slow LU and flatter us."""
+    processor = Path("/proc/cpuinfo")
+    if processor.exists() and "avx2" in processor.read_text().split():
+        os.environ.setdefault("BLIS_ARCH_TYPE", "haswell")
 
 
 def launch(n: int, ranks: int = 1, **options: object) -> dict:
@@ -25,6 +33,7 @@ def launch(n: int, ranks: int = 1, **options: object) -> dict:
 
 
 if __name__ == "__main__":
+    give_blis_its_vector_kernels()
     for viscosity, ranks in (1.0, 1), (1.0, 2), (1e-2, 1), (1e-4, 1):
         counts = [launch(n, ranks, viscosity=viscosity)["iterations"] for n in (16, 32, 64)]
         print(f"iterations at n = 16, 32, 64, viscosity {viscosity:g}, {ranks} ranks: {counts}")
