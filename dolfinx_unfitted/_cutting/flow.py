@@ -17,14 +17,14 @@ _DIFFERENCE, _ARRIVED, _SHORTEST = 1e-6, 1e-5, 1 / 128
 _MAX_STEPS = 1000
 
 
-def project(phi: PointFunction, x: Array, h: float) -> Array:
+def project(phi: PointFunction, x: Array, h: float, kink_spacing: float = 0.0) -> Array:
     """Follow ``dx/ds = grad(phi)/|grad(phi)|^2`` from the points ``x`` to ``phi = 0``.
 
     Args:
-        phi: The level set. If it has a ``_resolution``, below which its gradient is noise, the flow
-            does not follow turns that are finer than that.
+        phi: The level set.
         x: Points, ``(gdim, n)``.
         h: The mesh size, which sets the scale of lengths.
+        kink_spacing: Below this length the gradient is noise, and its turns are not followed.
     """
     y = x.copy()
     if not y.size:
@@ -32,7 +32,7 @@ def project(phi: PointFunction, x: Array, h: float) -> Array:
     # Far from the origin, the coordinates' last digits limit how short a length can be.
     noise = 1e-16 * float(abs(x).max())
     delta = max(_DIFFERENCE * h, np.sqrt(noise * h))
-    shortest = max(_SHORTEST * h, getattr(phi, "kink_spacing", 0.0) / 2)
+    shortest = max(_SHORTEST * h, kink_spacing / 2)
     with np.errstate(all="ignore"):
         value = level_values(phi, y)
         result, todo = np.empty_like(x), np.arange(x.shape[1])

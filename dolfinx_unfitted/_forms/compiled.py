@@ -18,6 +18,7 @@ from .._compiler.internals import WatchedForm, mesh_of
 from .._compiler.stock import stock_form
 from .._compiler.versions import require_float64
 from .._meshes.cells import require_ghost_cells
+from .._support.guard import check_in
 from .._support.parallel import reduce
 from .._support.types import Array, Forms
 from .blueprint import Blueprint, cuts_of, plan_for
@@ -91,6 +92,7 @@ def unsampled_form(F: Any, **options: Any) -> Any:
         if len({integral.ufl_domain() for integral in F.integrals()}) > 1:
             raise ValueError("the form's measures are on different meshes; use one mesh a form")
         mesh = mesh_of(F.integrals()[0].ufl_domain())
+        check_in(mesh.comm)
         if mesh.comm.size > 1 and F.integrals_by_type("interior_facet"):
             require_ghost_cells(mesh)
         if cuts_of(F) or any(map(region_of, F.integrals())):

@@ -9,6 +9,8 @@ from .._cutting.fits import feet, fit_to_formula, fit_to_values
 from .._meshes import cells as meshcells
 from .._meshes.connected import Graph
 from .._meshes.neighbours import Extension, Neighbours
+from .._meshes.source import source_of
+from .._support.guard import check_in
 from .._support.inputs import position, real
 from .._support.parallel import collective, hull, send_to_boxes
 from .._support.types import Array, PointFunction
@@ -36,6 +38,7 @@ class Curvature(NamedTuple):
 
 def new_curvature(cut: Cut) -> Curvature:
     """The functions for the present surface."""
+    check_in(cut.comm)
     mesh, dim = cut.mesh, cut.mesh.geometry.dim
     if dim != mesh.topology.dim:
         raise NotImplementedError("there is no curvature of a level set on a manifold mesh")
@@ -57,7 +60,7 @@ def fill_curvature(cut: Cut, curvature: Curvature) -> None:
     counts = near.by_node(np.ones(len(cells)))
     mine = np.flatnonzero(counts[: V.dofmap.index_map.size_local])
     x = V.tabulate_dof_coordinates()[mine, :dim].T
-    smoothing = real("smoothing", getattr(cut.given, "smoothing", 0.0), zero=True)
+    smoothing = real("smoothing", source_of(cut.given).smoothing, zero=True)
     sizes = near.by_node(cut.mesh.h(dim, cells))[mine] / counts[mine]
     if isinstance(cut.source, fem.Function):
         spacings = sizes / np.sqrt(dim)

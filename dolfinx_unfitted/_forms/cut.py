@@ -19,6 +19,7 @@ from .._meshes.band import lattice_of
 from .._meshes.formulas import as_callable
 from .._meshes.functions import as_function
 from .._meshes.zeros import may_be_zero, settle_on_grid, settle_on_mesh
+from .._support.guard import check_in
 from .._support.inputs import CHUNK, level_values, position, refuse_nan
 from .._support.parallel import anywhere, collective, reduce
 from .._support.types import Array, Data
@@ -43,6 +44,7 @@ class Cut:
 
     def __init__(self, mesh: Mesh, phi: Data) -> None:
         meshcells.require_cuttable(mesh)
+        check_in(mesh.comm)
         self.mesh, self.comm, self.shape = mesh, mesh.comm, meshcells.cell_shape(mesh)
         self.serial = next(_SERIALS)
         space = fem.functionspace(mesh, ("Lagrange", 1))

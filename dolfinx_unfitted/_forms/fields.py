@@ -19,6 +19,7 @@ from .._cutting.flow import project
 from .._cutting.tree import bounding_boxes
 from .._meshes import cells as meshcells
 from .._meshes.evaluation import Patch
+from .._meshes.source import source_of
 from .._support.inputs import call, field_values
 from .._support.parallel import collective, hull, reduce
 from .._support.types import Array
@@ -155,6 +156,6 @@ def projector(cut: Cut, box: Array) -> Callable[[Array], Array]:
     def projection(x: Array) -> Array:
         if h == 0 and x.size:
             raise ValueError("there is no surface in the box to extend from: phi has one sign")
-        return project(phi, x, h)
+        return project(phi, x, h, source_of(phi).kink_spacing)
 
     return projection

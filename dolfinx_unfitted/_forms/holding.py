@@ -10,6 +10,7 @@ from .._meshes.band import BandMesh, origin_of
 from .._meshes.coverage import coverage_complaint, has_all_cells, on_the_box
 from .._meshes.curving import note_followed, was_ever_followed
 from .._meshes.search import checksum
+from .._meshes.source import source_of
 from .._support.parallel import anywhere, reduce
 from .cut import Cut
 from .cutouts import on_ragged_edge
@@ -58,7 +59,7 @@ def require_held(region: Region) -> None:
 
 def holds_between(cut: Cut, low: float, high: float) -> bool:
     """Whether a band mesh has all cells between two levels of a formula, and so all within."""
-    bound = getattr(cut.given, "lipschitz", None)
+    bound = source_of(cut.given).lipschitz
     held = has_all_cells(cut.mesh, cut.source, (low, high), len(cut.cells(low, high)), bound)
     if held:
         note_held(cut, low, high)

@@ -1,7 +1,5 @@
 """The check that Γ_h has kept the shape that a file holds."""
 
-from typing import NamedTuple
-
 from mpi4py import MPI
 
 import numpy as np
@@ -10,6 +8,7 @@ from .._cutting.distance import Nearest
 from .._cutting.facing import unit_normals
 from .._meshes import cells as meshcells
 from .._meshes.band import origin_of
+from .._meshes.source import source_of
 from .._support.inputs import level_values, pad, position
 from .._support.parallel import hull, reduce
 from .._support.types import Array
@@ -26,34 +25,10 @@ _MISSING = 0.01
 _SPECK = 1e-3
 
 
-class Inventory(NamedTuple):
-    """What a file says of its shape. All ranks have the same.
-
-    Attributes:
-        points: Samples of the surface, ``(dim, n)``.
-        normals: There, to either side.
-        components: Of each.
-        shares: The part of the area that each stands for.
-        area: Of the surface.
-        volume: Within it.
-        creases: The length of the sharp edges.
-        doubt: The relative error of the area and the volume.
-    """
-
-    points: Array
-    normals: Array
-    components: Array
-    shares: Array
-    area: float
-    volume: float
-    creases: float = 0.0
-    doubt: float = 0.0
-
-
 def resolution_complaint(cut: Cut) -> str:
     """Say what a level set from a file has lost on this mesh, if much. Collective."""
-    stock = getattr(cut.given, "inventory", None)
-    if not isinstance(stock, Inventory) or not _holds_all(cut, stock.points):
+    stock = source_of(cut.given).inventory_at(None)
+    if stock is None or not _holds_all(cut, stock.points):
         return ""
     dim, pieces = len(stock.points), surface_pieces(cut)
     middles = pieces.corners.mean(axis=1) - stock.points.mean(axis=1)
@@ -70,8 +45,9 @@ def resolution_complaint(cut: Cut) -> str:
         ("volume", volume, stock.volume, min(stock.creases * spacing**2 / 4, 0.15 * stock.volume)),
         ("area", area, stock.area, min(0.6 * stock.creases * spacing, 0.25 * stock.area)),
     ):
-        if abs(found - known) > (_LOSS + stock.doubt) * known + rounding:
-            losses.append(f"{found / known:.0%} of its {name}")
+        difference = known - found if stock.is_partial else abs(known - found)
+        if known > 0 and difference > (_LOSS + stock.doubt) * known + rounding:
+            losses.append(f"{'at most ' * stock.is_partial}{found / known:.0%} of its {name}")
     sizes = np.bincount(stock.components, stock.shares)
     kept = np.bincount(stock.components, stock.shares * (gaps < spacing / 2)) > 0.1 * sizes
     if (~kept & (sizes > _SPECK)).any():

@@ -9,7 +9,9 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from .._meshes.formulas import as_callable
-from .._motion.motion import with_time
+from .._meshes.source import Inventory, KnownShape
+from .._motion.motion import source_in_time
+from .._support.inputs import pad
 from .._support.types import Array, PointFunction, TimeData
 
 
@@ -79,23 +81,74 @@ def _combine(phis: tuple[Any, ...], signs: list[int], largest: bool) -> Any:
     return functools.reduce(ufl.max_value if largest else ufl.min_value, terms)
 
 
-class _Combination:
+class _Combination(KnownShape):
     """The largest or the least of several callables, each with a sign."""
 
     def __init__(self, phis: tuple[Any, ...], signs: list[int], largest: bool) -> None:
-        self._terms, self._pick = list(zip(phis, signs)), np.maximum if largest else np.minimum
-        self._in_time = [(with_time(phi), sign) for phi, sign in self._terms]
-        if all(getattr(phi, "lipschitz", None) for phi in phis):
-            self.lipschitz = max(phi.lipschitz for phi in phis)
-        self.kink_spacing = max(getattr(phi, "kink_spacing", 0.0) for phi in phis)
-        self.smoothing = max(getattr(phi, "smoothing", 0.0) for phi in phis)
-        boxes = [phi.bounds for phi, sign in self._terms if sign > 0 and hasattr(phi, "bounds")]
+        self._terms = list(zip(phis, signs))
+        self._in_time = [(source_in_time(phi), sign) for phi, sign in self._terms]
+        self._pick = np.maximum if largest else np.minimum
+        sources = [source for source, _ in self._in_time]
+        slopes = [source.lipschitz for source in sources if source.lipschitz]
+        if len(slopes) == len(sources):
+            self.lipschitz = max(slopes)
+        self.kink_spacing = max(source.kink_spacing for source in sources)
+        self.smoothing = max(source.smoothing for source in sources)
+        self.frame_times = sorted({t for source in sources for t in source.frame_times})
+        boxes = [s.bounds for s, sign in self._in_time if sign > 0 and s.bounds is not None]
         if boxes and largest:
             self.bounds = np.array([np.max(boxes, axis=0)[0], np.min(boxes, axis=0)[1]])
         elif len(boxes) == len(phis):
             self.bounds = np.array([np.min(boxes, axis=0)[0], np.max(boxes, axis=0)[1]])
 
+    def inventory_at(self, t: float | None) -> Inventory | None:
+        """Those parts of the files' surfaces that are on the surface of the combination."""
+        time = () if t is None else (t,)
+        parts = []
+        for (source, sign), (phi, _) in zip(self._in_time, self._terms):
+            inventory = source.inventory_at(t)
+            if inventory is None:
+                continue
+            x = pad(inventory.points)
+            own = sign * np.asarray(source(x, *time) if time else phi(x))
+            is_shown = self(x, *time) == own
+            if is_shown.any():
+                parts.append(_shown_part(inventory, is_shown, sign))
+        return _joined(parts, len(self._terms)) if parts else None
+
     def __call__(self, x: Array, *t: float) -> Array:
         terms = self._in_time if t else self._terms
         values = (sign * np.asarray(phi(x.copy(), *t)) for phi, sign in terms)
         return functools.reduce(self._pick, values)
+
+
+def _shown_part(inventory: Inventory, is_shown: Array, sign: int) -> Inventory:
+    """Some of a shape's samples. The volume of a cavity is negative."""
+    share = inventory.shares[is_shown].sum()
+    return inventory._replace(
+        points=inventory.points[:, is_shown],
+        normals=inventory.normals[:, is_shown],
+        components=inventory.components[is_shown],
+        shares=inventory.shares[is_shown] / share,
+        area=inventory.area * share,
+        volume=sign * inventory.volume,
+        is_partial=inventory.is_partial or not is_shown.all(),
+    )
+
+
+def _joined(parts: list[Inventory], terms: int) -> Inventory:
+    """The inventory of a combination of this many terms. Only whole parts tell the volume."""
+    is_partial = len(parts) < terms or any(part.is_partial for part in parts)
+    area = sum(part.area for part in parts)
+    firsts = np.cumsum([0] + [part.components.max() + 1 for part in parts])
+    return Inventory(
+        points=np.hstack([part.points for part in parts]),
+        normals=np.hstack([part.normals for part in parts]),
+        components=np.concatenate([part.components + n for part, n in zip(parts, firsts)]),
+        shares=np.concatenate([part.shares * part.area / area for part in parts]),
+        area=area,
+        volume=0.0 if is_partial else sum(part.volume for part in parts),
+        creases=sum(part.creases for part in parts),
+        doubt=max(part.doubt for part in parts),
+        is_partial=is_partial,
+    )

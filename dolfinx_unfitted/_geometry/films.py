@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 import numpy.typing as npt
 
+from .._meshes.source import Inventory, KnownShape, source_of
 from .._support.inputs import real
 from .._support.types import Array
 from .mesh_distance import MeshDistance
@@ -34,7 +35,7 @@ def frame_times(times: npt.ArrayLike, count: int) -> Array:
     return found
 
 
-class Film:
+class Film(KnownShape):
     """``phi(x, t)``: between two frames, the blend of their distances after the drift is removed.
 
     Args:
@@ -53,7 +54,8 @@ class Film:
         self._drifts: list[Array] = []
         last = self._read(0)
         self.bounds, self.lipschitz, self.smoothing = last.bounds, last.lipschitz, last.smoothing
-        self.kink_spacing = getattr(last, "kink_spacing", 0.0)
+        self.kink_spacing = source_of(last).kink_spacing
+        self.frame_times = times.tolist()
         for index in range(1, len(times)):
             frame = self._read(index)
             if frame.layout != last.layout:
@@ -66,6 +68,12 @@ class Film:
             self.bounds = np.array([corners.min(axis=0), corners.max(axis=0)])
             self.lipschitz = max(self.lipschitz, frame.lipschitz)
             self.smoothing, last = max(self.smoothing, frame.smoothing), frame
+
+    def inventory_at(self, t: float | None) -> Inventory | None:
+        """What the frame of this time says of the shape, if there is such a frame."""
+        if t not in self.frame_times:
+            return None
+        return self._read(self.frame_times.index(t)).inventory
 
     def __call__(self, x: Array, t: float) -> Array:
         """The level set at points ``(3, n)``."""

@@ -7,8 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._cutting.distance import Nearest
-from .._forms.resolution import Inventory
-from .._meshes.search import Clippable
+from .._meshes.source import Inventory, KnownShape
 from .._support.types import Array
 from .repair import Closed, flat, normals, sharp_length
 from .winding import Rays
@@ -22,7 +21,7 @@ _PLACES = np.vstack([[1 / 3] * 3, 0.02 + 0.94 * np.eye(3)])
 _SAMPLES = 4000
 
 
-class MeshDistance(Clippable):
+class MeshDistance(KnownShape):
     """A level set that is negative where the surface winds around a point.
 
     Each patch is turned outward, but one wholly within a solid is a cavity.
@@ -35,6 +34,7 @@ class MeshDistance(Clippable):
     """
 
     lipschitz, layout = 1.0, "a surface mesh"
+    is_clippable = True
 
     def __init__(self, surface: Closed) -> None:
         vertices, faces, self._patch, self._own, self._by_parity = surface
@@ -142,6 +142,10 @@ class MeshDistance(Clippable):
 
     def _local(self, x: Array) -> Array:
         return np.ascontiguousarray((np.asarray(x, np.float64).T - self._centre) / self._size)
+
+    def inventory_at(self, t: float | None) -> Inventory:
+        """What the file says of the shape, which is the same at all times."""
+        return self.inventory
 
     def __call__(self, x: Array, t: float | None = None) -> Array:
         """The level set at points ``(3, n)``, which is the same at all times."""

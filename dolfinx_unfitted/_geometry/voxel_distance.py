@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from .._forms.resolution import Inventory
+from .._meshes.source import Inventory, KnownShape
 from .._support.types import Array
 from .images import Image
 
@@ -21,7 +21,7 @@ _THICK = 0.95
 _MARGIN = 6
 
 
-class VoxelDistance:
+class VoxelDistance(KnownShape):
     """A cubic spline through the signed distance at the voxels' centres.
 
     Args:
@@ -81,6 +81,10 @@ class VoxelDistance:
             volume=count * voxel,
             doubt=3 / np.sqrt(len(areas)),
         )
+
+    def inventory_at(self, t: float | None) -> Inventory:
+        """What the image says of the shape, which is the same at all times."""
+        return self.inventory
 
     def __call__(self, x: Array, t: float | None = None) -> Array:
         """The level set at points ``(3, n)``, which is the same at all times."""

@@ -21,6 +21,7 @@ from .formulas import as_callable
 from .grid import Grid, Lattice
 from .partition import Bisection, index_map, lookup, number_vertices
 from .search import find_cells
+from .source import source_of
 
 
 class Origin(NamedTuple):
@@ -88,7 +89,7 @@ def mesh_between(
 def searchable(phi: Data, lipschitz: float | None) -> tuple[PointFunction, float | None]:
     """A level set as a callable, and the bound on its slope."""
     if lipschitz is None:
-        lipschitz = getattr(phi, "lipschitz", None)
+        lipschitz = source_of(phi).lipschitz
     if lipschitz is not None and lipschitz != np.inf:
         lipschitz = real("lipschitz", lipschitz)
     function = as_callable(phi)

@@ -10,6 +10,7 @@ from .._support.types import Array, PointFunction
 from .band import BandMesh, lattice_of, origin_of
 from .cells import boundary_facets
 from .search import find_cells
+from .source import source_of
 
 
 def on_the_box(mesh: Mesh, facets: Array) -> Array:
@@ -67,7 +68,7 @@ def coverage_complaint(
     held = not anywhere(comm, not on_the_box(mesh, crossed).all())
     if held and phi is not None and lattice_of(mesh):
         # A component that lies wholly off the mesh shows only in a new search.
-        bound = origin.lipschitz if same else getattr(phi, "lipschitz", None)
+        bound = origin.lipschitz if same else source_of(phi).lipschitz
         held = has_all_cells(mesh, phi, (low, high), cells, bound)
     if held:
         return ""

@@ -28,6 +28,7 @@ from .grid import Grid, Lattice
 from .matching import hashes
 from .partition import Bisection
 from .search import BYTES_PER_CELL, find_cells
+from .source import source_of
 
 #: A cell is halved while the level set bends away from its edges by this part of their length. A
 #: sphere then has about five cells to its radius, and its area is right to 1%.
@@ -136,7 +137,7 @@ class Grading:
         has_surface = self._has_surface(cells)
         is_near = has_surface | (heights < self._slope * sizes) | meets(cells.values.T, 0.0, 0.0)
         # An image has nothing to show that is smaller than its voxels.
-        is_near &= sizes > getattr(self._origin.phi, "kink_spacing", 0.0)
+        is_near &= sizes > source_of(self._origin.phi).kink_spacing
         is_near &= cells.halvings < self._lattice.dim * self._origin.levels
         cells, (first, second) = cells.take(is_near), edge_ends(self._lattice.dim)
         middles = self._values(cells.middles())

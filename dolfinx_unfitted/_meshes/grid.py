@@ -10,6 +10,7 @@ import numpy.typing as npt
 
 from .._support.inputs import integer
 from .._support.types import Array, PointFunction
+from .source import source_of
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False, eq=False)
@@ -74,9 +75,10 @@ class Grid:
             n: The number of cubes along the longest axis, at least 8.
             diagonal: As for the constructor.
         """
-        if callable(phi) and not hasattr(phi, "bounds"):
+        bounds = source_of(phi).bounds
+        if callable(phi) and bounds is None:
             raise TypeError("phi has no bounds; pass its lower and upper corner instead")
-        lower, upper = cls(getattr(phi, "bounds", phi), 1).points  # type: ignore[arg-type]
+        lower, upper = cls(phi if bounds is None else bounds, 1).points  # type: ignore[arg-type]
         # Two and a half cubes a side: more than h, and flat faces fall between grid planes.
         spacing = (upper - lower).max() / (integer("n", n, 8) - 5)
         counts = np.ceil((upper - lower) / spacing - 1e-9).astype(int) + 5

@@ -1,6 +1,5 @@
 """The search for the cells of a grid that meet a surface or a band."""
 
-import functools
 import itertools
 import math
 import warnings
@@ -18,6 +17,7 @@ from .._support.parallel import Route, collective, offset, reduce
 from .._support.rows import distinct_rows
 from .._support.types import Array
 from .grid import Lattice
+from .source import source_of
 from .zeros import may_be_zero, settle_on_grid
 
 #: Without a Lipschitz bound, a grid with up to this many vertices is checked at every one.
@@ -42,16 +42,6 @@ class Found(NamedTuple):
     keys: Array
     masks: Array
     checksum: int
-
-
-class Clippable:
-    """A level set that is faster where only a sign and a bound are wanted."""
-
-    lipschitz: float
-
-    def clipped(self, x: Array, limit: float) -> Array:
-        """The values at points ``(3, n)``, but at most ``limit`` in size."""
-        raise NotImplementedError
 
 
 def checksum(values: Array) -> int:
@@ -199,14 +189,17 @@ class _Search:
             index = blocks[axis] + step * np.arange(split + 1)[:, None]
             along = self.lattice.coordinate(axis, np.minimum(index, self.lattice.n[axis]))
             x[axis] = along.reshape(split + 1, *(1,) * (dim - 1 - axis), -1)
-        points, phi = x.reshape(dim, -1), self.phi
+        points = x.reshape(dim, -1)
+        phi = source_of(self.phi)
+        clipped = phi.clipped
         width = max(-self.low, self.high)
-        if not (isinstance(phi, Clippable) and self.bound == phi.lipschitz and width < np.inf):
-            return np.ascontiguousarray(level_values(phi, points)).reshape(x.shape[1:])
+        if clipped is None or self.bound != phi.lipschitz or width == np.inf:
+            return np.ascontiguousarray(level_values(self.phi, points)).reshape(x.shape[1:])
         # Beyond this reach, a value proves its cell empty whatever its size.
+        assert self.bound is not None
         reach = width + 1.25 * self.bound * step * self.lattice.grid.h
         first, numbers = distinct_rows(points.T)  # Blocks share nearly half of their vertices.
-        values = level_values(functools.partial(phi.clipped, limit=reach), points[:, first])
+        values = level_values(lambda x: clipped(x, reach), points[:, first])
         return values[numbers].reshape(x.shape[1:])
 
     def _settled(self, values: Array, blocks: Array) -> Array:

@@ -1,5 +1,6 @@
 """A level set and a velocity in time, and what they are at one time or during one step."""
 
+import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
@@ -17,6 +18,7 @@ from .._meshes import cells as meshcells
 from .._meshes.formulas import as_callable
 from .._meshes.functions import as_function
 from .._meshes.grid import Grid
+from .._meshes.source import Source, source_of
 from .._meshes.table import VertexTable
 from .._support.inputs import call
 from .._support.types import Array, Data, PointFunction, TimeData
@@ -60,8 +62,7 @@ class Motion:
             comm = background.comm
         elif isinstance(phi, ufl.core.expr.Expr):
             raise TypeError("this phi lives on a mesh; pass that mesh as the background")
-        bound = getattr(phi, "lipschitz", None) if lipschitz is None else lipschitz
-        self._parts = Parts(comm, background, phi, velocity, bound)
+        self._parts = Parts(comm, background, phi, velocity, lipschitz)
 
 
 class Parts(NamedTuple):
@@ -111,6 +112,12 @@ def with_time(f: TimeData) -> TimeData:
     return f
 
 
+def source_in_time(phi: Callable) -> Source:
+    """The record of a level set, with a function of ``(x, t)`` even if it is one of ``x`` alone."""
+    source = source_of(phi)
+    return dataclasses.replace(source, function=with_time(source.function))
+
+
 def require_plain_arguments(name: str, f: TimeData | None) -> None:
     """Raise if a formula's second parameter has a default, and so may or may not be the time."""
     try:
@@ -139,15 +146,14 @@ class Pose(NamedTuple):
 
 def pose_at(motion: Parts, t: float) -> Pose:
     """The formulas at time ``t``, and a copy of anything else as it is now. Collective."""
-    phi = at_time(with_time(motion.phi), t)
+    phi = motion.phi
     if isinstance(phi, ufl.core.expr.Expr):
         assert isinstance(motion.background, Mesh)
         phi = as_callable(phi) or as_function(motion.background, phi)
     elif not callable(phi):
         raise TypeError(f"phi must be a callable, UFL or a Function, not {type(phi).__name__}")
     else:
-        hints = {name: getattr(motion.phi, name, 0.0) for name in ("smoothing", "kink_spacing")}
-        vars(phi).update(hints, lipschitz=motion.lipschitz)
+        phi = source_in_time(phi).with_lipschitz(motion.lipschitz).at(t).unchecked()
     velocity = None if motion.velocity is None else _still_velocity(motion.velocity, t)
     return Pose(t, phi, velocity)
 

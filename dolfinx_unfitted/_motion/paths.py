@@ -14,6 +14,7 @@ from .._forms.level_set import LevelSet, cut_of
 from .._forms.pieces import SurfacePieces, areas_of, surface_pieces
 from .._meshes.connected import Graph
 from .._meshes.evaluation import Patch
+from .._meshes.source import source_of
 from .._meshes.table import VertexTable
 from .._support.inputs import field_values, level_values
 from .._support.native import compiled
@@ -136,7 +137,7 @@ def follow(gamma: LevelSet, leg: Leg) -> Paths:
         areas = reduce(comm, np.bincount(components, pieces.areas, count) * 1.0)
         large = areas >= min((6 * h) ** (dim - 1), areas.max())
         sample = np.flatnonzero(large[groups])[:: len(groups) // 2000 + 1]
-        is_exact = not (isinstance(leg.end.phi, fem.Function) or getattr(after, "smoothing", False))
+        is_exact = not (isinstance(leg.end.phi, fem.Function) or source_of(after).smoothing)
         sliding = 0.25 if is_exact else 1.0
         slip = Slip(comm, (before, after), start[:, sample], end[:, sample], h, sliding)
         # How the velocity changes within the step may be unknown, as when it is switched on.

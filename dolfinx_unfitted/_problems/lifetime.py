@@ -15,6 +15,7 @@ from petsc4py import PETSc
 
 import numpy as np
 
+from .._support.guard import ranks_of
 from .._support.parallel import reduce
 
 #: With this many owners alive, look for those that only a reference cycle keeps.
@@ -68,8 +69,4 @@ def release(comm: MPI.Comm) -> None:
 
 def _ledger(comm: MPI.Comm) -> _Ledger:
     """Each mesh has a communicator of its own, so those of the same ranks share a ledger."""
-    group, world = comm.Get_group(), MPI.COMM_WORLD.Get_group()
-    ranks = tuple(group.Translate_ranks(None, world))
-    group.Free()
-    world.Free()
-    return _LEDGERS.setdefault(ranks, _Ledger())
+    return _LEDGERS.setdefault(ranks_of(comm), _Ledger())

@@ -5,10 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from .guard import blamed_on
 from .types import Array
 
 #: Points per call of a user's function: enough to hide Python, few enough for the CPU's cache.
 CHUNK = 2**15
+
+_POINT_FUNCTION = (
+    "It gets a NumPy array x of shape (3, n), and then the time if it is a phi, a velocity, a "
+    "source or a diffusion that varies in time."
+)
 
 
 def real(name: str, value: Any, *, zero: bool = False) -> float:
@@ -55,15 +61,8 @@ def pad(x: Array) -> Array:
 def call(name: str, f: Any, x: Array) -> Array:
     """``f(x)`` as floats, of whatever shape. ``f`` gets its own copy of ``x``."""
     # What is not finite is reported by the caller, with its place.
-    with np.errstate(all="ignore"):
-        try:
-            result = f(pad(x)) if callable(f) else f
-        except (TypeError, ValueError) as error:
-            error.add_note(
-                f"This was raised by {name}. It gets a NumPy array x of shape (3, n), and then the "
-                "time if it is a phi, a velocity, a source or a diffusion that varies in time."
-            )
-            raise
+    with np.errstate(all="ignore"), blamed_on(name, _POINT_FUNCTION):
+        result = f(pad(x)) if callable(f) else f
     if isinstance(result, list | tuple):
         result = np.broadcast_arrays(*result)
     values = np.asarray(result)

@@ -2,7 +2,6 @@
 
 import contextlib
 import contextvars
-import pickle
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,6 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .guard import check_in, portable
 from .types import Array
 
 _ALONE = contextvars.ContextVar("alone", default=False)
@@ -19,6 +19,7 @@ def reduce(comm: MPI.Comm, value: Any, op: MPI.Op = MPI.SUM) -> Any:
     """A number or an array, reduced over the ranks. Collective."""
     result = np.array(value, order="C")
     if comm.size > 1:
+        check_in(comm)
         comm.Allreduce(MPI.IN_PLACE, result, op)
     return result if result.ndim else result.item()
 
@@ -30,6 +31,7 @@ def anywhere(comm: MPI.Comm, flag: Any) -> bool:
 
 def offset(comm: MPI.Intracomm, count: int) -> int:
     """The sum of ``count`` over the lower ranks. Collective."""
+    check_in(comm)
     result = np.zeros(1, np.int64)
     comm.Scan(np.array([count], np.int64), result)
     return int(result[0]) - count
@@ -65,11 +67,7 @@ def _spread(comm: MPI.Comm, error: Exception | None) -> None:
     first = reduce(comm, comm.size if error is None else comm.rank, MPI.MIN)
     if first == comm.size or comm.size == 1:
         return
-    try:
-        portable = pickle.loads(pickle.dumps(error))
-    except Exception:
-        portable = RuntimeError(f"{type(error).__name__}: {error}")
-    received = comm.bcast(portable, root=first)
+    received = comm.bcast(None if error is None else portable(error), root=first)
     if error is None:
         raise received
 
@@ -82,6 +80,7 @@ class Route:
     """
 
     def __init__(self, comm: MPI.Comm, destinations: Array) -> None:
+        check_in(comm)
         self._comm = comm
         self._order = np.argsort(destinations, kind="stable")
         self._sent = np.bincount(destinations, minlength=comm.size)
@@ -128,6 +127,7 @@ def send_to_boxes(comm: MPI.Comm, wanted: Array, boxes: Array, *arrays: Array) -
     def meeting(many: Array, one: Array) -> Array:
         return np.flatnonzero(((many[:, 0] <= one[1]) & (many[:, 1] >= one[0])).all(axis=1))
 
+    check_in(comm)
     everyone = np.empty((comm.size, *wanted.shape))
     comm.Allgather(np.ascontiguousarray(wanted), everyone)
     near = meeting(everyone, hull(boxes))
