@@ -7,7 +7,7 @@ from dolfinx import fem
 
 import dolfinx_unfitted as unfitted
 from dolfinx_unfitted import integrate
-from dolfinx_unfitted._methods import hybrid
+from dolfinx_unfitted._time.system import block, newton
 from helpers import arguments, box, interpolate, norm, translating
 
 ranks = pytest.mark.ranks
@@ -20,9 +20,9 @@ def exchange(u):
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize(("dim", "kinetics"), [(2, None), (3, None), (2, exchange)])
 def test_the_mass_is_kept_without_the_correction(dim, kinetics, order, monkeypatch):
-    monkeypatch.setattr(hybrid, "correct_on_constants", lambda *_: None)
+    monkeypatch.setattr(newton, "balanced", lambda jacobian, x, residual: x)
     species = {"u0": [lambda x: 2 + x[0], 0.5], "kinetics": kinetics} if kinetics else {}
-    options = {"pc_type": "lu", "snes_rtol": 1e-14}
+    options = {"pc_type": "lu"}
     problem = translating(dim, 12, order=order, petsc_options=options, **species)
     mass = np.sum(problem.mass())
     for dt in (0.1, 0.05, 0.1, 0.3):
@@ -31,18 +31,19 @@ def test_the_mass_is_kept_without_the_correction(dim, kinetics, order, monkeypat
 
 
 @ranks
-@pytest.mark.parametrize("kinetics", [None, lambda u: -(u**2)])
+@pytest.mark.parametrize("kinetics", [None, exchange])
 @pytest.mark.parametrize("factor", [1.01, 1 + 1e-8])
 def test_the_correction_does_not_hide_a_wrong_mass_matrix(factor, kinetics, monkeypatch):
-    def inner(a, b):
-        wrong = isinstance(a, ufl.Argument)
-        return ufl.inner(a, b) * (fem.Constant(b.ufl_function_space().mesh, factor) if wrong else 1)
+    right = block.FieldBlock.mass_form
 
-    problem = translating(2, 16, kinetics=kinetics)
-    monkeypatch.setattr(hybrid, "inner", inner)
-    with pytest.raises(RuntimeError, match="balance of mass is off"):
-        problem.step(0.1)
-    assert problem.t == 0
+    def wrong(fields):
+        return fem.Constant(fields.gamma.mesh, factor) * right(fields)
+
+    monkeypatch.setattr(block.FieldBlock, "mass_form", wrong)
+    problem = translating(2, 16, u0=[1.0, 0.5], kinetics=kinetics)
+    mass = problem.mass().sum()
+    problem.step(0.1)
+    assert mass / problem.mass().sum() - 1 == pytest.approx(factor - 1, rel=1e-4)
 
 
 @ranks

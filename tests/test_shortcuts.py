@@ -13,7 +13,6 @@ from dolfinx_unfitted._cutting.distance import Nearest
 from dolfinx_unfitted._cutting.tree import BoxTree, bounding_boxes
 from dolfinx_unfitted._problems.assembly import Matrix, Unknowns
 from dolfinx_unfitted._support.rows import distinct_rows
-from dolfinx_unfitted._time.terms import is_linear_in
 from helpers import arguments, comm, distance, matrix, on_band, sphere
 
 
@@ -65,19 +64,6 @@ def test_blocks_with_facet_terms_have_room_for_their_entries():
     ours = Matrix(unfitted.form(a), unknowns, "a", None)
     ours.assemble()
     assert distance(ours.mat, matrix(a)) < 1e-15 and ours.mat.getInfo()["mallocs"] == 0
-
-
-@pytest.mark.serial
-def test_only_affine_rates_count_as_such():
-    gamma = on_band(sphere, 2, 8)
-    v = arguments(gamma.mesh)[1]
-    u, other = fem.Function(v.ufl_function_space()), fem.Function(v.ufl_function_space())
-
-    def verdict(rate):
-        return is_linear_in((rate * v * gamma.surface()).integrals()[0], [u])
-
-    assert all(map(verdict, [ufl.exp(other), other**2 * u + 1, u.dx(0) / other]))
-    assert not any(map(verdict, [u * u, u * u.dx(0), 1 / u, abs(u), ufl.max_value(u, 0), u**2]))
 
 
 @pytest.mark.serial

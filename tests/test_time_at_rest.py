@@ -211,7 +211,7 @@ def test_only_the_cut_cells_carry_a_field_so_near_surfaces_do_not_leak():
 
 def test_nothing_compiles_or_is_built_again_after_the_first_steps(monkeypatch):
     problem = march(kinetics(lambda t, u: [np.sin(1 + float(t)) * u[0] ** 2], (0.1,)), 0.3, 3)
-    monkeypatch.setattr("dolfinx_unfitted._time.scene.ImplicitStep", None)
+    monkeypatch.setattr("dolfinx_unfitted._time.system.system.SortedRates", None)
     list(problem.run(1))
     assert means(problem) == pytest.approx([1 / (10 + np.cos(2) - np.cos(1))], rel=2e-3)
 

@@ -113,6 +113,13 @@ def integrate(F: ufl.Form) -> float:
     """
     if isinstance(F, ufl.Form) and F.empty():
         return 0.0
+    domains = (
+        dict.fromkeys(item.ufl_domain() for item in F.integrals())
+        if isinstance(F, ufl.Form)
+        else {}
+    )
+    if len(domains) > 1:
+        return sum(integrate(ufl.Form(F.integrals_by_domain(domain))) for domain in domains)
     compiled = form(F)
     if not isinstance(compiled, fem.Form) or compiled.rank != 0:
         raise ValueError("integrate takes one functional: a form with no test or trial function")

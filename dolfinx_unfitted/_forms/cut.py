@@ -68,6 +68,13 @@ class Cut:
         twin.phi.name, twin.serial, twin.memo = "phi", next(_SERIALS), dict(self.memo)
         return twin
 
+    def adopt(self, other: "Cut") -> None:
+        """Move to where another level set on the same mesh is. Not collective."""
+        self.values.x.array[:] = self.phi.x.array[:] = other.values.x.array
+        self.source, self.given, self.h = other.source, other.given, other.h
+        self.memo = dict(other.memo)
+        self.version += 1
+
     def points(self) -> Array:
         """The vertices ``(gdim, n)``, in the order of the P1 unknowns."""
         return self.mesh.geometry.x.take(self.nodes, axis=0).T[: self.mesh.geometry.dim]

@@ -1,7 +1,9 @@
 """A surface as the zero set of a function, and the measures on and around it."""
 
 import copy
+import functools
 import warnings
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import numpy.typing as npt
@@ -13,6 +15,7 @@ from ufl.core.expr import Expr
 from .._compiler.internals import same_mesh
 from .._compiler.layout import Entity
 from .._meshes.band import origin_of
+from .._meshes.source import source_of
 from .._support.inputs import CHUNK, pad, real
 from .._support.parallel import alone, anywhere, collective, hull
 from .._support.types import Array, Data
@@ -26,6 +29,7 @@ from .measures import around, cut_measure, require_region
 from .probing import probe
 from .regions import Region
 from .resolution import resolution_complaint
+from .transplant import transplanted
 
 #: The mean slopes of phi for which the band ``abs(phi) < h`` is about as thick as a cell.
 _SLOPES = (0.25, 10.0)
@@ -64,7 +68,8 @@ class LevelSet:
         self._narrowing: Cut | None = None
         self._region(0.0, 0.0)
         self._curvature: Curvature | None = None
-        if complaint := resolution_complaint(self._cut):
+        self._sides: dict[str, Callable[[], LevelSet]] = {}
+        if complaint := resolution_complaint(self._cut, source_of(phi).inventory_at(None)):
             warnings.warn(complaint, stacklevel=2)
 
     @property
@@ -143,6 +148,7 @@ class LevelSet:
             self._refit()
 
         self._cut.update(phi, check)
+        self._sides = {}
 
     def _region(self, low: float, high: float, smeared: bool = False) -> Region:
         cut, origin = self._cut, origin_of(self.mesh)
@@ -185,7 +191,13 @@ class LevelSet:
         Args:
             degree: Of the polynomials that the rule integrates exactly.
         """
-        return cut_measure(self._region(-np.inf, 0.0), degree)
+        return self._side("inside", -np.inf, 0.0, degree)
+
+    def _side(self, name: str, low: float, high: float, degree: int | None) -> ufl.Measure:
+        if name not in self._sides:
+            return cut_measure(self._region(low, high), degree)
+        whole = self._sides[name]()
+        return transplanted(cut_measure(whole._region(low, high), degree), self._cut, whole._cut)
 
     def outside(self, *, degree: int | None = None) -> ufl.Measure:
         """The volume measure on ``φ_h > 0``.
@@ -193,7 +205,7 @@ class LevelSet:
         Args:
             degree: Of the polynomials that the rule integrates exactly.
         """
-        return cut_measure(self._region(0.0, np.inf), degree)
+        return self._side("outside", 0.0, np.inf, degree)
 
     def cells(
         self, measure: ufl.Measure | None = None, *, degree: int | None = None
@@ -306,7 +318,24 @@ def copy_of(gamma: LevelSet) -> LevelSet:
     """A level set that stays where this one is now. Collective."""
     twin = copy.copy(gamma)
     twin._cut, twin._curvature, twin._narrowing = gamma._cut.copy(), None, None
+    twin._sides = {}
     return twin
+
+
+def move_to(follower: LevelSet, gamma: LevelSet) -> None:
+    """Move a level set to where another on its mesh is. Its forms follow. Collective."""
+    follower._cut.adopt(gamma._cut)
+    follower._refit()
+
+
+def functions_of(gamma: LevelSet) -> list[fem.Function]:
+    """Those that the surface's normal and curvature are written in."""
+    return [gamma.phi, *(gamma._curvature or ())]
+
+
+def offer_sides(gamma: LevelSet, sides: Mapping[str, Callable[[], LevelSet]]) -> None:
+    """For "inside" or "outside", give what makes the same surface on a mesh of that side."""
+    gamma._sides = {name: functools.cache(make) for name, make in sides.items()}
 
 
 def band_complaint(gamma: LevelSet, width: float) -> str:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -125,6 +125,12 @@ class Region:
     def is_whole(self) -> bool:
         """Whether it takes its entities uncut."""
         return () in self.terms
+
+    def with_cuts(self, other: Callable[[Cut], Cut]) -> "Region":
+        """The same set, with another level set in the place of each."""
+        terms = [tuple(c._replace(cut=other(c.cut)) for c in term) for term in self.terms]
+        around = tuple(region.with_cuts(other) for region in self.around)
+        return dataclasses.replace(self, terms=_distinct(terms), around=around)
 
     def core(self) -> "Region":
         """The region that these are the whole cells or facets around, or else itself."""

@@ -8,7 +8,7 @@ from .._cutting.distance import Nearest
 from .._cutting.facing import unit_normals
 from .._meshes import cells as meshcells
 from .._meshes.band import origin_of
-from .._meshes.source import source_of
+from .._meshes.source import Inventory
 from .._support.inputs import level_values, pad, position
 from .._support.parallel import hull, reduce
 from .._support.types import Array
@@ -25,9 +25,8 @@ _MISSING = 0.01
 _SPECK = 1e-3
 
 
-def resolution_complaint(cut: Cut) -> str:
+def resolution_complaint(cut: Cut, stock: Inventory | None) -> str:
     """Say what a level set from a file has lost on this mesh, if much. Collective."""
-    stock = source_of(cut.given).inventory_at(None)
     if stock is None or not _holds_all(cut, stock.points):
         return ""
     dim, pieces = len(stock.points), surface_pieces(cut)

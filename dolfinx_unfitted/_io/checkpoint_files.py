@@ -16,7 +16,7 @@ from .._support.parallel import collective, offset, reduce
 from .._support.types import Array
 from .files import write_together
 
-VERSION = 2
+VERSION = 3
 
 _MAGIC = b"dolfinx_unfitted checkpoint\n"
 _PREFIX = struct.Struct(f"<{len(_MAGIC)}sIII")  # Magic, version, header length, header CRC-32.

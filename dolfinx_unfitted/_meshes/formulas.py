@@ -13,7 +13,7 @@ from ufl.corealg.traversal import traverse_unique_terminals, unique_post_travers
 
 from .._support.types import Array
 
-_OPERATIONS: dict[str, Any] = {
+OPERATIONS: dict[str, Any] = {
     "Sum": operator.add,
     "Product": operator.mul,
     "Division": np.divide,
@@ -65,7 +65,7 @@ def scalar_nodes(scalar: Expr) -> list[Expr]:
 
 def is_computable(node: Expr) -> bool:
     """Whether :func:`compute` needs no more for it than its operands, or a constant's value."""
-    return isinstance(node, _LEAVES) or type(node).__name__ in _OPERATIONS
+    return isinstance(node, _LEAVES) or type(node).__name__ in OPERATIONS
 
 
 def compute(nodes: list[Expr], constants: dict[Expr, Array], x: Array) -> Array:
@@ -79,5 +79,5 @@ def compute(nodes: list[Expr], constants: dict[Expr, Array], x: Array) -> Array:
         elif isinstance(node, ufl.classes.ConstantValue):
             values[node] = np.eye(node.ufl_shape[0]) if node.ufl_shape else float(node)
         elif node not in constants:
-            values[node] = _OPERATIONS[type(node).__name__](*(values[o] for o in node.ufl_operands))
+            values[node] = OPERATIONS[type(node).__name__](*(values[o] for o in node.ufl_operands))
     return np.broadcast_to(values[nodes[-1]], x.shape[1])

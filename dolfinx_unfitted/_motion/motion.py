@@ -136,7 +136,7 @@ def require_plain_arguments(name: str, f: TimeData | None) -> None:
 Still = PointFunction | fem.Function
 
 
-class Pose(NamedTuple):
+class MotionState(NamedTuple):
     """A motion at one time."""
 
     t: float
@@ -144,7 +144,7 @@ class Pose(NamedTuple):
     velocity: Still | None
 
 
-def pose_at(motion: Parts, t: float) -> Pose:
+def state_at(motion: Parts, t: float) -> MotionState:
     """The formulas at time ``t``, and a copy of anything else as it is now. Collective."""
     phi = motion.phi
     if isinstance(phi, ufl.core.expr.Expr):
@@ -155,7 +155,7 @@ def pose_at(motion: Parts, t: float) -> Pose:
     else:
         phi = source_in_time(phi).with_lipschitz(motion.lipschitz).at(t).unchecked()
     velocity = None if motion.velocity is None else _still_velocity(motion.velocity, t)
-    return Pose(t, phi, velocity)
+    return MotionState(t, phi, velocity)
 
 
 def _still_velocity(velocity: TimeData, t: float) -> Still:
@@ -179,35 +179,43 @@ def _constant(value: Array, x: Array) -> npt.ArrayLike:
     return np.broadcast_to(value[..., None], (*value.shape, x.shape[1]))
 
 
-class Leg(NamedTuple):
+class StepInterval(NamedTuple):
     """A motion during one step, of length ``dt``. Between two copies it is linear in time.
 
     A surface that moves by itself has a ``shape``, which gives the level set at the end of any
-    first part of the leg, and an estimate of the ``error`` that the step makes in it.
+    first part of the interval, and an estimate of the ``error`` that the step makes in it.
     """
 
     motion: Parts
-    start: Pose
-    end: Pose
+    start: MotionState
+    end: MotionState
     dt: float
-    shape: Callable[["Leg"], VertexTable] | None = None
+    shape: Callable[["StepInterval"], VertexTable] | None = None
     error: float = 0.0
 
-    def at(self, fraction: float) -> Pose:
-        """The pose after this fraction of the step. Collective."""
+    def part(self, start: MotionState, first: float, last: float) -> "StepInterval":
+        """The motion between two fractions of the step, from the state at the first. Collective."""
+        if (first, last) == (0, 1):
+            return self
+        return StepInterval(self.motion, start, self.at(last), (last - first) * self.dt)
+
+    def at(self, fraction: float) -> MotionState:
+        """The state after this fraction of the step. Collective."""
         if fraction in (0, 1):
             return self.end if fraction else self.start
         t = self.start.t + fraction * self.dt
-        _, phi, velocity = pose_at(self.motion, t)
+        _, phi, velocity = state_at(self.motion, t)
         if self.start.velocity and self.end.velocity and not is_formula(self.motion.velocity):
             velocity = _between(self.start.velocity, self.end.velocity, fraction)
         if self.shape is not None:
             phi = self.shape(
-                Leg(self.motion, self.start, Pose(t, phi, velocity), fraction * self.dt)
+                StepInterval(
+                    self.motion, self.start, MotionState(t, phi, velocity), fraction * self.dt
+                )
             )
         elif not is_formula(self.motion.phi):
             phi = _between(self.start.phi, self.end.phi, fraction)  # type: ignore[arg-type]
-        return Pose(t, phi, velocity)
+        return MotionState(t, phi, velocity)
 
 
 def _between(start: Still, end: Still, fraction: float) -> Still:

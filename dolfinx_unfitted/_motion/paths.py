@@ -22,7 +22,7 @@ from .._support.parallel import collective, hull, reduce
 from .._support.rows import distinct_rows
 from .._support.types import Array, PointFunction
 from .checks import Slip
-from .motion import Leg, Still, at_time, blend, is_formula, with_time
+from .motion import StepInterval, Still, at_time, blend, is_formula, with_time
 
 #: The slip that is allowed, as a fraction of the motion. A level set on a mesh or from a file has
 #: a rough normal.
@@ -57,6 +57,35 @@ class Paths(NamedTuple):
     travel: float
     farthest: float
 
+    @classmethod
+    def none(cls, dim: int) -> "Paths":
+        """For a scheme that moves its levels by itself."""
+        cells = np.empty(0, np.int32)
+        corners = np.empty((0, dim, dim))
+        pieces = SurfacePieces(cells, np.empty((0, dim, dim + 1)), corners, np.empty(0))
+        return cls(pieces, corners, np.empty((0, dim)), cells, 0, 0.0, 0.0, 0.0, 0.0)
+
+
+class Move(NamedTuple):
+    """One step of a geometry, as a transport scheme sees it.
+
+    Attributes:
+        interval: The motion during it.
+        paths: Of the old surface's pieces.
+        width: Of the band ``abs(phi_h) < width`` in which they may land.
+    """
+
+    interval: StepInterval
+    paths: Paths
+    width: float
+
+
+class Footprint(NamedTuple):
+    """Some vertices that the next mesh must have, and the sign of phi beyond their bulk."""
+
+    sign: int
+    vertices: Array
+
 
 def readable(f: Still | VertexTable, box: Array) -> PointFunction:
     """A level set or a velocity as a callable within a box. Collective; calling it is not."""
@@ -65,32 +94,34 @@ def readable(f: Still | VertexTable, box: Array) -> PointFunction:
     return Patch(f, box) if isinstance(f, fem.Function) else f
 
 
-def surroundings(leg: Leg, x: Array, h: float) -> Array:
+def surroundings(interval: StepInterval, x: Array, h: float) -> Array:
     """A box that holds all paths from the points ``(gdim, n)``, if any data is on a mesh."""
     speed = 0.0
-    for pose in (leg.start, leg.end):
-        if isinstance(pose.velocity, fem.Function):
-            speed = max(speed, float(np.nan_to_num(abs(pose.velocity.x.array)).max(initial=0.0)))
-        elif pose.velocity is not None and not is_formula(pose.phi):
-            with collective(leg.motion.comm):
-                values = field_values("velocity", pose.velocity, x, (len(x),))
+    for state in (interval.start, interval.end):
+        if isinstance(state.velocity, fem.Function):
+            speed = max(speed, float(np.nan_to_num(abs(state.velocity.x.array)).max(initial=0.0)))
+        elif state.velocity is not None and not is_formula(state.phi):
+            with collective(interval.motion.comm):
+                values = field_values("velocity", state.velocity, x, (len(x),))
             speed = max(speed, 2 * float(abs(values).max(initial=0.0)))
-    reach = reduce(leg.motion.comm, speed, MPI.MAX) * leg.dt
-    reach += leg.end.phi.reach if isinstance(leg.end.phi, VertexTable) else 0.0
-    return hull(np.stack([x.T, x.T], axis=1), reach + (12 if leg.end.velocity is None else 3) * h)
+    reach = reduce(interval.motion.comm, speed, MPI.MAX) * interval.dt
+    reach += interval.end.phi.reach if isinstance(interval.end.phi, VertexTable) else 0.0
+    return hull(
+        np.stack([x.T, x.T], axis=1), reach + (12 if interval.end.velocity is None else 3) * h
+    )
 
 
-def flow(leg: Leg, box: Array, backward: bool = False) -> Callable[[Array], Array]:
+def flow(interval: StepInterval, box: Array, backward: bool = False) -> Callable[[Array], Array]:
     """The map of points ``(gdim, n)`` over the step, by the classical Runge-Kutta method.
 
     Making it is collective; calling it is not.
     """
-    assert leg.start.velocity is not None and leg.end.velocity is not None
-    first, last = readable(leg.start.velocity, box), readable(leg.end.velocity, box)
+    assert interval.start.velocity is not None and interval.end.velocity is not None
+    first, last = readable(interval.start.velocity, box), readable(interval.end.velocity, box)
     middle = blend(first, last, 0.5)
-    if is_formula(leg.motion.velocity):
-        middle = at_time(with_time(leg.motion.velocity), leg.start.t + leg.dt / 2)
-    dt = leg.dt
+    if is_formula(interval.motion.velocity):
+        middle = at_time(with_time(interval.motion.velocity), interval.start.t + interval.dt / 2)
+    dt = interval.dt
     if backward:
         first, last, dt = last, first, -dt
 
@@ -104,7 +135,7 @@ def flow(leg: Leg, box: Array, backward: bool = False) -> Callable[[Array], Arra
     return move
 
 
-def follow(gamma: LevelSet, leg: Leg) -> Paths:
+def follow(gamma: LevelSet, interval: StepInterval) -> Paths:
     """Move the pieces of the surface at the start of a step. Collective.
 
     Raises:
@@ -121,28 +152,30 @@ def follow(gamma: LevelSet, leg: Leg) -> Paths:
     start = np.ascontiguousarray(pieces.corners.reshape(-1, dim).take(examples, axis=0).T)
     groups = components[examples // dim]
 
-    box = surroundings(leg, start, h)
-    before, after = readable(leg.start.phi, box), readable(leg.end.phi, box)
+    box = surroundings(interval, start, h)
+    before, after = readable(interval.start.phi, box), readable(interval.end.phi, box)
     if isinstance(before, Cubics) and isinstance(after, Cubics):
-        carry = flow(leg, box) if leg.end.velocity else lambda x: x
+        carry = flow(interval, box) if interval.end.velocity else lambda x: x
         with collective(comm):
             end = _along_normals((before, after), carry, start)
-    elif leg.end.velocity is None:
+    elif interval.end.velocity is None:
         end = _fitted(comm, (before, after), start, corner_of, (groups, count), h)
     else:
-        move = flow(leg, box)
+        move = flow(interval, box)
         with collective(comm):
             end = move(start)
         # On a component of a few cells, nothing can be told from the slip.
         areas = reduce(comm, np.bincount(components, pieces.areas, count) * 1.0)
         large = areas >= min((6 * h) ** (dim - 1), areas.max())
         sample = np.flatnonzero(large[groups])[:: len(groups) // 2000 + 1]
-        is_exact = not (isinstance(leg.end.phi, fem.Function) or source_of(after).smoothing)
+        is_exact = not (isinstance(interval.end.phi, fem.Function) or source_of(after).smoothing)
         sliding = 0.25 if is_exact else 1.0
         slip = Slip(comm, (before, after), start[:, sample], end[:, sample], h, sliding)
         # How the velocity changes within the step may be unknown, as when it is switched on.
-        floor = 1e-9 * h + leg.dt / 2 * _change_of_velocity(leg, box, start[:, sample])
-        if complaint := slip.complaint(leg.end.t, leg.dt, _SLIP[is_exact], floor, groups[sample]):
+        floor = 1e-9 * h + interval.dt / 2 * _change_of_velocity(interval, box, start[:, sample])
+        if complaint := slip.complaint(
+            interval.end.t, interval.dt, _SLIP[is_exact], floor, groups[sample]
+        ):
             raise ValueError(complaint)
 
     height = cut.slope() * h
@@ -162,9 +195,11 @@ def follow(gamma: LevelSet, leg: Leg) -> Paths:
     return Paths(pieces, ends, distances, components, count, miss, sweep, travel, farthest)
 
 
-def _change_of_velocity(leg: Leg, box: Array, x: Array) -> Array:
-    velocities = [readable(pose.velocity, box) for pose in (leg.start, leg.end) if pose.velocity]
-    with collective(leg.motion.comm):
+def _change_of_velocity(interval: StepInterval, box: Array, x: Array) -> Array:
+    velocities = [
+        readable(state.velocity, box) for state in (interval.start, interval.end) if state.velocity
+    ]
+    with collective(interval.motion.comm):
         first, last = (field_values("velocity", w, x, (len(x),)) for w in velocities)
     return np.linalg.norm(last - first, axis=0)
 

@@ -1,11 +1,13 @@
 """A function on Γ_h that outlives its mesh, and the shifted term of the hybrid scheme."""
 
+import copy
 import dataclasses
 import math
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from .._cutting.simplices import products
@@ -21,12 +23,6 @@ from .landing import LostMass, land
 
 #: Clipping accounts for a surface to about 1e-16 of its area. Anything above this was lost.
 ROUND_OFF = 1e-13
-
-
-def piece_masses(gamma: LevelSet, u: fem.Function) -> tuple[Array, Array, Array]:
-    """The cell and the area of each piece of Γ_h, and its masses ``(n, species)``. Collective."""
-    trace = Trace(gamma, u)
-    return trace._cells, trace._areas, trace._areas[:, None] * trace._values.mean(axis=1)
 
 
 class Trace:
@@ -55,7 +51,6 @@ class Trace:
         self._mesh, self._shape = gamma.mesh, u.ufl_shape
         require_flat(gamma.mesh)
         cells, nodes, self._corners, self._areas = surface_pieces(cut_of(gamma))
-        self._cells = cells
         at_vertices = meshcells.scalar_element(u).tabulate(0, np.eye(nodes.shape[2])[:, 1:].copy())[
             0
         ]
@@ -95,19 +90,7 @@ class Trace:
         require_flat(mesh)
         if ufl.algorithms.estimate_total_polynomial_degree(v) != 1 or v.ufl_shape != self._shape:
             raise ValueError(f"v must be a test function of degree 1 and of shape {self._shape}")
-        with collective(mesh.comm):
-            moves = field_values("the displacement", displacement, self.points, (dim,))
-        moved = self._corners + moves.T.reshape(self._corners.shape)
-
-        masses, unmarked = self._values * self._areas[:, None, None], np.zeros(len(cells), bool)
-        loads, areas, landed = land(mesh, cells, unmarked, moved, masses, self._areas)
-        sent, arrived = reduce(mesh.comm, [self._areas.sum(), (areas * landed[:, 0]).sum()])
-        if not abs(sent - arrived) <= ROUND_OFF * sent:
-            raise LostMass(
-                f"a fraction {abs(1 - arrived / sent):.2g} of the moved surface lands outside the "
-                "new band, where its mass would be lost; take a shorter step or a wider band, and "
-                "check that the velocity matches the motion of phi"
-            )
+        loads = shifted_loads(self, displacement, mesh, cells)
 
         # In each cell, the linear density with these loads: the inverse of the P1 mass matrix.
         density = fem.Function(fem.functionspace(mesh, ("DG", 1, self._shape or None)))
@@ -121,15 +104,33 @@ class Trace:
         return ufl.inner(density, v) / abs(ufl.JacobianDeterminant(mesh)) * dx
 
 
+def shifted_loads(trace: Trace, displacement: Data, mesh: Mesh, cells: Array) -> Array:
+    """:meth:`Trace.shifted` against the basis of some cells, ``(cells, dim + 1, species)``."""
+    with collective(mesh.comm):
+        moves = field_values("the displacement", displacement, trace.points, (mesh.geometry.dim,))
+    moved = trace._corners + moves.T.reshape(trace._corners.shape)
+    masses = trace._values * trace._areas[:, None, None]
+    unmarked = np.zeros(len(cells), bool)
+    loads, areas, landed = land(mesh, cells, unmarked, moved, masses, trace._areas)
+    sent, arrived = reduce(mesh.comm, [trace._areas.sum(), (areas * landed[:, 0]).sum()])
+    if not abs(sent - arrived) <= ROUND_OFF * sent:
+        raise LostMass(
+            f"a fraction {abs(1 - arrived / sent):.2g} of the moved surface lands outside the "
+            "new band, where its mass would be lost; take a shorter step or a wider band, and "
+            "check that the velocity matches the motion of phi"
+        )
+    return loads
+
+
 def trace_rows(trace: Trace) -> Array:
     """One row for each piece: its area, its corners and their values."""
     parts = (trace._areas[:, None, None], trace._corners, trace._values)
     return np.hstack([part.reshape(-1, math.prod(part.shape[1:])) for part in parts])
 
 
-def trace_from_rows(gamma: LevelSet, u: fem.Function, rows: Array) -> Trace:
-    """A trace like that of ``u``, with the pieces that :func:`trace_rows` gave. Collective."""
-    trace = Trace(gamma, u)
+def trace_from_rows(like: Trace, rows: Array) -> Trace:
+    """A trace like another, with the pieces that :func:`trace_rows` gave."""
+    trace = copy.copy(like)
     areas, corners, values = np.split(rows, [1, 1 + trace._corners.shape[1] ** 2], axis=1)
     trace._areas = areas[:, 0]
     trace._corners = corners.reshape(-1, *trace._corners.shape[1:])

@@ -1,6 +1,5 @@
 """A matrix that serves many right sides."""
 
-from collections.abc import Sequence
 from typing import Literal
 
 from petsc4py import PETSc
@@ -15,41 +14,28 @@ from .solvers import Solver
 from .system import System
 
 _RELAXATION: Options = {"pc_type": "sor", "ksp_max_it": 400}
-_INCOMPLETE_LU: Options = {"pc_type": "bjacobi", "ksp_max_it": 90, "ksp_gmres_restart": 45}
 
 
 class Inverse(System):
     """The inverse of a form's matrix on its active unknowns. All calls are collective.
 
     Args:
-        a: A bilinear form, or rows of them.
-        u: The functions of its spaces.
+        a: A bilinear form.
+        u: A function of its space.
         kind: What is known of the matrix.
-        L: Linear forms that go with it.
-        petsc_options: The user's.
     """
 
     _warns_of_leaks = False
 
-    def __init__(
-        self,
-        a: ufl.Form | Sequence[Sequence[ufl.Form]],
-        u: fem.Function | list[fem.Function],
-        kind: Literal["mass", "stiffness", "jacobian"],
-        L: Sequence[ufl.Form] | None = None,
-        petsc_options: Options | None = None,
-    ) -> None:
-        super().__init__(a, L, u, None, None, None, {}, names="aL")
+    def __init__(self, a: ufl.Form, u: fem.Function, kind: Literal["mass", "stiffness"]) -> None:
+        super().__init__(a, None, u, None, None, None, {}, names="aL")
         self._owned["solver"] = PETSc.KSP().create(self._unknowns.comm)
-        self._solver = Solver(
-            self.solver, self._unknowns, "unfitted_", petsc_options, newton=kind == "jacobian"
-        )
-        self._solver.first_choice = {"mass": _RELAXATION, "jacobian": _INCOMPLETE_LU}.get(kind)
+        self._solver = Solver(self.solver, self._unknowns, "unfitted_inverse_", None)
+        self._solver.first_choice = _RELAXATION if kind == "mass" else None
 
-    def update(self, fixed: Array | None = None) -> None:
-        """Assemble the matrix as the form is now, without the ``fixed`` unknowns."""
-        free = np.zeros(sum(self._unknowns.sizes), bool)
-        active, reshaped = self._update(free if fixed is None else fixed)
+    def update(self) -> None:
+        """Assemble the matrix as the form is now."""
+        active, reshaped = self._update(np.zeros(sum(self._unknowns.sizes), bool))
         if reshaped:
             self._configure(active)
 

@@ -21,8 +21,8 @@ from .._support.parallel import reduce
 #: With this many owners alive, look for those that only a reference cycle keeps.
 _CROWD = 48
 
-#: PETSc objects of any class, by name.
-Owned = dict[str, Any]
+#: PETSc objects of any class, by any key.
+Owned = dict[Any, Any]
 
 
 @dataclasses.dataclass

@@ -72,7 +72,7 @@ class Solver:
         self._ladder: list[Options] = []
         self._rung = 0
         self._direct: Options | None = None
-        self._by_hand = self._skips_first = False
+        self._by_hand = False
         ksp.setOptionsPrefix(prefix)
         ksp.setTolerances(rtol=1e-10)
         self._initial_limit = ksp.getTolerances()[3]
@@ -131,7 +131,7 @@ class Solver:
             if limited:
                 del self._direct["ksp_max_it"]
             one_space = len(spaces) == 1 and not spaces[0].ufl_element().is_mixed
-            promising = symmetric or one_space or (self.automatic and self.first_choice)
+            promising = symmetric or one_space
             if self._schur and method != "preonly":
                 iterative = {} if method else {"ksp_type": "fgmres"}
                 iterative |= self._schur.options(self._A, self._active, method)
@@ -146,7 +146,6 @@ class Solver:
             self._ladder = [iterative | {"ksp_max_it": 300}, *self._factorisations()]
             if self.first_choice:
                 self._ladder.insert(0, {"ksp_type": iterative["ksp_type"], **self.first_choice})
-                self._rung = int(self._skips_first)
         elif cg and not method:  # The matrix may be indefinite, or lose its symmetry later.
             self._ladder = [iterative, iterative | {"ksp_type": "gmres"}]
         else:
@@ -194,12 +193,6 @@ class Solver:
         self.ksp.setPCSide(-1)
         self.ksp.setNormType(PETSc.KSP.NormType.DEFAULT)
         self.restart()
-
-    def skip_first_choice(self, skip: bool) -> None:
-        """Go straight to multigrid from now on, or no longer. Collective."""
-        changed, self._skips_first = skip != self._skips_first, skip
-        if changed and self.first_choice and self._rung < 2 < len(self._ladder):
-            self.rung = int(skip)
 
     def restart(self) -> None:
         """Forget what was learnt of the matrix, such as the pivots that suited it. Collective."""

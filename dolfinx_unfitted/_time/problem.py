@@ -1,28 +1,41 @@
 """Any model in time, on a surface and in the bulk, at rest or moving."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
 from dolfinx import fem
 
-from .._forms.level_set import LevelSet
-from .._io.checkpoint_files import Saved
+from .._forms.level_set import LevelSet, require_surface
 from .._motion.flow import GeometricFlow, law_of
-from .._motion.motion import Motion, is_formula, parts_of
+from .._motion.motion import Motion, Parts, is_formula, parts_of, require_plain_arguments
 from .._problems.defaults import Options
 from .._support.inputs import real
-from . import saving  # noqa: F401  It registers the checkpoints of a run.
-from .checkpoint import Identity, identity_of, restore, state_of
-from .control import NEGLIGIBLE, Tolerance
+from .diagnostics import Diagnostics
+from .evolution import CoupledModel
 from .field import Field, grouped
-from .flowing import FlowMover
-from .movers import Mover, Rest
-from .rates import Rates
-from .run import Limits, Run
-from .scene import Model
+from .geometry.base import Coverage, Geometry, Rest
+from .geometry.flow import Flowing
+from .geometry.prescribed import Prescribed
+from .integrator.controller import Tolerance
+from .integrator.driver import NEGLIGIBLE, Limits, Scheme
+from .integrator.stepper import runge_kutta
+from .saving import TimeStorage
 from .schedule import Results, results
+from .simulation import Simulation
+from .system.block import FieldBlock
+from .system.rates import Rates
+from .system.system import Model
+from .transport.base import Transport
+from .transport.eulerian import Eulerian
+from .transport.lagrange_galerkin import LagrangeGalerkin
+from .transport.semi_lagrangian import SemiLagrangian
+from .transport.stationary import Stationary
+from .views import NamedFunctions
+
+#: The orders of BDF that a run at rest chooses from. In motion each level costs a projection.
+_ORDERS_AT_REST = range(2, 6)
 
 
 class TimeProblem:
@@ -65,25 +78,35 @@ class TimeProblem:
         if rates is not None and not is_formula(rates):
             raise TypeError("rates must be a function rates(gamma, u, v, t) that returns a form")
         model = Model(grouped(fields), rates, petsc_options)
-        if isinstance(geometry, Motion):
-            self._run = Run(Mover(model, parts_of(geometry)), list(fields))
-        elif isinstance(geometry, GeometricFlow):
-            self._run = Run(FlowMover(model, law_of(geometry)), list(fields))
-        elif isinstance(geometry, LevelSet):
-            self._run = Run(Rest(model, geometry), list(fields))
-        else:
-            kind = type(geometry).__name__
-            raise TypeError(f"expected a LevelSet, a Motion or a GeometricFlow, not {kind}")
+        moving = _geometry_for(geometry, model)
+        scheme = Scheme(model.degree + 1, range(model.degree + 1, model.degree + 2), runge_kutta, 0)
+        transport: Callable[[FieldBlock], Transport] = _moving_transport
+        if not moving.moves:
+            scheme = scheme._replace(orders=_ORDERS_AT_REST, spare_levels=1)
+            transport = Stationary
+        elif model.degree > 1:
+            transport = SemiLagrangian
+        evolution = CoupledModel(moving, model, transport)
+        state = evolution.initial_state()
+        self._view = NamedFunctions(list(fields))
+        diagnostics = Diagnostics(evolution, state, checks_layers=True)
+        self._simulation = Simulation(evolution, scheme, state, self._view, diagnostics)
+        self._storage = TimeStorage(self._simulation)
 
     @property
     def t(self) -> float:
         """The time, from zero."""
-        return self._run.state.frame.t
+        return self._simulation.state.t
+
+    @property
+    def steps(self) -> int:
+        """How many steps have been accepted since t = 0, by :meth:`step` and :meth:`run`."""
+        return self._simulation.progress.steps
 
     @property
     def gamma(self) -> LevelSet:
         """The surface at time ``t``. In motion each step makes a new one."""
-        return self._run.state.frame.gamma
+        return self._simulation.gamma
 
     @property
     def u(self) -> dict[str, fem.Function]:
@@ -91,11 +114,14 @@ class TimeProblem:
 
         You may change their values between steps. The time stepping then starts afresh.
         """
-        return self._run.u
+        return self._view.functions
 
     def mass(self) -> dict[str, float]:
         """The integral of each field over its region."""
-        return self._run.masses()
+        evolution = self._simulation.evolution
+        masses = evolution.masses(self._simulation.present()[0])
+        by_name = dict(zip(evolution.names, masses.tolist()))
+        return {name: by_name[name] for name in self._view.names}
 
     def step(self, dt: float) -> None:
         """Advance by ``dt``, at the order of the highest degree plus one.
@@ -108,7 +134,7 @@ class TimeProblem:
                 box, or a drop vanishes with mass on it.
             RuntimeError: If a solver does not converge.
         """
-        self._run.step(real("dt", float(dt) if isinstance(dt, fem.Constant) else dt))
+        self._simulation.step(real("dt", float(dt) if isinstance(dt, fem.Constant) else dt))
 
     def run(
         self,
@@ -136,14 +162,14 @@ class TimeProblem:
 
         Raises:
             ValueError: As for :meth:`step`, if shorter steps do not help.
-            RuntimeError: If the step shrinks to nothing.
+            RuntimeError: If the step shrinks to nothing, or the run makes no progress.
         """
         until = real("until", until, zero=True)
         if until < self.t * (1 - 1e-12):
             raise ValueError(f"until = {until} is before the problem's time, t = {self.t}")
         if not 1e-10 <= real("rtol", rtol) < 1:
             raise ValueError(f"rtol must be between 1e-10 and 1, not {rtol}")
-        if not self._run.mover.is_prescribed:
+        if not self._simulation.evolution.geometry.is_known_ahead:
             raise TypeError(
                 "run() needs phi at times of its own choice, but this one is a Function or UFL; "
                 "set it and call step(dt) in a loop of your own, or pass a callable phi(x, t)"
@@ -152,30 +178,52 @@ class TimeProblem:
         longest = (every or until / 10) if max_step is None else real("max_step", max_step)
         limits = Limits(self._tolerance(rtol, atol), min(every or until, until), longest, until)
         path = None if checkpoint is None else Path(checkpoint)
-        return Results(results(self._run, until, every, limits, path, progress))
+        return Results(results(self._storage, every, limits, path, progress))
 
     def _tolerance(self, rtol: float, atol: float | Mapping[str, float] | None) -> Tolerance:
-        names = self._run.state.frame.scene.model.names
+        names = self._simulation.evolution.names
         given = atol if isinstance(atol, Mapping) else {n: atol for n in names if atol is not None}
         if unknown := set(given) - set(names):
             raise ValueError(f"atol names {sorted(unknown)}, but the fields are {names}")
         allowed = np.array([real("atol", given.get(name, 0.0), zero=True) for name in names])
-        # PETSc takes a residual of 1e-50 for zero.
+        # A size of zero would stand for a field that has yet to start.
         return Tolerance(
             rtol, allowed, np.array([1e-30 if n in given else NEGLIGIBLE for n in names])
         )
 
 
-@identity_of.register
-def _identity(problem: TimeProblem) -> Identity:
-    return identity_of(problem._run)
+def _moving_transport(block: FieldBlock) -> Transport:
+    return LagrangeGalerkin(block) if block.on == "surface" else Eulerian(block)
 
 
-@state_of.register
-def _saved(problem: TimeProblem) -> Saved:
-    return state_of(problem._run)
+def _geometry_for(geometry: object, model: Model) -> Geometry:
+    if isinstance(geometry, Motion):
+        return Prescribed(parts_of(geometry), _coverage(parts_of(geometry), model))
+    if isinstance(geometry, GeometricFlow):
+        if model.degree > 1:
+            raise NotImplementedError("fields on a GeometricFlow have the degree 1")
+        return Flowing(law_of(geometry), _coverage(law_of(geometry).motion, model))
+    if not isinstance(geometry, LevelSet):
+        kind = type(geometry).__name__
+        raise TypeError(f"expected a LevelSet, a Motion or a GeometricFlow, not {kind}")
+    if any(field.on == "surface" for field in model.fields.values()):
+        require_surface(geometry)
+    return Rest(geometry)
 
 
-@restore.register
-def _restore(problem: TimeProblem, saved: Saved) -> None:
-    restore(problem._run, saved)
+def _coverage(motion: Parts, model: Model) -> Coverage:
+    """What the fields need of a moving mesh."""
+    require_plain_arguments("phi", motion.phi)
+    require_plain_arguments("velocity", motion.velocity)
+    for name, field in model.fields.items():
+        if not isinstance(field.on, str):
+            raise NotImplementedError(
+                f"the field {name!r} is on a region, which needs a geometry at rest; in motion a "
+                "field is on 'surface', 'inside' or 'outside'"
+            )
+    if model.degree > 1 and motion.velocity is None:
+        raise NotImplementedError(
+            f"fields of degree {model.degree} need a velocity; give one, or use degree 1"
+        )
+    places = [field.on for field in model.fields.values()]
+    return Coverage("inside" in places, "outside" in places, model.degree)

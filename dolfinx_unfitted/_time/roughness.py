@@ -1,7 +1,5 @@
 """How sharp fields are, beside the cells that they are on."""
 
-from collections.abc import Callable
-
 from mpi4py import MPI
 
 import numpy as np
@@ -10,59 +8,69 @@ from dolfinx import fem, la
 from ufl.core.expr import Expr
 
 from .._forms.compiled import refreshed, unsampled_form
-from .._forms.level_set import LevelSet
+from .._forms.measures import require_region
 from .._methods.calculus import cell_size
 from .._support.parallel import reduce
 from .._support.types import Array
-
-#: The gradient along a region.
-Slope = Callable[[Expr], Expr]
+from .system.block import FieldBlock, Slope
 
 #: A vertex with less of the region than this, in cells, says little about the values on it.
 _SLIVER = 0.15
+
+#: A field is plainly smooth if no node differs from the mean of its neighbours by this part of its
+#: peak. That spares most fields an assembly.
+_SMOOTH = 0.05
 
 
 class Roughness:
     """The change of a field's slope around a vertex, times h, over the field's peak.
 
     It is zero for a linear field, and about ``(h / width)**2`` for a layer. Calls are collective.
-
-    Args:
-        gamma: The surface.
-        u: A function with a component for each field.
-        dim: That of their region.
-        integral: Gives the integral over the region of ``integrand(slope)``.
     """
 
-    def __init__(
-        self,
-        gamma: LevelSet,
-        u: fem.Function,
-        dim: int,
-        integral: Callable[[Callable[[Slope], Expr]], ufl.Form],
-    ) -> None:
-        mesh, h = gamma.mesh, cell_size(gamma)
-        self._comm, self._shape = mesh.comm, (len(u), mesh.geometry.dim + 3)
-        space = fem.functionspace(mesh, ("Lagrange", 1, (self._shape[0] * self._shape[1],)))
+    def __init__(self, block: FieldBlock) -> None:
+        self.block = block
+        self._field = fem.Function(block.space)
+        self._moments: fem.Form | None = None
+
+    def __call__(self, values: Array) -> Array:
+        """Its largest value for each of the block's fields, or zero for a plainly smooth one."""
+        support = self.block.support
+        sums = support.neighbours.around(np.column_stack([values, support.nodes.mask]))
+        sums = sums[support.nodes.own]
+        means = sums[:, :-1] / sums[:, -1:]
+        bumps = abs(values[support.nodes.own] - means).max(axis=0, initial=0.0)
+        held = support.weights[support.nodes.own] >= support.size / support.nodes.sizes[1] / 2
+        peaks = abs(means[held]).max(axis=0, initial=0.0)
+        bumps, peaks = reduce(support.nodes.comm, [bumps, peaks], MPI.MAX)
+        found = np.zeros(values.shape[1])
+        for field in np.flatnonzero(bumps > _SMOOTH * peaks):
+            found[field] = self._measured(values[:, field]) / self.block.degree**2
+        return found
+
+    def _compiled(self) -> fem.Form:
+        block, u = self.block, self._field
+        mesh, h = block.gamma.mesh, cell_size(block.gamma)
+        space = fem.functionspace(mesh, ("Lagrange", 1, (mesh.geometry.dim + 3,)))
 
         def moments(slope: Slope) -> Expr:
-            entries = []
-            for field in u:
-                rise = h * slope(field)
-                entries += [1, field, ufl.dot(rise, rise), *rise]
-            return ufl.dot(ufl.as_vector(entries), ufl.TestFunction(space)) / h**dim
+            rise = h * slope(u)
+            entries = ufl.as_vector([1, u, ufl.dot(rise, rise), *rise])
+            return (
+                ufl.dot(entries, ufl.TestFunction(space)) / h ** require_region(block.measure).dim
+            )
 
-        self._moments = unsampled_form(integral(moments))
+        return unsampled_form(block.along(moments, 2 * block.degree - 1))
 
-    def __call__(self) -> Array:
-        """Its largest value for each field."""
-        self._moments = refreshed(self._moments)
+    def _measured(self, values: Array) -> float:
+        self._field.x.array[:] = values
+        self._moments = refreshed(self._moments or self._compiled())
         vector = fem.assemble_vector(self._moments)
         vector.scatter_reverse(la.InsertMode.add)
-        sums = vector.array.reshape(-1, *self._shape)[: vector.index_map.size_local]
-        sums = sums[sums[:, 0, 0] > _SLIVER]
-        means = sums / sums[..., :1]
-        variances = means[..., 2] - (means[..., 3:] ** 2).sum(axis=-1)
-        largest = [part.max(axis=0, initial=0.0) for part in (variances, abs(means[..., 1]))]
-        variance, peak = reduce(self._comm, largest, MPI.MAX)
-        return np.sqrt(variance) / np.maximum(peak, np.finfo(float).tiny)
+        sums = vector.array.reshape(-1, vector.block_size)[: vector.index_map.size_local]
+        sums = sums[sums[:, 0] > _SLIVER]
+        means = sums / sums[:, :1]
+        variances = means[:, 2] - (means[:, 3:] ** 2).sum(axis=1)
+        largest = [variances.max(initial=0.0), abs(means[:, 1]).max(initial=0.0)]
+        variance, peak = reduce(self.block.graph.comm, largest, MPI.MAX)
+        return np.sqrt(variance) / max(peak, np.finfo(float).tiny)

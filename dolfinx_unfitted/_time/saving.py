@@ -1,75 +1,122 @@
-"""The state of a run as the tables of a checkpoint. docs/formats.md describes them."""
+"""The state of a TimeProblem as the tables of a checkpoint. docs/formats.md describes them."""
 
 import numpy as np
 
 from .._io.checkpoint_files import Saved
-from .._meshes.matching import fetch, node_names
-from .._motion.history import History
+from .._meshes.matching import fetch
 from .._support.parallel import anywhere, reduce
-from .checkpoint import (
-    Identity,
-    another_surface,
-    identity_of,
-    restore,
-    state_of,
-    vertex_columns,
-    vertex_rows,
+from .bdf import History
+from .evolution import Space
+from .fingerprint import (
+    Fingerprint,
+    are_close,
+    figures_of_regions,
+    fingerprint_of,
+    rates_in_version_2,
 )
-from .doubts import Doubts
-from .run import Run, State
+from .integrator.stepper import State
+from .simulation import Simulation
+from .storage import Mismatch, Storage, another_surface, vertex_columns, vertex_rows
 
 
-@identity_of.register
-def _identity(run: Run) -> Identity:
-    frame = run.state.frame
-    fields = [
-        [name, field.on if isinstance(field.on, str) else "region", field.degree]
-        for group in frame.scene.model.groups
-        for name, field in group.items()
-    ]
-    dim, moving = frame.gamma.mesh.geometry.dim, frame.pose is not None
-    settings = {"kind": "TimeProblem", "dim": dim, "moving": moving, "fields": fields}
-    return Identity(run.mover.comm, settings | run.mover.settings())
+class TimeStorage(Storage):
+    """The levels, the driver's progress, and the model's fingerprint. All calls are collective."""
+
+    def __init__(self, simulation: Simulation) -> None:
+        self.simulation = simulation
+        self.comm = simulation.evolution.geometry.comm
+        self._fingerprint: Fingerprint
+        self.note_start()
+
+    def note_start(self) -> None:
+        """Take the fingerprint of the model, if it has yet to start."""
+        state, _ = self.simulation.present()
+        if state.t == 0:
+            self._fingerprint = fingerprint_of(self.simulation.evolution, state)
+
+    def is_same_model(self, saved: Saved) -> bool:
+        """Whether a checkpoint is of a run with these initial values, rates and motion."""
+        ours, theirs = self._fingerprint, _fingerprint_in(saved)
+        if theirs.structure is None and ours.structure is not None:
+            rates = rates_in_version_2(self.simulation.evolution, self.simulation.state)
+            ours = Fingerprint(ours.origin + rates, None, [])
+        return ours.matches(theirs)
+
+    def settings(self) -> dict[str, object]:
+        """As for any storage."""
+        evolution = self.simulation.evolution
+        fields = [
+            [name, field.on if isinstance(field.on, str) else "region", field.degree]
+            for name, field in evolution.model.fields.items()
+        ]
+        dim = self.simulation.gamma.mesh.geometry.dim
+        return {
+            "kind": "TimeProblem",
+            "dim": dim,
+            **evolution.geometry.settings(),
+            "fields": fields,
+        }
+
+    def saved(self) -> Saved:
+        """As for any storage."""
+        state, progress = self.simulation.present()
+        space: Space = state.space
+        gamma = space.geometry.gamma
+        tables = [vertex_rows(gamma, 0.0)]
+        for index, transport in enumerate(space.discretisation.transports):
+            block = transport.block
+            columns = np.hstack([transport.as_columns(own[index]) for own in state.history.levels])
+            used = (space.supports[index].nodes.mask | columns.any(axis=1))[: block.owned]
+            tables.append(np.hstack([block.node_names, columns])[np.flatnonzero(used)])
+        header = {
+            "t": state.t,
+            "h": gamma.h,
+            "ages": [float(age) for age in state.history.ages],
+            "band": [float(level) if np.isfinite(level) else None for level in space.geometry.band],
+            "regions": figures_of_regions(state),
+        }
+        header |= {key: np.asarray(value).tolist() for key, value in progress._asdict().items()}
+        header |= self._fingerprint._asdict()
+        shape = self.simulation.evolution.geometry.saved(space.geometry)
+        return Saved(header | shape.header, tables + shape.tables)
+
+    def restore(self, saved: Saved) -> None:
+        """As for any storage."""
+        header, evolution = saved.header, self.simulation.evolution
+        low, high = header["band"]
+        band = -np.inf if low is None else low, np.inf if high is None else high
+        geometry = evolution.geometry.start(header["t"], band, saved)
+        vertex_columns(geometry.gamma, 0.0, saved)
+        space = self.simulation.state.space
+        if geometry is not space.geometry:
+            space = evolution.space_at(geometry)
+        state = State(header["t"], space, self._history(space, saved))
+        if "regions" in header and not are_close(header["regions"], figures_of_regions(state)):
+            raise Mismatch(
+                "has its fields on other regions than this problem; make the problem with the "
+                "saved one's level sets"
+            )
+        progress = self.simulation.driver.afresh(state)
+        given = {key: header[key] for key in progress._fields if key in header}
+        given = {key: np.array(v) if isinstance(v, list) else v for key, v in given.items()}
+        self.simulation.restart(state, progress._replace(**given))
+        self._fingerprint = _fingerprint_in(saved)
+
+    def _history(self, space: Space, saved: Saved) -> History:
+        ages = tuple(saved.header["ages"])
+        levels: tuple[list, ...] = tuple([] for _ in ages)
+        transports = space.discretisation.transports
+        for transport, support, table in zip(transports, space.supports, saved.tables[1:]):
+            block = transport.block
+            rows, found = fetch(self.comm, table, block.node_names)
+            unused = reduce(self.comm, len(table) - found[: block.owned].sum())
+            if anywhere(self.comm, (support.nodes.mask & ~found).any()) or unused:
+                raise another_surface(saved.header["t"])
+            for level, columns in zip(levels, np.hsplit(rows[:, 2:], len(ages))):
+                level.append(transport.from_columns(columns))
+        return History(levels, ages)
 
 
-@state_of.register
-def _saved(run: Run) -> Saved:
-    frame, proposal, peaks, origin, foreseen = run.present()
-    tables = [vertex_rows(frame.gamma, 0.0)]
-    for index, compartment in enumerate(frame.scene.compartments):
-        levels = np.hstack([level[index] for level in frame.history.levels])
-        used = (frame.supports[index].active | levels.any(axis=1))[: compartment.owned]
-        tables.append(np.hstack([node_names(compartment.nodes), levels])[np.flatnonzero(used)])
-    header = {
-        "t": frame.t,
-        "h": frame.gamma.h,
-        "ages": list(frame.history.ages),
-        "band": [float(level) if np.isfinite(level) else None for level in frame.band],
-        "proposal": proposal,
-        "peaks": peaks.tolist(),
-        "origin": origin,
-        "foreseen": foreseen,
-    }
-    shape = run.mover.saved(frame)
-    return Saved(header | shape.header, tables + shape.tables)
-
-
-@restore.register
-def _restore(run: Run, saved: Saved) -> None:
-    header, comm = saved.header, run.mover.comm
-    low, high = header["band"]
-    band = -np.inf if low is None else low, np.inf if high is None else high
-    frame = run.mover.open(header["t"], band, saved)
-    vertex_columns(frame.gamma, 0.0, saved)
-    by_compartment = []
-    for compartment, table in zip(frame.scene.compartments, saved.tables[1:]):
-        rows, found = fetch(comm, table, node_names(compartment.nodes))
-        unused = reduce(comm, len(table) - found[: compartment.owned].sum())
-        if anywhere(comm, (compartment.support.active & ~found).any()) or unused:
-            raise another_surface(header["t"])
-        by_compartment.append(np.hsplit(rows[:, 2:], len(header["ages"])))
-    levels = tuple([part[j] for part in by_compartment] for j in range(len(header["ages"])))
-    frame = frame._replace(history=History(levels, tuple(header["ages"])))
-    peaks = np.array(header["peaks"])
-    run.commit(State(frame, header["proposal"], peaks, header["origin"], header["foreseen"]))
-    run.doubts = Doubts(frame)
+def _fingerprint_in(saved: Saved) -> Fingerprint:
+    header = saved.header
+    return Fingerprint(header["origin"], header.get("structure"), header.get("data", []))

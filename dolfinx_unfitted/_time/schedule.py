@@ -7,12 +7,10 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
-import numpy as np
-
 from .._support.parallel import anywhere, collective
 from .._support.progress import ProgressBar
-from .checkpoint import read_for, resume, save
-from .run import Limits, Run
+from .integrator.driver import Limits
+from .saving import TimeStorage
 
 #: Between results, a checkpoint is written after this many seconds.
 _SAVE_AFTER = 300.0
@@ -38,41 +36,40 @@ class Results(Iterator[float]):
 
 
 def results(
-    run: Run,
-    until: float,
+    storage: TimeStorage,
     every: float | None,
     limits: Limits,
     checkpoint: Path | None,
     progress: bool | None,
 ) -> Iterator[float]:
     """Step to each time at which a result is due, and yield it. Collective."""
-    comm = run.mover.comm
-    run.note_origin()
-    if checkpoint and _resume(run, checkpoint, until):
-        yield from _deliver(run, checkpoint)
-    bar, saved = ProgressBar(comm, run.state.frame.t, until, progress), time.monotonic()
-    while (target := _next_result(run.state.frame.t, until, every)) is not None:
+    simulation, comm = storage.simulation, storage.comm
+    storage.note_start()
+    if checkpoint and _resume(storage, checkpoint, limits.until):
+        yield from _deliver(storage, checkpoint)
+    bar = ProgressBar(comm, simulation.state.t, limits.until, progress)
+    while (target := _next_result(simulation.state.t, limits.until, every)) is not None:
+        saved = time.monotonic()
         try:
-            while run.state.frame.t < target:
+            while (start := simulation.state.t) < target:
                 if checkpoint and anywhere(comm, time.monotonic() - saved > _SAVE_AFTER):
-                    save(checkpoint, run, {})
+                    storage.save(checkpoint)
                     saved = time.monotonic()
-                dt = run.step_toward(target, limits)
-                bar.show(run.state.frame.t, dt)
+                simulation.step_toward(target, limits)
+                bar.show(simulation.state.t, simulation.state.t - start)
         finally:
             bar.clear()
-        run.doubt_layers(run.state.frame)
+        simulation.diagnostics.check_layers(simulation.state, simulation.progress.peaks)
         if checkpoint:
-            save(checkpoint, run, {"due": True})
-        yield from _deliver(run, checkpoint)
-        saved = time.monotonic()
+            storage.save(checkpoint, due=True)
+        yield from _deliver(storage, checkpoint)
 
 
-def _deliver(run: Run, checkpoint: Path | None) -> Iterator[float]:
+def _deliver(storage: TimeStorage, checkpoint: Path | None) -> Iterator[float]:
     """The checkpoint says that a result is due until the user's loop has dealt with it."""
-    yield run.state.frame.t
+    yield storage.simulation.state.t
     if checkpoint:
-        save(checkpoint, run, {})
+        storage.save(checkpoint)
 
 
 def _next_result(t: float, until: float, every: float | None) -> float | None:
@@ -85,29 +82,28 @@ def _next_result(t: float, until: float, every: float | None) -> float | None:
     return multiple if multiple < until - 1e-9 * every else until
 
 
-def _resume(run: Run, path: Path, until: float) -> bool:
+def _resume(storage: TimeStorage, path: Path, until: float) -> bool:
     """Go on from the file, if it is ahead of the run. Say whether its result is still due."""
-    comm = run.mover.comm
+    comm = storage.comm
     with collective(comm):
         exists = path.exists()
     if not anywhere(comm, exists):
-        save(path, run, {})  # A place that cannot be written to shows now, and not hours later.
+        storage.save(path)  # A place that cannot be written to shows now, and not hours later.
         return False
-    saved = read_for(path, run)
-    if saved.header["t"] <= run.state.frame.t:
+    saved = storage.read(path)
+    if saved.header["t"] <= storage.simulation.state.t:
         return False
     if saved.header["t"] > until * (1 + 1e-12):
         raise ValueError(
             f"the checkpoint {path} is at t = {saved.header['t']:.6g}, beyond until = {until:.6g}. "
             "Give each call of run() a file of its own, or delete this one to start afresh"
         )
-    ours, theirs = run.state.origin, saved.header["origin"]
-    if len(ours) != len(theirs) or not np.allclose(ours, theirs, rtol=1e-6, atol=0):
+    if not storage.is_same_model(saved):
         raise ValueError(
             f"the checkpoint {path} is of a run with other initial values, rates or motion. "
             "Delete it to start afresh, or call load_checkpoint to go on from it all the same"
         )
-    resume(path, run, saved)
+    storage.resume(path, saved)
     if comm.rank == 0:
-        print(f"continuing from {path} at t = {run.state.frame.t:.6g}", file=sys.stderr)
+        print(f"continuing from {path} at t = {saved.header['t']:.6g}", file=sys.stderr)
     return saved.header.get("due", False)

@@ -1,0 +1,92 @@
+"""The measure of a bulk that a moving band mesh lacks. It is on a mesh of its own.
+
+Users write their integrands with the band mesh's coordinates and level sets, so those are carried
+over when they meet the measure.
+"""
+
+from typing import Any
+
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+from .._compiler.integrands import substitute
+from .cut import Cut
+from .fields import PointField
+from .integrals import REGION, region_of
+from .measures import CutMeasure
+from .regions import Region
+
+#: The key of the band mesh's level set and its twin, in a measure's metadata.
+_TWINS = "level_set_twins"
+
+
+def transplanted(measure: CutMeasure, on_band: Cut, twin: Cut) -> CutMeasure:
+    """A measure on the twin's mesh, which takes integrands that are written on the band mesh."""
+    metadata = measure.metadata() | {_TWINS: (on_band, twin)}
+    return _Transplanted(measure.integral_type(), measure.ufl_domain(), metadata=metadata)
+
+
+class _Transplanted(CutMeasure):
+    __slots__ = ()
+
+    def _plain(self) -> CutMeasure:
+        metadata = {key: value for key, value in self.metadata().items() if key != _TWINS}
+        return CutMeasure(self.integral_type(), self.ufl_domain(), metadata=metadata)
+
+    def _twin_of(self, cut: Cut) -> Cut:
+        on_band, twin = self.metadata()[_TWINS]
+        if cut.mesh is not on_band.mesh:
+            return cut
+        if cut is on_band:
+            return twin
+        if isinstance(cut.source, fem.Function):
+            raise ValueError(
+                "this level set is known only on the band around the moving surface, and not in "
+                "its bulk; make it from a callable"
+            )
+        return Cut(twin.mesh, cut.source)
+
+    def _carried(self, node: Expr) -> Expr | None:
+        on_band, twin = self.metadata()[_TWINS]
+        domain = twin.mesh.ufl_domain()
+        if node is on_band.phi:
+            return twin.phi
+        if isinstance(node, PointField):
+            space = ufl.FunctionSpace(domain, node.ufl_element())
+            return PointField(space, self._twin_of(node.cut), node.f, node.projected)
+        if isinstance(node, ufl.classes.GeometricQuantity):
+            return type(node)(domain)
+        if isinstance(node, fem.Function) and node.function_space.mesh is on_band.mesh:
+            raise ValueError(
+                f"the function {node.name!r} is known only on the band around the moving surface, "
+                "so it cannot be integrated over the bulk; use gamma.surface(), or a bulk field"
+            )
+        return None
+
+    def reconstruct(self, *args: Any, **kwargs: Any) -> CutMeasure:
+        return transplanted(self._plain().reconstruct(*args, **kwargs), *self.metadata()[_TWINS])
+
+    def __rmul__(self, integrand: Expr | float) -> ufl.Form:
+        if isinstance(integrand, Expr):
+            integrand = substitute(integrand, self._carried)
+        return integrand * self._plain()
+
+    def _measure_here(self, other: ufl.Measure) -> ufl.Measure:
+        region = region_of(other)
+        if isinstance(other, _Transplanted):
+            return other._plain()
+        if region is None:
+            return other.reconstruct(domain=self.ufl_domain())
+        mesh = self.metadata()[_TWINS][1].mesh
+        moved = Region(mesh, region.entity, region.with_cuts(self._twin_of).terms, region.around)
+        metadata = other.metadata() | {REGION: moved}
+        return CutMeasure(other.integral_type(), self.ufl_domain(), metadata=metadata)
+
+    def __and__(self, other: ufl.Measure) -> CutMeasure:
+        return transplanted(self._plain() & self._measure_here(other), *self.metadata()[_TWINS])
+
+    def __or__(self, other: ufl.Measure) -> CutMeasure:
+        return transplanted(self._plain() | self._measure_here(other), *self.metadata()[_TWINS])
+
+    __rand__, __ror__ = __and__, __or__

@@ -1,0 +1,22 @@
+"""What the integrator asks of the solution of a step's equations."""
+
+from typing import NamedTuple
+
+from .._support.types import Array
+
+#: The error that Newton's method leaves in a step that has no tolerance of its own.
+TIGHT = 1e-10
+
+
+class Accuracy(NamedTuple):
+    """How well the equations of a step are solved.
+
+    Attributes:
+        rtol: The error that may be left in a field, relative to its size.
+        floors: For each field, a size below which it is negligible.
+        insists: Whether the step cannot be shortened, so that slower methods are worth a try.
+    """
+
+    rtol: float
+    floors: Array
+    insists: bool

@@ -1,0 +1,92 @@
+"""Why the result of a step may be wrong though it was solved: leaks, thin layers, lost shapes."""
+
+import warnings
+
+import numpy as np
+
+from .._support.types import Array
+from .evolution import CoupledModel, values_of
+from .integrator.driver import Progress
+from .integrator.stepper import State
+from .roughness import Roughness
+
+#: A field whose roughness is above this is too sharp for the grid.
+_SHARP = 0.6
+
+#: Steps are checked for thin layers and an unresolved shape this often, as both are costly.
+_LOOK_EVERY = 4
+
+
+class Diagnostics:
+    """Warns of each kind of doubt once in a run. All calls are collective.
+
+    Args:
+        evolution: The model.
+        state: Where the run starts.
+        checks_layers: Whether to look for fields that are too sharp for the grid.
+    """
+
+    def __init__(self, evolution: CoupledModel, state: State, checks_layers: bool) -> None:
+        self._evolution = evolution
+        self._checks_layers = checks_layers
+        self._raised: set[str] = set()
+        self._measures: list[Roughness] = []
+        self._check_files(-np.inf, state.t)
+        self.start(state)
+
+    def start(self, state: State) -> None:
+        """Note how sharp the fields are to begin with. That is the user's choice."""
+        if self._checks_layers:
+            self._smoothest = self._roughness(state)
+
+    def _warn(self, kind: str, t: float, text: str) -> None:
+        if text and kind not in self._raised:
+            self._raised.add(kind)
+            warnings.warn(f"at t = {t:.6g}, {text}", stacklevel=5)
+
+    def _check_files(self, start: float, end: float) -> None:
+        if "file" not in self._raised:
+            self._warn("file", end, self._evolution.geometry.lost_shape(start, end))
+
+    def check_step(self, start: float, state: State, progress: Progress, with_layers: bool) -> None:
+        """Look at the end of a step from the time ``start``."""
+        is_due = (progress.steps - 1) % _LOOK_EVERY == 0
+        if is_due and with_layers:
+            self.check_layers(state, progress.peaks)
+        # What the transports doubt at rest does not change.
+        if self._evolution.geometry.moves or "at rest" not in self._raised:
+            self._check_transports(state)
+            self._raised.add("at rest")
+        self._check_files(start, state.t)
+        if is_due and "shape" not in self._raised:
+            self._warn("shape", state.t, self._evolution.geometry.doubt(state.space.geometry))
+
+    def _check_transports(self, state: State) -> None:
+        for transport in self._evolution.settled(state.space).transports:
+            for kind, text in transport.doubts(self._raised):
+                self._warn(kind, state.t, f"for {list(transport.block.fields)}, {text}")
+
+    def _roughness(self, state: State) -> Array:
+        blocks = self._evolution.settled(state.space).system.blocks
+        if [measure.block for measure in self._measures] != blocks:
+            self._measures = [Roughness(block) for block in blocks]
+        values = values_of(state.history.levels[0])
+        return np.concatenate([[], *(measure(own) for measure, own in zip(self._measures, values))])
+
+    def check_layers(self, state: State, peaks: Array) -> None:
+        """Warn of fields that have become too sharp for the grid, and are no mere remnants."""
+        if not self._checks_layers:
+            return
+        evolution = self._evolution
+        negligible = np.maximum(1e-5 * peaks, 1e6 * evolution.noise(state))
+        now = self._roughness(state)
+        sharp = (
+            (evolution.sizes(state) > negligible) & (now > _SHARP) & (now > 1.25 * self._smoothest)
+        )
+        self._smoothest = np.minimum(self._smoothest, now)
+        for name in np.array(evolution.names)[sharp].tolist():
+            text = (
+                f"{name!r} has a layer that is too thin for the grid, so its peak is wrong and "
+                "it may oscillate; refine the grid, or give it more diffusion"
+            )
+            self._warn(f"layer {name}", state.t, text)

@@ -1,0 +1,272 @@
+"""Joins the geometry, the transports and the system into what the integrator steps.
+
+A level is a list with the level of each block's transport.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from .._forms.level_set import LevelSet, copy_of, move_to
+from .._motion.landing import LostMass
+from .._motion.paths import Footprint, Move
+from .._support.parallel import reduce
+from .._support.types import Array
+from .accuracy import Accuracy
+from .bdf import History, combination, extrapolation
+from .failures import rejecting
+from .geometry.base import Feedback, Geometry, GeometryState
+from .integrator.stepper import Plan, State
+from .system.block import FieldBlock, Support
+from .system.equations import LinearTerms
+from .system.system import Model, System
+from .transport.base import Departure, HasValues, Transport
+
+Level: TypeAlias = list[HasValues]
+
+
+class Discretisation:
+    """A system and its transports on one mesh. Their forms follow the surface over that mesh."""
+
+    def __init__(
+        self,
+        model: Model,
+        gamma: LevelSet,
+        moves: bool,
+        transport: Callable[[FieldBlock], Transport],
+    ) -> None:
+        self.system = System(model, copy_of(gamma) if moves else gamma)
+        self.transports = [transport(block) for block in self.system.blocks]
+        self._settled_on: LevelSet | None = None
+
+    def _leave_for(self, gamma: LevelSet) -> None:
+        self._settled_on = None
+        if self.system.gamma is not gamma:
+            move_to(self.system.gamma, gamma)
+
+    def settle_on(self, gamma: LevelSet) -> None:
+        """Put the forms on this surface, unless they are there."""
+        if gamma is not self._settled_on:
+            self._leave_for(gamma)
+            for transport in self.transports:
+                transport.settle()
+            self._settled_on = gamma
+
+    def carry_to(self, gamma: LevelSet, departures: list[Departure], move: Move) -> list[Level]:
+        """Put the forms on the surface at the end of a move, and return the levels there."""
+        self._leave_for(gamma)
+        by_block = [
+            transport.carry(old, move) for transport, old in zip(self.transports, departures)
+        ]
+        self._settled_on = gamma
+        return [list(level) for level in zip(*by_block)]
+
+
+class Space(NamedTuple):
+    """Where the levels of a state are.
+
+    Attributes:
+        geometry: At the state's time.
+        discretisation: On its mesh. It may have moved on since.
+        supports: Of its blocks, then.
+    """
+
+    geometry: GeometryState
+    discretisation: Discretisation
+    supports: list[Support]
+
+
+def values_of(level: Level) -> list[Array]:
+    """The nodal array of each block."""
+    return [own.values for own in level]
+
+
+class CoupledModel:
+    """An :class:`Evolution`. All calls are collective.
+
+    Args:
+        geometry: In time.
+        model: The fields and their rates.
+        transport: Makes the scheme of a block.
+    """
+
+    def __init__(
+        self, geometry: Geometry, model: Model, transport: Callable[[FieldBlock], Transport]
+    ) -> None:
+        self.geometry = geometry
+        self.model = model
+        self.names = model.names
+        self._transport = transport
+
+    def _discretise(self, gamma: LevelSet) -> Discretisation:
+        return Discretisation(self.model, gamma, self.geometry.moves, self._transport)
+
+    def space_at(self, geometry: GeometryState) -> Space:
+        """A new discretisation on a state of the geometry."""
+        discretisation = self._discretise(geometry.gamma)
+        discretisation.settle_on(geometry.gamma)
+        return _space(geometry, discretisation)
+
+    def settled(self, space: Space) -> Discretisation:
+        """The discretisation of a space, with its forms where they were then."""
+        space.discretisation.settle_on(space.geometry.gamma)
+        return space.discretisation
+
+    def _record(self, space: Space, values: Sequence[Array]) -> Level:
+        return [own.record(v) for own, v in zip(self.settled(space).transports, values)]
+
+    def state_of(self, t: float, space: Space, values: Sequence[Array]) -> State:
+        """The state with these values, and no earlier ones."""
+        return State(t, space, History((self._record(space, values),)))
+
+    def initial_state(self) -> State:
+        """The state at t = 0. Making it checks the model."""
+        space = self.space_at(self.geometry.start(0.0))
+        system = space.discretisation.system
+        values = [block.initial() for block in system.blocks]
+        state = self.state_of(0.0, space, values)
+        if not self.names:
+            return state
+        system.read_diffusion(0.0)
+        system.read_rates(space.geometry.gamma, 0.0, values)
+        if all(block.evolves.all() for block in system.blocks):
+            return state
+        terms = self._linear_terms(space, state.history.older_by(1.0), np.ones(1))
+        return self.state_of(0.0, space, system.consistent(terms, values))
+
+    def feedback(self, state: State) -> Feedback:
+        """What the geometry may know of the fields."""
+        system = state.space.discretisation.system
+        values = values_of(state.history.levels[0])
+        last_step = state.history.ages[1] if len(state.history) > 1 else 0.0
+        arguments = functools.partial(system.arguments, values=values)
+        return Feedback(arguments, last_step, _footprints(state))
+
+    def plan(self, state: State, t: float, dt: float) -> Plan:
+        """As for any evolution."""
+        with rejecting():
+            interval = self.geometry.interval(state.space.geometry, t, dt, self.feedback(state))
+        return Plan(t, dt, interval, interval.error if interval else 0.0)
+
+    def arrive(self, state: State, plan: Plan, start: float, end: float) -> State:
+        """As for any evolution."""
+        t = plan.t if end == 1 else plan.t - (1 - end) * plan.dt
+        if plan.motion is None:
+            return state._replace(t=t)
+        old: Space = state.space
+        blocks = old.discretisation.system.blocks
+        by_block = map(list, zip(*state.history.levels))
+        departures: list[Departure] = list(map(Departure, blocks, old.supports, by_block))
+        with rejecting():
+            interval = plan.motion.part(old.geometry.motion, start, end)
+            for geometry, move in self.geometry.advance(old.geometry, interval, _footprints(state)):
+                gamma, discretisation = geometry.gamma, old.discretisation
+                if gamma.mesh is not old.geometry.gamma.mesh:
+                    discretisation = self._discretise(gamma)
+                try:
+                    levels = discretisation.carry_to(gamma, departures, move)
+                except LostMass as error:
+                    complaint = str(error)
+                    continue
+                history = History(tuple(levels) or state.history.levels, state.history.ages)
+                travel = move.paths.travel / gamma.h
+                return State(t, _space(geometry, discretisation), history, travel)
+            raise ValueError(complaint)
+
+    def _linear_terms(
+        self, space: Space, past: History[Level], weights: Array
+    ) -> list[LinearTerms]:
+        past = past.newest(len(weights))
+        by_block = [History(levels, past.ages) for levels in zip(*past.levels)]
+        transports = self.settled(space).transports
+        return [own.linear_terms(history, weights) for own, history in zip(transports, by_block)]
+
+    def solve(
+        self, state: State, weights: Array, basis: History[Level], accuracy: Accuracy
+    ) -> Level:
+        """As for any evolution."""
+        if not self.names:
+            return []
+        space: Space = state.space
+        discretisation = self.settled(space)
+        system = discretisation.system
+        with rejecting():
+            system.read_diffusion(state.t)
+            terms = self._linear_terms(space, state.history, weights)
+        if all(transport.predicts for transport in discretisation.transports):
+            guess = _combined(basis.levels, extrapolation(basis.ages))
+            fallback = values_of(state.history.levels[0])
+        else:
+            guess = fallback = system.solve_without_rates(terms, accuracy)
+        system.read_rates(space.geometry.gamma, state.t, guess)
+        with rejecting():
+            return self._record(space, system.solve(terms, guess, fallback, accuracy))
+
+    def combine(self, state: State, levels: Sequence[Level], weights: Array) -> Level:
+        """As for any evolution."""
+        return self._record(state.space, _combined(levels, weights))
+
+    def masses(self, state: State) -> Array:
+        """The integral of each field over its region."""
+        totals = [np.empty(0)]
+        for support, values in zip(state.space.supports, values_of(state.history.levels[0])):
+            totals.append(support.total(support.weights[:, None] * values))
+        return np.concatenate(totals)
+
+    def sizes(self, state: State) -> Array:
+        """As for any evolution."""
+        squares = [np.empty(0)]
+        for support, values in zip(state.space.supports, values_of(state.history.levels[0])):
+            own = support.nodes.own
+            weights = abs(support.weights[own]) / support.size
+            squares.append(weights @ values.take(own, axis=0) ** 2)
+        return np.sqrt(reduce(self.geometry.comm, np.concatenate(squares)))
+
+    def deviations(self, state: State, bases: Sequence[History[Level]]) -> Array:
+        """As for any evolution."""
+        level = state.history.levels[0]
+        predictions = [_combined(basis.levels, extrapolation(basis.ages)) for basis in bases]
+        found = [np.empty((len(bases), 0))]
+        for index, transport in enumerate(self.settled(state.space).transports):
+            block = transport.block
+            comparable = transport.comparable([earlier[index] for earlier in bases[0].levels])
+            counted = comparable[:, None] * block.evolves
+            differences = [counted * (level[index].values - own[index]) for own in predictions]
+            found.append(_resolved_sizes(block, np.hstack(differences)).reshape(len(bases), -1))
+        return np.hstack(found)
+
+    def noise(self, state: State) -> Array:
+        """As for any evolution."""
+        return state.space.discretisation.system.noise
+
+
+def _space(geometry: GeometryState, discretisation: Discretisation) -> Space:
+    return Space(
+        geometry, discretisation, [block.support for block in discretisation.system.blocks]
+    )
+
+
+def _combined(levels: Sequence[Level], weights: Array) -> list[Array]:
+    return [combination(values, weights) for values in zip(*map(values_of, levels))]
+
+
+def _footprints(state: State) -> list[Footprint]:
+    transports = state.space.discretisation.transports
+    by_block = zip(transports, zip(*state.history.levels))
+    return [footprint for own, levels in by_block for footprint in own.footprints(levels)]
+
+
+def _resolved_sizes(block: FieldBlock, values: Array) -> Array:
+    """The root of the mean square of each column's means over a few cells.
+
+    What varies from node to node is no error in time. Where the surface moves, it is the noise of
+    Γ_h, and would shorten the steps for nothing.
+    """
+    neighbours = block.support.neighbours
+    sums = neighbours.by_cell(block.loads(values))
+    areas = neighbours.by_cell(abs(block.support.weights))
+    inverses = np.divide(1, areas, out=np.zeros(len(areas)), where=areas > 0)
+    totals = reduce(block.graph.comm, np.append(inverses @ sums**2, areas.sum()))
+    return np.sqrt(totals[:-1] / totals[-1])

@@ -1,0 +1,31 @@
+"""The failures of a step that a shorter one may avoid."""
+
+import contextlib
+from collections.abc import Iterator
+
+from .._support.guard import is_users
+
+
+class StepRejected(Exception):
+    """A step has failed, and a shorter one may not. Any other error ends a run at once."""
+
+
+class NotConverged(StepRejected, RuntimeError):
+    """A step's equations were not solved."""
+
+
+class Inadmissible(StepRejected, ValueError):
+    """A step leads to a geometry or to data that cannot be used."""
+
+
+@contextlib.contextmanager
+def rejecting() -> Iterator[None]:
+    """Turn the complaints of the lower layers about a step into its rejection."""
+    try:
+        yield
+    except (ValueError, RuntimeError) as error:
+        is_complaint = isinstance(error, ValueError) or type(error) is RuntimeError
+        if is_users(error) or isinstance(error, StepRejected) or not is_complaint:
+            raise
+        kind = Inadmissible if isinstance(error, ValueError) else NotConverged
+        raise kind(*map(str, error.args)).with_traceback(error.__traceback__) from None

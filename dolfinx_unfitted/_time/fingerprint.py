@@ -1,0 +1,177 @@
+"""What tells one model from another, on any number of ranks. All functions are collective."""
+
+import hashlib
+import zlib
+from collections.abc import Hashable
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_post_traversal
+
+from .._forms.cut import Cut
+from .._forms.fields import PointField
+from .._forms.integrals import plain_metadata, region_of
+from .._forms.level_set import cut_of
+from .._forms.outline import UFL_HINT
+from .._forms.regions import Region
+from .._meshes.evaluation import evaluate
+from .._support.guard import guarded
+from .._support.parallel import reduce
+from .._support.types import Array
+from .evolution import CoupledModel, values_of
+from .integrator.stepper import State
+from .system.rates import integrals_of
+from .system.system import ByName
+
+
+class Fingerprint(NamedTuple):
+    """Of a model at its start.
+
+    Attributes:
+        origin: Figures of the initial values, the motion and the diffusivities.
+        structure: A digest of the rates without their data. Files of version 2 have none, and have
+            the figures of :func:`rates_in_version_2` at the end of ``origin``.
+        data: Figures of the numbers, the functions and the level sets in the rates.
+    """
+
+    origin: list[float]
+    structure: str | None
+    data: list[float]
+
+    def matches(self, other: "Fingerprint") -> bool:
+        """Whether two agree, up to what other ranks or machines explain."""
+        figures = self.origin + self.data, other.origin + other.data
+        return self.structure == other.structure and are_close(*figures)
+
+
+def are_close(ours: list[float], theirs: list[float]) -> bool:
+    """Whether two lists of figures agree."""
+    return len(ours) == len(theirs) and np.allclose(ours, theirs, 1e-6, 0, equal_nan=True)
+
+
+def _moments(comm: MPI.Comm, x: Array, values: Array, h: float) -> list[float]:
+    """For each column, a sum that changes with its sign and its pattern, and is far from zero."""
+    wave = 1 + np.sin(x @ np.array([0.131, 0.173, 0.219])[: x.shape[1]] / (h or 1.0) + 1) / 2
+    return reduce(comm, (2 * abs(values) + wave[:, None] * values).sum(axis=0)).tolist()
+
+
+def fingerprint_of(evolution: CoupledModel, state: State) -> Fingerprint:
+    """That of a model whose state is at its start."""
+    system = evolution.settled(state.space).system
+    geometry = state.space.geometry
+    cut = cut_of(geometry.gamma)
+    values = values_of(state.history.levels[0])
+    origin: list[float] = []
+    for block, own in zip(system.blocks, values):
+        x = block.space.tabulate_dof_coordinates()[: block.owned]
+        origin += _moments(cut.comm, x, own[: block.owned, block.evolves], cut.h)
+    if geometry.motion is not None and geometry.motion.velocity is not None:
+        x = cut.points()[:, cut.own_cut_vertices()]
+        velocity = evaluate(cut.comm, "velocity", geometry.motion.velocity, x, (len(x),))
+        origin += _moments(cut.comm, x.T, velocity.T, cut.h)
+    origin += map(float, evolution.geometry.figures(geometry, evolution.feedback(state)))
+    system.read_diffusion(state.t)
+    origin += [D.mean for block in system.blocks for D in block.diffusivities]
+
+    outline = system.outline(geometry.gamma, state.t, values)
+    describer = _Describer({u: name for name, u in system.unknowns.items()}, cut)
+    words = [describer.node(node, entry) for node, entry in outline.descriptions.items()]
+    words += [(outline.nodes[i.integrand()], describer.measure(i)) for i in outline.integrals]
+    structure = hashlib.sha1(repr(words).encode()).hexdigest()
+    return Fingerprint(origin, structure, outline.numbers + describer.figures)
+
+
+def figures_of_regions(state: State) -> list[float]:
+    """Numbers that change with the region of any field."""
+    cut = cut_of(state.space.geometry.gamma)
+    found = []
+    for support in state.space.supports:
+        own = support.nodes.own
+        x = support.nodes.space.tabulate_dof_coordinates()[own]
+        found += _moments(cut.comm, x, support.weights[own, None], cut.h)
+    return found
+
+
+class _Describer:
+    """Puts the parts of a form into words that hold nothing of one process, and into figures."""
+
+    def __init__(self, names: dict[Expr, str], cut: Cut) -> None:
+        self.figures: list[float] = []
+        self._names = names
+        self._cut = cut
+        self._cuts: dict[Cut, int] = {}
+
+    def node(self, node: Expr, description: Hashable) -> Hashable:
+        if node in self._names:
+            return "field", self._names[node]
+        if isinstance(node, PointField):
+            function = self._function(node.f) if isinstance(node.f, fem.Function) else None
+            return "sampled", node.projected and self._level_set(node.cut), function
+        if isinstance(node, fem.Function):
+            return self._function(node)
+        if isinstance(node, ufl.classes.GeometricQuantity):
+            return type(node).__name__
+        if node.ufl_operands and isinstance(description, tuple):
+            return type(node).__name__, description[1:]
+        return description
+
+    def _function(self, function: fem.Function) -> str:
+        V = function.function_space
+        owned = V.dofmap.index_map.size_local
+        values = function.x.array.reshape(-1, V.dofmap.index_map_bs)[:owned]
+        if V.element.interpolation_ident and not V.ufl_element().is_mixed and not V.component():
+            x = V.tabulate_dof_coordinates()[:owned]
+            self.figures += _moments(self._cut.comm, x, values, self._cut.h)
+        else:  # The signs of other unknowns depend on the partition.
+            self.figures.append(reduce(self._cut.comm, float(abs(values).sum())))
+        return "function"
+
+    def _level_set(self, cut: Cut) -> int:
+        if cut not in self._cuts:
+            self._cuts[cut] = len(self._cuts) + 1
+            vertices = cut.own_cut_vertices()
+            values = cut.values.x.array[vertices, None]
+            self.figures += _moments(cut.comm, cut.points().T[vertices], values, cut.h)
+        return self._cuts[cut]
+
+    def measure(self, integral: ufl.Integral) -> Hashable:
+        region = region_of(integral)
+        degree = plain_metadata(integral).get("quadrature_degree")
+        where = integral.integral_type(), str(integral.subdomain_id()), degree
+        return where, region and self._region(region)
+
+    def _region(self, region: Region) -> Hashable:
+        terms = [[(self._level_set(c.cut), *map(float, c[1:])) for c in t] for t in region.terms]
+        return repr(terms), tuple(map(self._region, region.around))
+
+
+def rates_in_version_2(evolution: CoupledModel, state: State) -> list[float]:
+    """The figures that a file of version 2 has of the rates at t = 0.
+
+    They depend on how the fields are written in UFL, which was as the components of each block.
+    """
+    system, gamma = state.space.discretisation.system, state.space.geometry.gamma
+    if not system.blocks:
+        return []
+    u, v = ByName(), ByName()
+    for part, (block, values) in enumerate(zip(system.blocks, values_of(state.history.levels[0]))):
+        space = fem.functionspace(gamma.mesh, ("Lagrange", block.degree, (len(block.fields),)))
+        function = fem.Function(space)
+        function.x.array[:] = values.ravel()
+        u.update(zip(block.fields, function))
+        v.update(zip(block.fields, ufl.Argument(space, 0, part)))
+    integrals = []
+    if system.model.rates is not None:
+        with guarded(gamma.mesh.comm, "rates(gamma, u, v, t)", UFL_HINT):
+            integrals = integrals_of(system.model.rates(gamma, u, v, fem.Constant(gamma.mesh, 0.0)))
+    nodes = [node for item in integrals for node in unique_post_traversal(item.integrand())]
+    digest = sum(zlib.crc32(type(node).__name__.encode()) for node in nodes) % 9973
+    distinct = dict.fromkeys(nodes)
+    numbers = [float(node) for node in distinct if isinstance(node, ufl.classes.RealValue)]
+    constants = [node.value for node in distinct if isinstance(node, fem.Constant)]
+    return [digest, *numbers, 0.0, *(float(x) for value in constants for x in np.ravel(value))]

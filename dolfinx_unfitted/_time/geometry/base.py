@@ -1,0 +1,136 @@
+"""A geometry in time: its state, and the interface that a step uses."""
+
+import abc
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+from ufl.core.expr import Expr
+
+from ..._forms.level_set import LevelSet
+from ..._io.checkpoint_files import Saved
+from ..._motion.motion import MotionState, StepInterval
+from ..._motion.paths import Footprint, Move
+
+#: The levels of phi between which a mesh has all cells.
+Band = tuple[float, float]
+
+
+class GeometryState(NamedTuple):
+    """A geometry at one time. Later steps leave it as it is.
+
+    Attributes:
+        gamma: The surface.
+        motion: The level set and the velocity then, if there is a motion.
+        band: What is needed of a grid.
+    """
+
+    gamma: LevelSet
+    motion: MotionState | None = None
+    band: Band = (0.0, 0.0)
+
+
+class Coverage(NamedTuple):
+    """What a mesh must offer besides the cut cells.
+
+    Attributes:
+        inside: Whether it has all cells within the surface.
+        outside: Whether it has all others.
+        degree: That to which it is curved.
+    """
+
+    inside: bool = False
+    outside: bool = False
+    degree: int = 1
+
+
+class Feedback(NamedTuple):
+    """What a law of motion may depend on, at the start of a step.
+
+    Attributes:
+        arguments: For a time, the fields and the time as a user's function gets them.
+        last_step: The length of the step before, or zero if none counts.
+        footprints: The vertices that later meshes must have.
+    """
+
+    arguments: Callable[[float], tuple[Mapping[str, Expr], Expr]]
+    last_step: float
+    footprints: Sequence[Footprint]
+
+
+class Geometry(abc.ABC):
+    """Takes a surface from one time to the next. All calls are collective.
+
+    Attributes:
+        comm: The ranks.
+        moves: Whether the surface or the material moves at all.
+        is_known_ahead: Whether it can be had at any time, and not just as the user sets it.
+    """
+
+    comm: MPI.Intracomm
+    moves = True
+    is_known_ahead = True
+
+    @abc.abstractmethod
+    def start(
+        self, t: float, band: Band | None = None, saved: Saved | None = None
+    ) -> GeometryState:
+        """The state at the start, or that of a checkpoint."""
+
+    @abc.abstractmethod
+    def interval(
+        self, state: GeometryState, t: float, dt: float, feedback: Feedback
+    ) -> StepInterval | None:
+        """The motion of the step to the time ``t``, if anything moves."""
+
+    @abc.abstractmethod
+    def advance(
+        self, state: GeometryState, interval: StepInterval, footprints: Sequence[Footprint]
+    ) -> Iterator[tuple[GeometryState, Move]]:
+        """The state at the end of an interval; and on request again, with a wider band."""
+
+    def doubt(self, state: GeometryState) -> str:
+        """Say so if the motion has made the shape too thin for the grid."""
+        return ""
+
+    def lost_shape(self, start: float, end: float) -> str:
+        """Say so if the grid loses a shape that a file gives after ``start`` and up to ``end``."""
+        return ""
+
+    def figures(self, state: GeometryState, feedback: Feedback) -> list[float]:
+        """Numbers that tell this law of motion from others."""
+        return []
+
+    def settings(self) -> dict[str, object]:
+        """What a checkpoint must share with this geometry."""
+        return {"moving": self.moves, "flow": None}
+
+    def saved(self, state: GeometryState) -> Saved:
+        """What a checkpoint needs besides the fields."""
+        return Saved({}, [])
+
+
+class Rest(Geometry):
+    """A surface that stays where it is."""
+
+    moves = False
+
+    def __init__(self, gamma: LevelSet) -> None:
+        self.comm = gamma.mesh.comm
+        self._state = GeometryState(gamma)
+
+    def start(
+        self, t: float, band: Band | None = None, saved: Saved | None = None
+    ) -> GeometryState:
+        """The only state."""
+        return self._state
+
+    def interval(self, state: GeometryState, t: float, dt: float, feedback: Feedback) -> None:
+        """There is none."""
+
+    def advance(
+        self, state: GeometryState, interval: StepInterval, footprints: Sequence[Footprint]
+    ) -> Iterator[tuple[GeometryState, Move]]:
+        """With no interval, nobody asks."""
+        return iter(())

@@ -1,0 +1,201 @@
+"""A surface that moves by its own law. Its level set is a table of the vertices near it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from ..._forms.holding import note_held
+from ..._forms.level_set import LevelSet, cut_of, move
+from ..._io.checkpoint_files import Saved
+from ..._meshes.band import Origin, mesh_between, mesh_of_cubes
+from ..._meshes.grid import Grid, Lattice
+from ..._meshes.table import Extent, VertexTable, dilated
+from ..._motion.flow import Law
+from ..._motion.motion import MotionState, StepInterval, state_at
+from ..._motion.offsets import Map, Offset, seeds_of
+from ..._motion.paths import Footprint, flow, surroundings
+from ..._support.inputs import level_values, position
+from ..._support.parallel import collective, reduce
+from ..._support.types import Array
+from .base import Band, Coverage, Feedback, GeometryState
+from .displacement import NormalDisplacement, curvatures
+from .prescribed import Prescribed
+
+#: A shape is too thin if this share of its cut cells' vertices lies on ridges of its distance.
+_THIN = 0.03
+
+
+class Flowing(Prescribed):
+    """A :class:`GeometricFlow`. Each step first finds the motion, and then follows it as given."""
+
+    def __init__(self, law: Law, coverage: Coverage) -> None:
+        super().__init__(law.motion, coverage)
+        assert isinstance(law.motion.background, Grid)
+        self._law = law
+        self._lattice = Lattice(law.motion.background)
+        self._displacement: NormalDisplacement | None = None
+        self._volume = 0.0
+
+    def start(
+        self, t: float, band: Band | None = None, saved: Saved | None = None
+    ) -> GeometryState:
+        """The first shape, or one that was saved."""
+        motion = state_at(self._motion, t)
+        if saved is None:
+            table = self._first_table(motion)
+            self._volume = table.volume()[0]
+        else:
+            keys = saved.tables[-1][:, 0].astype(np.int64)
+            extent = Extent(*saved.header["shape"])
+            table = VertexTable(self.comm, self._lattice, keys, saved.tables[-1][:, 1:], extent)
+        return self._first_state(motion._replace(phi=table), band)
+
+    def saved(self, state: GeometryState) -> Saved:
+        """As for any geometry."""
+        table = _table_of(state.motion)
+        return Saved({"shape": list(table.extent)}, [np.column_stack([table.keys, table.rows])])
+
+    def settings(self) -> dict[str, object]:
+        """As for any geometry."""
+        return super().settings() | {"flow": repr(self._lattice.grid)}
+
+    def figures(self, state: GeometryState, feedback: Feedback) -> list[float]:
+        """As for any geometry."""
+        assert state.motion is not None
+        speeds = self._displacement_at(state).speed(state.motion.t, feedback)
+        speeds = speeds[cut_of(state.gamma).own_cut_vertices()]
+        mean = reduce(self.comm, (speeds + 2 * abs(speeds)).sum())
+        return [self._volume, self._law.tension, self._law.keep_volume, mean]
+
+    def doubt(self, state: GeometryState) -> str:
+        """Say so if the velocity has drawn the shape out thinner than its cells."""
+        if self._motion.velocity is None:
+            return ""
+        table = _table_of(state.motion)
+        cut = cut_of(state.gamma)
+        keys = table.lattice.nearest(cut.points()[:, cut.own_cut_vertices()])
+        on_ridge = curvatures(table, keys)[1] < 0.5 / (1 + table.extent.strain)
+        if np.divide(*reduce(cut.comm, [on_ridge.sum(), len(keys)])) <= _THIN:
+            return ""
+        return (
+            "parts of the shape, or gaps in it, are as thin as a cell, so the grid swells or tears "
+            "them; refine the grid"
+        )
+
+    def lost_shape(self, start: float, end: float) -> str:
+        """Only the first shape comes from a file."""
+        return super().lost_shape(start, end) if start < 0 else ""
+
+    def _first_table(self, motion: MotionState) -> VertexTable:
+        lattice, phi = self._lattice, motion.phi
+        gamma = LevelSet(mesh_between(self.comm, lattice.grid, phi, 0.0, 0.0), phi)
+        self._require_within(gamma, motion.t)
+        cut = cut_of(gamma)
+        keys = dilated(lattice, dilated(lattice, lattice.nearest(cut.points())))
+        with collective(self.comm):
+            values = level_values(phi, lattice.coordinates(lattice.index(keys)))
+            outer = -1 if level_values(phi, lattice.grid.points[:1].T)[0] < 0 else 1
+        rows = np.clip(np.where(values == 0, 1e-300, values), -1e100, 1e100)[:, None]
+        given = VertexTable(self.comm, lattice, keys, rows, Extent(0.0, outer, np.inf))
+        still = seeds_of(gamma, np.zeros((len(cut.values.x.array), 2)))
+        return Offset(given, still).moved(0.0, None, np.empty((lattice.dim, 0)))
+
+    def _require_within(self, gamma: LevelSet, t: float) -> None:
+        super()._require_within(gamma, t)
+        cut, lattice = cut_of(gamma), self._lattice
+        x = cut.points()[:, cut.active(0.0, 0.0)]
+        index = lattice.index(lattice.nearest(x))
+        at_wall = ((index == 0) | (index == lattice.n[:, None])).any(axis=0)
+        with collective(self.comm):
+            if at_wall.any():
+                raise ValueError(
+                    f"the surface leaves the box, or comes within a cell of its wall, at "
+                    f"{position(x[:, at_wall.argmax()])}, t = {t:.6g}; enlarge the grid"
+                )
+
+    def _displacement_at(self, state: GeometryState) -> NormalDisplacement:
+        if self._displacement is None or self._displacement.mesh is not state.gamma.mesh:
+            self._displacement = NormalDisplacement(self._law, state.gamma)
+        self._displacement.move_to(state.gamma)
+        return self._displacement
+
+    def interval(
+        self, state: GeometryState, t: float, dt: float, feedback: Feedback
+    ) -> StepInterval:
+        """As for any geometry."""
+        table = _table_of(state.motion)
+        interval = super().interval(state, t, dt, feedback)
+        columns, error = self._displacement_at(state).solve(table, interval, feedback)
+        offset = Offset(table, seeds_of(state.gamma, columns))
+        held = _edges_of(state.gamma, feedback.footprints)
+
+        def shape(part: StepInterval) -> VertexTable:
+            if self._law.keep_volume:
+                return offset.moved_to_volume(part.dt / dt, self._maps(part), held, self._volume)
+            return offset.moved(part.dt / dt, self._maps(part), held)
+
+        end = interval.end._replace(phi=shape(interval))
+        return interval._replace(end=end, shape=shape, error=error)
+
+    def _maps(self, interval: StepInterval) -> tuple[Map, Map] | None:
+        """The flow of the velocity, and its inverse."""
+
+        def follow(x: Array, backward: bool) -> Array:
+            carry = flow(interval, surroundings(interval, x, self._lattice.grid.h), backward)
+            with collective(self.comm):
+                return carry(x)
+
+        if interval.end.velocity is None:
+            return None
+        return lambda x: follow(x, False), lambda x: follow(x, True)
+
+    def _heights(self, motion: MotionState, x: Array) -> Array:
+        return _table_of(motion).at(self._lattice.nearest(x))[:, 0]
+
+    def _mesh(self, motion: MotionState, band: Band) -> Mesh:
+        band = _within_reach(motion, band)
+        origin = Origin(self._lattice, None, *band, None, -1)
+        return mesh_of_cubes(self.comm, origin, *_table_of(motion).cubes(*band))
+
+    def _level_set(self, mesh: Mesh, motion: MotionState, band: Band) -> LevelSet:
+        phi = fem.Function(fem.functionspace(mesh, ("Lagrange", 1)))
+        x = np.empty((len(phi.x.array), 3))
+        x[phi.function_space.dofmap.list] = mesh.geometry.x[mesh.geometry.dofmaps[0]]
+        phi.x.array[:] = self._heights(motion, x.T[: self._lattice.dim])
+        gamma = LevelSet(mesh, phi)
+        note_held(cut_of(gamma), *_within_reach(motion, band))
+        return gamma
+
+    def _move(self, gamma: LevelSet, end: MotionState, band: Band) -> bool:
+        cut = cut_of(gamma)
+        band = _within_reach(end, band)
+        phi = cut.phi.copy()
+        phi.x.array[:] = self._heights(end, cut.points())
+        move(gamma, phi)
+        needed = np.unpackbits(_table_of(end).cubes(*band)[1]).sum()
+        holds = reduce(self.comm, int(needed) - len(cut.cells(*band))) <= 0
+        if holds:
+            note_held(cut, *band)
+        return holds
+
+
+def _table_of(motion: MotionState | None) -> VertexTable:
+    assert motion is not None and isinstance(motion.phi, VertexTable)
+    return motion.phi
+
+
+def _within_reach(motion: MotionState, band: Band) -> Band:
+    reach = _table_of(motion).reach
+    low, high = band
+    return low if np.isinf(low) else max(low, -reach), high if np.isinf(high) else min(high, reach)
+
+
+def _edges_of(gamma: LevelSet, footprints: Sequence[Footprint]) -> Array:
+    """The vertices of the footprints that are near the surface or beyond it, ``(dim, n)``."""
+    cut = cut_of(gamma)
+    chosen = np.zeros(len(cut.values.x.array), bool)
+    for sign, vertices in footprints:
+        chosen |= vertices & (sign * cut.values.x.array > -cut.h)
+    return cut.points()[:, chosen]

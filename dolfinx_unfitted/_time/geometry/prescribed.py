@@ -1,0 +1,196 @@
+"""A surface that moves as the user prescribes, and the band meshes that it passes through."""
+
+import functools
+from collections.abc import Iterator, Sequence
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.mesh import Mesh
+
+from ..._forms.holding import holds_between
+from ..._forms.level_set import LevelSet, copy_of, cut_of, move, offer_sides
+from ..._forms.resolution import resolution_complaint
+from ..._io.checkpoint_files import Saved
+from ..._meshes.band import mesh_between
+from ..._meshes.curving import curve_mesh
+from ..._meshes.grid import Grid
+from ..._motion.checks import Boundary
+from ..._motion.motion import MotionState, Parts, StepInterval, is_formula, source_in_time, state_at
+from ..._motion.paths import Footprint, Move, Paths, follow
+from ..._support.inputs import level_values
+from ..._support.parallel import collective, reduce
+from ..._support.types import Array
+from .base import Band, Coverage, Feedback, Geometry, GeometryState
+
+#: The half-widths, in cells, of the bands that are tried in turn for the moved surface to land in.
+_LANDINGS = (0.15, 1.0, 3.0)
+
+#: A band mesh is made wider than its first step needs by up to this many cells, to serve more.
+_MARGIN = 1.0
+
+#: That is for this many steps.
+_STEPS = 8
+
+#: On a surface of fewer pieces, new forms cost more than cells do, and it is for more steps.
+_FEW_PIECES = 2000
+
+#: A surface on facets belongs to the cells inside it, so the outside needs those too.
+_SIDES = {"inside": (-np.inf, 0.0), "outside": (-np.finfo(float).tiny, np.inf)}
+
+
+class Prescribed(Geometry):
+    """A :class:`Motion`. A band mesh serves for as long as it holds what the steps need."""
+
+    def __init__(self, motion: Parts, coverage: Coverage) -> None:
+        self.comm = motion.comm
+        self.is_known_ahead = is_formula(motion.phi)
+        self._motion = motion
+        self._coverage = coverage
+        self._grid = motion.background if isinstance(motion.background, Grid) else None
+        self._boundary = Boundary(motion.background)
+
+    def start(
+        self, t: float, band: Band | None = None, saved: Saved | None = None
+    ) -> GeometryState:
+        """As for any geometry."""
+        return self._first_state(state_at(self._motion, t), band)
+
+    def _first_state(self, motion: MotionState, band: Band | None) -> GeometryState:
+        band = band or self._band(0.0)
+        return self._state(self._on_new_mesh(motion, band), motion, band)
+
+    def _state(self, gamma: LevelSet, motion: MotionState, band: Band) -> GeometryState:
+        """The bulk that no field lives in gets a mesh when the user asks for its measure."""
+        if self._grid is not None:
+            missing = [side for side in _SIDES if not getattr(self._coverage, side)]
+            remesh = functools.partial(self._meshed, motion)
+            offer_sides(gamma, {side: functools.partial(remesh, _SIDES[side]) for side in missing})
+        return GeometryState(gamma, motion, band)
+
+    def interval(
+        self, state: GeometryState, t: float, dt: float, feedback: Feedback
+    ) -> StepInterval:
+        """As for any geometry."""
+        assert state.motion is not None
+        return StepInterval(self._motion, state.motion, state_at(self._motion, t), dt)
+
+    def advance(
+        self, state: GeometryState, interval: StepInterval, footprints: Sequence[Footprint]
+    ) -> Iterator[tuple[GeometryState, Move]]:
+        """As for any geometry."""
+        paths = follow(state.gamma, interval)
+        cell = cut_of(state.gamma).slope() * state.gamma.h
+        steps = _STEPS * np.clip(_FEW_PIECES / reduce(self.comm, len(paths.ends)), 1, 4)
+        margin = min(_MARGIN * cell, steps * paths.sweep)
+        if 2 * paths.sweep >= _MARGIN * cell:  # With no room for two steps, it only adds cells.
+            margin = 0.0
+        swept = self._swept(state.gamma, interval.end, footprints)
+        for landing in _LANDINGS:
+            width = min(landing * cell + 1.5 * paths.miss, _LANDINGS[-1] * cell)
+            if self._coverage.degree > 1:
+                band = self._band(0.0)
+                gamma = self._on_new_mesh(interval.end, band)
+            else:
+                reach = max(width, swept + 1e-6 * cell)
+                band = self._band(reach)
+                moved = self._moved(state.gamma, interval.end, band)
+                gamma = moved or self._on_new_mesh(interval.end, self._band(reach + margin))
+            yield self._state(gamma, interval.end, band), Move(interval, paths, width)
+
+    def _band(self, reach: float) -> Band:
+        """That which reaches this far from the surface, and holds the bulk that is in use."""
+        low, high = -reach, reach
+        for side, (lower, higher) in _SIDES.items():
+            if getattr(self._coverage, side):
+                low, high = min(low, lower), max(high, higher)
+        return low, high
+
+    def _swept(self, gamma: LevelSet, end: MotionState, footprints: Sequence[Footprint]) -> float:
+        """How far beyond the new surface, in phi, the footprints reach."""
+        if self._grid is None or not footprints:
+            return 0.0
+        x = cut_of(gamma).points()
+        reach = 0.0
+        for sign, vertices in footprints:
+            reach = (sign * self._heights(end, x[:, vertices])).max(initial=reach)
+        return reduce(self.comm, reach, MPI.MAX)
+
+    def _moved(self, gamma: LevelSet, end: MotionState, band: Band) -> LevelSet | None:
+        """The new surface on the old mesh, if that holds the band."""
+        moved = copy_of(gamma)
+        if not self._move(moved, end, band):
+            return None
+        self._require_within(moved, end.t)
+        return moved
+
+    def _move(self, gamma: LevelSet, end: MotionState, band: Band) -> bool:
+        """Move a surface in place, and say whether its mesh holds the band."""
+        move(gamma, end.phi)
+        return self._grid is None or holds_between(cut_of(gamma), *band)
+
+    def _on_new_mesh(self, motion: MotionState, band: Band) -> LevelSet:
+        gamma = self._level_set(self._mesh(motion, band), motion, band)
+        self._require_within(gamma, motion.t)
+        return self._curved(gamma, motion)
+
+    def _meshed(self, motion: MotionState, band: Band) -> LevelSet:
+        return self._curved(self._level_set(self._mesh(motion, band), motion, band), motion)
+
+    def _curved(self, gamma: LevelSet, motion: MotionState) -> LevelSet:
+        if self._coverage.degree == 1:
+            return gamma
+        return LevelSet(curve_mesh(gamma.mesh, motion.phi, self._coverage.degree), motion.phi)
+
+    def _mesh(self, motion: MotionState, band: Band) -> Mesh:
+        if isinstance(self._motion.background, Grid):
+            return mesh_between(self.comm, self._motion.background, motion.phi, *band)
+        return self._motion.background
+
+    def _level_set(self, mesh: Mesh, motion: MotionState, band: Band) -> LevelSet:
+        return LevelSet(mesh, motion.phi)
+
+    def _heights(self, motion: MotionState, x: Array) -> Array:
+        """The level set at some of a grid's vertices."""
+        with collective(self.comm):
+            return level_values(motion.phi, x)
+
+    def _require_within(self, gamma: LevelSet, t: float) -> None:
+        self._boundary.require_within(gamma, t)
+
+    def lost_shape(self, start: float, end: float) -> str:
+        """A file's shape is looked at when the run starts, and a film's at each of its frames."""
+        if not is_formula(self._motion.phi):
+            return ""
+        source = source_in_time(self._motion.phi).with_lipschitz(self._motion.lipschitz)
+        times = [t for t in source.frame_times if start < t <= end]
+        for t in dict.fromkeys([end] * (start < 0) + times):
+            if (inventory := source.inventory_at(t)) is not None:
+                phi = source.at(t).unchecked()
+                mesh = Prescribed._mesh(self, MotionState(t, phi, None), (0.0, 0.0))
+                if complaint := resolution_complaint(cut_of(LevelSet(mesh, phi)), inventory):
+                    return complaint
+        return ""
+
+
+class Remeshed(Prescribed):
+    """A motion whose band has a fixed width, and is meshed anew for each step.
+
+    Args:
+        motion: The level set. Nothing follows the material.
+        width: Half that of the band; by default the grid's h.
+    """
+
+    def __init__(self, motion: Parts, width: float | None) -> None:
+        super().__init__(motion._replace(velocity=None), Coverage())
+        self._width = width or (self._grid.h if self._grid else 0.0)
+
+    def _band(self, reach: float) -> Band:
+        return -self._width, self._width
+
+    def advance(
+        self, state: GeometryState, interval: StepInterval, footprints: Sequence[Footprint]
+    ) -> Iterator[tuple[GeometryState, Move]]:
+        """As for any geometry."""
+        paths = Paths.none(state.gamma.mesh.geometry.dim)
+        yield self._first_state(interval.end, None), Move(interval, paths, self._width)

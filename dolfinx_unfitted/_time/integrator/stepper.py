@@ -1,0 +1,178 @@
+"""One step: BDF, or a one-step method where BDF lacks its earlier levels."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ..._support.types import Array
+from ..accuracy import Accuracy
+from ..bdf import History, backward_differences
+
+_G2 = 1 - np.sqrt(0.5)
+_G3 = 0.43586652150845899942
+
+#: Alexander's diagonally implicit Runge-Kutta methods of orders 2 and 3. Both are L-stable, and
+#: their last stage is the result, so fields with no time derivative satisfy their equations.
+_TABLEAUS = {
+    2: np.array([[_G2, 0], [1 - _G2, _G2]]),
+    3: np.array(
+        [
+            [_G3, 0, 0],
+            [(1 - _G3) / 2, _G3, 0],
+            [-(6 * _G3**2 - 16 * _G3 + 1) / 4, (6 * _G3**2 - 20 * _G3 + 5) / 4, _G3],
+        ]
+    ),
+}
+
+
+class State(NamedTuple):
+    """A run at one time. A step makes a new one, so a step that fails loses nothing.
+
+    Attributes:
+        t: The time.
+        space: The geometry and the discretisation then, which only the evolution looks into.
+        history: The solution and those before it, on that space.
+        travel: How far the material went in the last step, in cells.
+    """
+
+    t: float
+    space: Any
+    history: History[Any]
+    travel: float = 0.0
+
+
+class Plan(NamedTuple):
+    """What is known of a step before any field is solved for.
+
+    Attributes:
+        t: Its end.
+        dt: Its length.
+        motion: Which only the evolution looks into.
+        shape_error: Of a surface that moves by itself, relative to its size.
+    """
+
+    t: float
+    dt: float
+    motion: Any
+    shape_error: float
+
+
+class Evolution(Protocol):
+    """What the integrator needs of a model. Arrays have an entry for each field."""
+
+    names: list[str]
+
+    def plan(self, state: State, t: float, dt: float) -> Plan:
+        """Find the motion of the step to the time ``t``."""
+
+    def arrive(self, state: State, plan: Plan, start: float, end: float) -> State:
+        """Carry the levels from one fraction of a step to another. Their ages stay."""
+
+    def solve(self, state: State, weights: Array, basis: History[Any], accuracy: Accuracy) -> Any:
+        """The level whose time derivative is ``sum(weights[j] * (u - level j))``.
+
+        The first guess is the extrapolation of the basis.
+        """
+
+    def combine(self, state: State, levels: Sequence[Any], weights: Array) -> Any:
+        """The sum of some levels of the state's time, with weights that add up to 1."""
+
+    def sizes(self, state: State) -> Array:
+        """The root of the mean square of the newest level."""
+
+    def deviations(self, state: State, bases: Sequence[History[Any]]) -> Array:
+        """For each basis, how far the newest level is from its extrapolation."""
+
+    def noise(self, state: State) -> Array:
+        """The size of the values that round-off can explain."""
+
+
+class Step(NamedTuple):
+    """A step that was solved.
+
+    Attributes:
+        state: At its end.
+        past: The earlier levels there, from which its error can be estimated.
+        shape_error: That of the plan.
+    """
+
+    state: State
+    past: History[Any]
+    shape_error: float
+
+
+#: Takes a step from one level, at this order or near it. It gives the state and its ``past``.
+Starter = Callable[[Evolution, State, Plan, int, Accuracy], tuple[State, History[Any]]]
+
+
+def take_step(
+    evolution: Evolution,
+    state: State,
+    t: float,
+    dt: float,
+    order: int,
+    accuracy: Accuracy,
+    starter: Starter,
+) -> Step:
+    """The step to the time ``t``, of length ``dt``. The new state keeps all levels. Collective."""
+    state = state._replace(history=state.history.usable_for(dt))
+    plan = evolution.plan(state, t, dt)
+    if len(state.history) < order and evolution.names:
+        return Step(*starter(evolution, state, plan, order, accuracy), plan.shape_error)
+    return Step(*_bdf(evolution, state, plan, 0, 1, order, accuracy), plan.shape_error)
+
+
+def _aged(evolution: Evolution, state: State, plan: Plan, start: float, end: float) -> State:
+    state = evolution.arrive(state, plan, start, end)
+    return state._replace(history=state.history.older_by((end - start) * plan.dt))
+
+
+def _bdf(
+    evolution: Evolution,
+    state: State,
+    plan: Plan,
+    start: float,
+    end: float,
+    order: int,
+    accuracy: Accuracy,
+) -> tuple[State, History[Any]]:
+    """BDF from one fraction of a step to another."""
+    state = _aged(evolution, state, plan, start, end)
+    past = state.history
+    weights = backward_differences(past.ages[:order])
+    level = evolution.solve(state, weights, past.newest(order + 1), accuracy)
+    return state._replace(history=past.with_newest(level)), past
+
+
+def runge_kutta(
+    evolution: Evolution, state: State, plan: Plan, order: int, accuracy: Accuracy
+) -> tuple[State, History[Any]]:
+    """Each stage is a step like one of BDF, from the first level and the stages before it."""
+    tableau = _TABLEAUS[min(order, 3)]
+    inverse = np.linalg.inv(tableau) / plan.dt
+    fractions = [0.0, *tableau.sum(axis=1)[:-1], 1.0]
+    given = len(state.history)
+    travel = 0.0
+    for stage in range(len(tableau)):
+        state = _aged(evolution, state, plan, fractions[stage], fractions[stage + 1])
+        weights = np.append(-inverse[stage, :stage][::-1], inverse[stage].sum())
+        basis = state.history.newest(2)
+        level = evolution.solve(state, weights, basis, accuracy)
+        state = state._replace(history=state.history.with_newest(level))
+        travel += state.travel
+    history = state.history.oldest(given).with_newest(level)
+    return state._replace(history=history, travel=travel), basis
+
+
+def richardson(
+    evolution: Evolution, state: State, plan: Plan, order: int, accuracy: Accuracy
+) -> tuple[State, History[Any]]:
+    """Richardson's extrapolation of one Euler step and of two, which is of second order."""
+    whole, _ = _bdf(evolution, state, plan, 0, 1, 1, accuracy)
+    half, _ = _bdf(evolution, state, plan, 0, 0.5, 1, accuracy)
+    halves, past = _bdf(evolution, half, plan, 0.5, 1, 1, accuracy)
+    levels = [halves.history.levels[0], whole.history.levels[0]]
+    level = evolution.combine(halves, levels, np.array([2.0, -1.0]))
+    history = past.oldest(len(state.history)).with_newest(level)
+    return halves._replace(history=history), past

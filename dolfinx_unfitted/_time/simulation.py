@@ -1,0 +1,92 @@
+"""A problem in time as the user holds it: the present state, which each step replaces."""
+
+from .._forms.level_set import LevelSet, cut_of
+from .._forms.measures import require_region
+from .._meshes.cells import fingerprint
+from .._support.parallel import anywhere, collective
+from .diagnostics import Diagnostics
+from .evolution import CoupledModel, values_of
+from .integrator.driver import Driver, Limits, Progress, Scheme
+from .integrator.stepper import State
+from .views import View
+
+
+class Simulation:
+    """Steps a model. All calls are collective, and one that raises changes nothing.
+
+    Attributes:
+        state: After the last step, without the user's changes since.
+        progress: Of the driver then.
+    """
+
+    def __init__(
+        self,
+        evolution: CoupledModel,
+        scheme: Scheme,
+        state: State,
+        view: View,
+        diagnostics: Diagnostics,
+    ) -> None:
+        self.evolution = evolution
+        self.driver = Driver(evolution, scheme)
+        self.diagnostics = diagnostics
+        self._view = view
+        self._commit(state, self.driver.afresh(state))
+
+    @property
+    def gamma(self) -> LevelSet:
+        """The present surface."""
+        return self.state.space.geometry.gamma
+
+    def _commit(self, state: State, progress: Progress) -> None:
+        self._view.show(state)
+        self.state = state
+        self.progress = progress
+        self._stamp = self._stamp_now()
+
+    def restart(self, state: State, progress: Progress) -> None:
+        """Go on from the state of a checkpoint."""
+        self.diagnostics.start(state)
+        self._commit(state, progress)
+
+    def _stamp_now(self) -> tuple[int, ...]:
+        """Changes if the user moves the mesh, or updates a level set that the fields live on."""
+        blocks = (
+            [] if self.evolution.geometry.moves else self.state.space.discretisation.system.blocks
+        )
+        updates = [require_region(block.measure).updates for block in blocks]
+        return fingerprint(self.gamma.mesh), cut_of(self.gamma).version, *updates
+
+    def present(self) -> tuple[State, Progress]:
+        """The state, with the user's changes to ``u``. The earlier levels do not lead to those."""
+        state, comm = self.state, self.evolution.geometry.comm
+        if anywhere(comm, self._stamp_now() != self._stamp):
+            raise RuntimeError(
+                "the surface or the mesh of this problem was changed from outside; give "
+                "TimeProblem a Motion to move it"
+            )
+        cut_of(self.gamma).require_current()
+        with collective(comm):
+            given = self._view.read(state)
+        blocks = state.space.discretisation.system.blocks
+        known = values_of(state.history.levels[0])
+        changed = [(a != b)[: block.owned].any() for a, b, block in zip(given, known, blocks)]
+        if not anywhere(comm, any(changed)):
+            return state, self.progress
+        for block, values in zip(blocks, given):
+            block.graph.share_owners(values)
+        state = self.evolution.state_of(state.t, state.space, given)
+        return state, self.driver.afresh(state, self.progress)
+
+    def step(self, dt: float) -> None:
+        """One step of this length."""
+        state, progress = self.driver.step(*self.present(), dt)
+        # A run looks only at its results: any flux starts with a layer that is too thin.
+        self.diagnostics.check_step(self.state.t, state, progress, with_layers=True)
+        self._commit(state, progress)
+
+    def step_toward(self, target: float, limits: Limits) -> None:
+        """One step that meets the tolerance and does not pass the target."""
+        state, progress = self.driver.step_toward(*self.present(), target, limits)
+        self.diagnostics.check_step(self.state.t, state, progress, with_layers=False)
+        self._commit(state, progress)

@@ -1,0 +1,69 @@
+"""A field's diffusivity as UFL, whichever way it was given."""
+
+import numbers
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..._forms.compiled import integrate
+from ..._forms.level_set import LevelSet
+from ..._motion.motion import at_time, is_formula, with_time
+from ..._support.inputs import field_values
+from ..._support.types import Array, TimeData
+
+
+class Diffusivity:
+    """The diffusivity of one field on one mesh. All calls are collective.
+
+    Args:
+        name: The field's.
+        given: As for :class:`Field`.
+        gamma: The surface.
+        time: Holds the time at which a formula is read.
+
+    Attributes:
+        value: As UFL.
+        varies: Whether it is anything but one number for all points.
+        mean: Over the field's region, as of the last :meth:`read`.
+    """
+
+    def __init__(self, name: str, given: TimeData, gamma: LevelSet, time: fem.Constant) -> None:
+        self._name, self._given = f"the diffusion of {name!r}", given
+        self.varies = not isinstance(given, numbers.Real | fem.Constant)
+        if getattr(given, "ufl_shape", ()):
+            raise ValueError(
+                f"{self._name} has the shape {given.ufl_shape}, but must be a scalar; "  # type: ignore[union-attr]
+                "write any other flux in the rates"
+            )
+        self.mean = 0.0
+        if not self.varies:
+            self.value = fem.Constant(gamma.mesh, 0.0)
+        elif is_formula(given):
+            label, formula = self._name, with_time(given)
+
+            def sampled(x: Array) -> Array:
+                return field_values(label, at_time(formula, float(time)), x)
+
+            self.value = gamma.sample(sampled)
+        else:
+            self.value = gamma.sample(given)
+
+    def least(self) -> float:
+        """A lower bound."""
+        return 0.0 if self.varies else float(self._given)  # type: ignore[arg-type]
+
+    def read(self, region: ufl.Measure, size: float) -> None:
+        """Take the present values, on a region of this size."""
+        if self.varies:
+            both = (self.value, ufl.min_value(self.value, 0))
+            parts = [value("+") for value in both] if "interior" in region.integral_type() else both
+            mean, negative = (integrate(part * region) / size for part in parts)
+        else:
+            mean = self.least()
+            self.value.value[...] = mean
+            negative = min(mean, 0.0)
+        if not np.isfinite(mean) or negative < -1e-12 * abs(mean):
+            fault = "negative" if np.isfinite(mean) else "NaN or infinite"
+            raise ValueError(f"{self._name} is {fault} in places; it must be zero or more")
+        self.mean = mean

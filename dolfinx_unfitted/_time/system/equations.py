@@ -1,0 +1,162 @@
+"""The equations of one implicit step, as a residual and a Jacobian on one vector."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._support.parallel import anywhere, reduce
+from ..._support.types import Array
+from ..failures import NotConverged
+from .block import FieldBlock
+from .jacobian import Jacobian, LeftSide, RatesJacobian
+from .matrices import MatrixSums, Multiple
+from .nodes import Layout, NodeSet
+from .rates import SortedRates
+
+
+class LinearTerms(NamedTuple):
+    """The left sides of a block's equations in one step: ``(storage + diffusion) u - load``.
+
+    Attributes:
+        nodes: Those that have unknowns.
+        inertia: The factor of the mass in the time derivative.
+        storage: For each field, its time derivative. For a field with none, the penalty that
+            would go with a mass.
+        diffusion: For each field that has any. It is zero on constants.
+        load: Of the earlier levels, as a compact array.
+    """
+
+    nodes: NodeSet
+    inertia: float
+    storage: list[Multiple]
+    diffusion: list[Multiple | None]
+    load: Array
+
+
+class Equations:
+    """The left sides less the rates. All calls are collective.
+
+    Args:
+        layout: Of the unknowns.
+        blocks: Of the system.
+        terms: Of each block.
+        rates: With the data of the step; or None, to leave them out.
+        sums: Makes each field's matrix.
+        is_free: Which fields are solved for. The others keep their values.
+    """
+
+    def __init__(
+        self,
+        layout: Layout,
+        blocks: Sequence[FieldBlock],
+        terms: Sequence[LinearTerms],
+        rates: SortedRates | None,
+        sums: MatrixSums,
+        is_free: Array,
+    ) -> None:
+        self.layout = layout
+        self._blocks = blocks
+        self._terms = terms
+        self._rates = rates
+        self._sums = sums
+        self._is_free = is_free
+        self._evolves = np.concatenate([block.evolves for block in blocks])
+        self._storage = [multiple for own in terms for multiple in own.storage]
+        self._diffusion = [multiple for own in terms for multiple in own.diffusion]
+        self._load = np.concatenate([own.load.ravel() for own in terms])
+        self._left: LeftSide | None = None
+        if rates is not None:
+            rates.quadrature.refresh()
+            for reactions in rates.reactions:
+                reactions.locate(layout)
+
+    @property
+    def may_lag(self) -> bool:
+        """Whether :meth:`jacobian` would reuse matrices from an earlier step."""
+        if self._rates is None:
+            return False
+        quadrature = self._rates.quadrature
+        return quadrature.has_derivatives and quadrature.is_assembled(self.layout)
+
+    def residual(self, x: Array) -> Array:
+        """At the unknowns ``x``. There must have been a :meth:`jacobian`."""
+        layout = self.layout
+        # Fast diffusion would magnify the round-off in a large constant, and spoil the totals.
+        means = layout.sums(x) / layout.component_sizes
+        variation = x - means[layout.components]
+        residual = -self._load
+        for part, storage, diffusion in zip(layout.slices, self._storage, self._diffusion):
+            residual[part] += storage.factor * storage.matrix.times(x[part])
+            if diffusion is not None:
+                residual[part] += diffusion.factor * diffusion.matrix.times(variation[part])
+        with np.errstate(all="ignore"):
+            residual -= self._loads(x)
+        if not self._is_free.all():
+            residual[~layout.spread(self._is_free)] = 0
+        self._require_finite(residual, "the rate of {} is NaN or infinite")
+        return residual
+
+    def _loads(self, x: Array) -> Array:
+        loads = np.zeros(len(x))
+        if self._rates is not None:
+            for reactions in self._rates.reactions:
+                loads += reactions.loads(x, self._rates.template.numbers)
+            self._rates.quadrature.add_loads(self.layout, x, loads)
+        return loads
+
+    def _require_finite(self, vector: Array, text: str) -> None:
+        is_faulty = ~np.isfinite(vector)
+        if anywhere(self.layout.comm, is_faulty.any()):
+            field = self.layout.counts(is_faulty).argmax()
+            raise NotConverged(text.format(repr(self.layout.names[field])))
+
+    def jacobian(self, x: Array, renew: bool) -> Jacobian:
+        """At the unknowns ``x``. Unless it is to ``renew`` them, assembled matrices may lag."""
+        rates = RatesJacobian([], {})
+        if self._rates is not None:
+            numbers, is_free = self._rates.template.numbers, self._is_free
+            # The penalty of a field with no time derivative depends on its matrix.
+            renewed = renew | ~self._evolves
+            couplings = self._rates.quadrature.linearised(self.layout, x, renewed)
+            rates = RatesJacobian(
+                [reactions.linearised(x, numbers, is_free) for reactions in self._rates.reactions],
+                {(i, j): own for (i, j), own in couplings.items() if is_free[i] and is_free[j]},
+            )
+        if self._left is None:
+            self._weigh_penalties(rates)
+            self._left = self._left_side()
+        return Jacobian(self.layout, self._left, rates)
+
+    def require_finite(self, product: Array) -> None:
+        """Raise if a product with the Jacobian shows that it has entries that are not finite."""
+        text = "the rate of {} has a derivative that is NaN or infinite, as sqrt has at zero"
+        self._require_finite(product, text)
+
+    def _weigh_penalties(self, rates: RatesJacobian) -> None:
+        """Give the penalty of a field with no time derivative the size and sign of its equation.
+
+        Nothing else tells them. They show in how the rates respond to a rough change of the field.
+        """
+        layout = self.layout
+        blocks = [block for block in self._blocks for _ in block.fields]
+        for i in np.flatnonzero(~self._evolves):
+            block, part = blocks[i], layout.slices[i]
+            signs = (block.node_names[:, 1] % 2 * 2 - 1) * block.support.nodes.mask
+            probe = np.zeros(layout.sizes[0])
+            probe[part] = signs[layout.nodes[i].own]
+            with np.errstate(all="ignore"):
+                work = reduce(layout.comm, probe[part] @ rates.times(layout, probe)[part])
+            mass = block.support.total(signs[:, None] * block.loads(signs[:, None]))[0]
+            self._storage[i] = self._storage[i]._replace(factor=np.nan_to_num(-work / mass))
+
+    def _left_side(self) -> LeftSide:
+        by_field = zip(self._storage, self._diffusion)
+        operators = self._sums([[term for term in terms if term] for terms in by_field])
+        masses = [
+            own.inertia * np.outer(block.evolves, block.support.weights[own.nodes.own]).ravel()
+            for block, own in zip(self._blocks, self._terms)
+        ]
+        storages = np.concatenate([term.factor * term.matrix.diagonal for term in self._storage])
+        inertia = self._terms[0].inertia
+        return LeftSide(operators, inertia, np.concatenate(masses), storages, self._evolves)

@@ -1,0 +1,182 @@
+"""The Jacobian of a step, kept as the scalar matrices that it is made of."""
+
+import functools
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+import numpy as np
+from scipy import sparse
+
+from ..._problems.assembly import diagonal
+from ..._support.parallel import Route, offset, reduce
+from ..._support.types import Array
+from .matrices import ScalarMatrix
+from .nodes import Layout
+from .reactions import LinearReactions
+
+
+class Entries(NamedTuple):
+    """Some entries of a sparse matrix. Those in one place add up."""
+
+    rows: Array
+    columns: Array
+    values: Array
+
+
+def joined(parts: Sequence[Entries]) -> Entries:
+    """All entries of several parts."""
+    empty = Entries(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))
+    return Entries(*(np.concatenate([np.ravel(a) for a in same]) for same in zip(empty, *parts)))
+
+
+class LeftSide(NamedTuple):
+    """The time derivative and the diffusion of all fields.
+
+    Attributes:
+        operators: The matrix of each field. Fields with equal ones have the same object.
+        inertia: The factor of the mass in the time derivative.
+        masses: For each unknown, that factor times the integral of its basis function.
+        storages: The diagonal of the time derivative's matrix, with its penalty.
+        evolves: Which fields have a time derivative.
+    """
+
+    operators: list[PETSc.Mat]
+    inertia: float
+    masses: Array
+    storages: Array
+    evolves: Array
+
+
+class RatesJacobian(NamedTuple):
+    """The derivative of the rates.
+
+    Attributes:
+        reactions: On each measure.
+        couplings: Of the other terms, by the field that is changed and the field that is read.
+    """
+
+    reactions: list[LinearReactions]
+    couplings: dict[tuple[int, int], ScalarMatrix]
+
+    def times(self, layout: Layout, x: Array) -> Array:
+        """The product with a vector. Collective."""
+        product = np.zeros(len(x))
+        for reactions in self.reactions:
+            product += reactions.times(x)
+        for (i, j), matrix in self.couplings.items():
+            product[layout.slices[i]] += matrix.times(x[layout.slices[j]])
+        return product
+
+
+class Jacobian:
+    """The left side less the derivative of the rates. All calls are collective."""
+
+    def __init__(self, layout: Layout, left: LeftSide, rates: RatesJacobian) -> None:
+        self.layout = layout
+        self.left = left
+        self.rates = rates
+
+    def times(self, x: Array) -> Array:
+        """The product with a vector."""
+        product = np.empty(len(x))
+        for nodes, part, operator in zip(
+            self.layout.nodes, self.layout.slices, self.left.operators
+        ):
+            nodes.apply(operator.mult, x[part], product[part])
+        product -= self.rates.times(self.layout, x)
+        return product
+
+    @functools.cached_property
+    def diagonal(self) -> Array:
+        """This rank's part of the diagonal."""
+        operators = self.left.operators
+        diagonals = {id(operator): operator for operator in operators}
+        diagonals = {key: diagonal(operator) for key, operator in diagonals.items()}
+        found = np.concatenate([diagonals[id(operator)] for operator in operators])
+        for terms, slopes, _ in self.rates.reactions:
+            masses = terms.mass.diagonal[terms.kept]
+            for pair, (i, j) in enumerate(terms.pairs):
+                if i == j:
+                    found[terms.rows[pair]] -= slopes[pair] * masses
+        for (i, j), matrix in self.rates.couplings.items():
+            if i == j:
+                found[self.layout.slices[i]] -= matrix.diagonal
+        return found
+
+    def lumped_reactions(self) -> Entries:
+        """The derivative of the reactions with lumped mass matrices, which couples no two nodes."""
+        parts = [Entries(t.rows, t.columns, g * t.weights) for t, g, _ in self.rates.reactions]
+        return joined(parts)
+
+    def dependence(self) -> Array:
+        """The boolean matrix of which field's equation depends on which field."""
+        count = len(self.layout.names)
+        found = np.zeros((count, count), np.int32)
+        for terms, slopes, _ in self.rates.reactions:
+            for pair, row in zip(terms.pairs, slopes):
+                found[pair] += row.any()
+        for pair in self.rates.couplings:
+            found[pair] += 1
+        return reduce(self.layout.comm, found) > 0
+
+    def assembled(self, fields: Sequence[int]) -> PETSc.Mat:
+        """The rows and columns of some fields as one matrix. Destroy it when done.
+
+        A row that is zero gets a 1 on the diagonal, so that its unknown stays as it is.
+        """
+        layout = self.layout
+        chosen = layout.spread(np.isin(np.arange(len(layout.names)), fields))
+        size = int(chosen.sum())
+        total = int(layout.totals[list(fields)].sum())
+        first = offset(layout.comm, size)
+        numbers = np.cumsum(chosen) - 1 + first
+
+        rows, columns, values = joined(list(self._entries(fields, numbers)))
+        is_empty = np.bincount(rows - first, values != 0, size) == 0
+        own = first + np.arange(size)
+        rows, columns, values = joined(
+            [Entries(rows, columns, values), Entries(own, own, is_empty)]
+        )
+        csr = sparse.csr_array((values, (rows - first, columns)), (size, total))
+        arrays = csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data
+        return PETSc.Mat().createAIJ([(size, total)] * 2, csr=arrays, comm=layout.comm)
+
+    def _entries(self, fields: Sequence[int], numbers: Array) -> Iterator[Entries]:
+        layout = self.layout
+        for i in fields:
+            own = numbers[layout.slices[i]]
+            rows, columns, values = _entries_of(self.left.operators[i], own)
+            yield Entries(own[rows], columns, values)
+        for (i, j), matrix in self.rates.couplings.items():
+            if i in fields and j in fields:
+                rows, columns, values = _entries_of(matrix.mat, numbers[layout.slices[j]])
+                yield Entries(numbers[layout.slices[i]][rows], columns, -values)
+        for terms, slopes, _ in self.rates.reactions:
+            nodes = terms.mass.rows.own
+            for (i, j), slope in zip(terms.pairs, slopes):
+                if i in fields and j in fields:
+                    read = numbers[layout.positions(j, nodes)]
+                    rows, columns, values = _entries_of(terms.mass.mat, read)
+                    factors = np.zeros(len(nodes))
+                    factors[terms.kept] = slope
+                    changed = numbers[layout.positions(i, nodes)]
+                    yield Entries(changed[rows], columns, -factors[rows] * values)
+
+
+def _entries_of(mat: PETSc.Mat, numbers: Array) -> Entries:
+    """This rank's entries, by their local rows. Each rank gives new numbers for its own columns."""
+    starts, columns, values = mat.getValuesCSR()
+    rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+    comm = mat.comm.tompi4py()
+    if comm.size == 1:
+        return Entries(rows, numbers[columns], values)
+    first, last = mat.getOwnershipRangeColumn()
+    is_own = (first <= columns) & (columns < last)
+    others, places = np.unique(columns[~is_own], return_inverse=True)
+    route = Route(comm, np.searchsorted(mat.getOwnershipRangesColumn(), others, "right") - 1)
+    renumbered = np.empty(len(columns), np.int64)
+    renumbered[is_own] = numbers[columns[is_own] - first]
+    renumbered[~is_own] = route.reply(numbers[route.send(others) - first])[places]
+    return Entries(rows, renumbered, values)

@@ -1,0 +1,139 @@
+"""Scalar matrices on sets of nodes. One serves all fields that share its form."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+import dolfinx.fem.petsc
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..._compiler.internals import form_data
+from ..._forms.compiled import CutForm, refreshed, unsampled_form
+from ..._problems.assembly import diagonal
+from ..._problems.lifetime import destroy, owned_by
+from ..._problems.preallocation import create_numbered_matrix
+from ..._support.parallel import anywhere, reduce
+from ..._support.types import Array
+from .nodes import NodeSet
+
+_STAMPS = itertools.count()
+
+
+class ScalarMatrix:
+    """The matrix of a bilinear form on scalar spaces, compiled at its first use. Collective.
+
+    Args:
+        a: The form.
+        has_data: Whether it may change while its nodes stay.
+
+    Attributes:
+        rows: The nodes of the test function, as of the last :meth:`update`.
+        columns: Those of the trial function.
+        entries: How many entries all ranks store.
+        stamp: Changes with the entries, and is that of no other matrix.
+    """
+
+    def __init__(self, a: ufl.Form, has_data: bool = False) -> None:
+        self._ufl = a
+        self._has_data = has_data
+        self._form: fem.Form | None = None
+        self._data: list[Array] = []
+        self._nodes: tuple[NodeSet, NodeSet] | None = None
+        self._owned = owned_by(self, a.arguments()[0].ufl_function_space().mesh.comm)
+        self._diagonal: Array | None = None
+
+    @property
+    def mat(self) -> PETSc.Mat:
+        """PETSc's matrix."""
+        return self._owned["mat"]
+
+    def update(self, rows: NodeSet, columns: NodeSet | None = None) -> "ScalarMatrix":
+        """Assemble it on these nodes, unless nothing has changed. By default it is square."""
+        nodes = rows, columns or rows
+        is_new = nodes != self._nodes
+        if not (is_new or self._has_data):
+            return self
+        self._nodes = None  # Until the assembly has succeeded.
+        self.rows, self.columns = nodes
+        before = self._form
+        # A form with no cut integral keeps the facets that it was compiled with.
+        if before is None or (is_new and not isinstance(before, CutForm)):
+            self._form = unsampled_form(self._ufl)
+        self._form = form = refreshed(self._form)
+        is_new = is_new or form is not before
+        if is_new:
+            destroy(self._owned.pop("mat", None))
+            spaces = [own.space for own in nodes]
+            numbers = [own.numbers for own in nodes]
+            sizes = [own.sizes for own in nodes]
+            self._owned["mat"] = create_numbered_matrix(form, spaces, numbers, sizes)
+        data = form_data(form) if self._has_data else []
+        if is_new or anywhere(rows.comm, not all(map(np.array_equal, data, self._data))):
+            self._assemble(form)
+            self._data = [array.copy() for array in data]
+        self._nodes = nodes
+        return self
+
+    def _assemble(self, form: fem.Form) -> None:
+        self.mat.zeroEntries()
+        dolfinx.fem.petsc.assemble_matrix(self.mat, form)  # type: ignore[arg-type]
+        self.mat.assemble()
+        self.entries = reduce(self.rows.comm, self.mat.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"])
+        self.stamp = next(_STAMPS)
+        self._diagonal = None
+
+    @property
+    def diagonal(self) -> Array:
+        """This rank's part of the diagonal."""
+        if self._diagonal is None:
+            self._diagonal = diagonal(self.mat)
+        return self._diagonal
+
+    def times(self, values: Array) -> Array:
+        """The product with one field's values, or with each row of a compact array."""
+        products = np.empty((*values.shape[:-1], len(self.rows.own)))
+        multiply = self.mat.mult
+        for row, product in zip(np.atleast_2d(values), np.atleast_2d(products)):
+            self.columns.apply(multiply, row, product, self.rows)
+        return products
+
+
+class Multiple(NamedTuple):
+    """A number times a matrix."""
+
+    factor: float
+    matrix: ScalarMatrix
+
+
+class MatrixSums:
+    """Sums of multiples, each made once for all the fields and steps that share it. Collective."""
+
+    def __init__(self, nodes: NodeSet) -> None:
+        self._owned = owned_by(self, nodes.comm)
+
+    def __call__(self, sums: Sequence[Sequence[Multiple]]) -> list[PETSc.Mat]:
+        """The matrices of these sums. They replace those of the last call."""
+        keys = [tuple((term.factor, term.matrix.stamp) for term in terms) for terms in sums]
+        for key in list(self._owned):
+            if key not in keys:
+                destroy(self._owned.pop(key))
+        for key, terms in zip(keys, sums):
+            if key not in self._owned:
+                self._owned[key] = _added(terms)
+        return [self._owned[key] for key in keys]
+
+
+def _added(terms: Sequence[Multiple]) -> PETSc.Mat:
+    """The matrix with the most entries must have all those of the others."""
+    fullest, *others = sorted(terms, key=lambda term: -term.matrix.entries)
+    total = fullest.matrix.mat.copy()
+    total.scale(fullest.factor)
+    for factor, matrix in others:
+        is_same = matrix.entries == fullest.matrix.entries
+        structure = PETSc.Mat.Structure.SAME if is_same else PETSc.Mat.Structure.SUBSET
+        total.axpy(factor, matrix.mat, structure)
+    return total

@@ -1,0 +1,117 @@
+"""The user's rates, sorted into reactions and terms that need quadrature."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import classes
+from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.core.expr import Expr
+
+from ..._forms.cutouts import cells_of
+from ..._forms.fields import refuse_extended
+from ..._forms.integrals import region_of
+from ..._forms.level_set import LevelSet
+from ..._forms.outline import Outline, Template
+from ..._support.parallel import collective
+from .block import FieldBlock
+from .quadrature import QuadratureTerms
+from .reactions import Reactions, region_under
+from .sorting import split_by_test, split_reactions, with_common_rules
+
+#: ``rates(gamma, u, v, t)``.
+Rates = Callable[
+    [LevelSet, Mapping[str, Expr], Mapping[str, Expr], fem.Constant],
+    ufl.Form | Sequence[ufl.Form] | None,
+]
+
+
+def integrals_of(given: object) -> list[ufl.Integral]:
+    """The integrals in what the user's function returned."""
+    integrals = []
+    for form in given if isinstance(given, list | tuple) else [given]:
+        if isinstance(form, ufl.Form):
+            integrals += [item for item in form.integrals() if item.integrand() != 0]
+        elif not (isinstance(form, int | float | classes.Zero | ufl.ZeroBaseForm) and form == 0):
+            raise TypeError(
+                f"rates must return a form, such as u['a'] * v['a'] * gamma.surface(), but it "
+                f"returned {type(form).__name__}"
+            )
+    return integrals
+
+
+class SortedRates:
+    """Rates of one structure, ready to be evaluated. Making them is collective.
+
+    Args:
+        outline: Of the user's integrals.
+        blocks: The block of each field.
+        unknowns: The function of each.
+        tests: The test function of each, as the user gets it.
+
+    Attributes:
+        template: Takes the data of later steps.
+        reactions: For each measure that has any.
+        quadrature: All other terms.
+    """
+
+    def __init__(
+        self,
+        outline: Outline,
+        blocks: Sequence[FieldBlock],
+        unknowns: Sequence[fem.Function],
+        tests: Sequence[ufl.Argument],
+    ) -> None:
+        refuse_extended(outline.holders, unknowns)
+        self.template = template = Template(outline)
+        self._blocks = blocks
+        self._fields = fields = {u: i for i, u in enumerate(unknowns)}
+        as_one = {v: (i, ufl.as_ufl(1)) for i, v in enumerate(tests)}
+        as_scalar = {v: (i, blocks[i].test) for i, v in enumerate(tests)}
+        # The reactions' rule is of second order, which would hold a higher degree back.
+        is_linear = all(block.degree == 1 for block in blocks)
+        inputs = {*unknowns, *tests, *template.symbols}
+
+        by_measure: dict[object, tuple[ufl.Integral, dict[int, Expr]]] = {}
+        by_field: dict[int, list[ufl.Integral]] = {}
+        for integral in template.integrals:
+            if is_linear:
+                reaction, rest = split_reactions(integral, inputs)
+            else:
+                reaction, rest = classes.Zero(), expand_derivatives(integral.integrand())
+            reaction_terms = split_by_test(reaction, as_one)
+            other_terms = split_by_test(rest, as_scalar)
+            self._require_within(integral, [*reaction_terms, *other_terms])
+            for i, term in reaction_terms.items():
+                rates = by_measure.setdefault(_measure_of(integral), (integral, {}))[1]
+                rates[i] = rates.get(i, 0) + term
+            for i, term in other_terms.items():
+                by_field.setdefault(i, []).append(integral.reconstruct(integrand=term))
+
+        self.reactions = [
+            Reactions(integral, rates, blocks, fields, template.symbols)
+            for integral, rates in by_measure.values()
+        ]
+        forms = {i: template.form(own) for i, own in with_common_rules(by_field).items()}
+        self.quadrature = QuadratureTerms(forms, unknowns)
+
+    def _require_within(self, integral: ufl.Integral, changed: Iterable[int]) -> None:
+        """Raise if a term reads or changes a field where it has no values."""
+        cells = cells_of(region_under(integral, self._blocks[0]))
+        read = [self._fields[f] for f in extract_coefficients(integral) if f in self._fields]
+        used = dict.fromkeys(self._blocks[i] for i in sorted({*changed, *read}))
+        with collective(self._blocks[0].gamma.mesh.comm):
+            for block in used:
+                if not np.isin(cells, block.support.nodes.cells).all():
+                    where = block.on if isinstance(block.on, str) else "region"
+                    raise ValueError(
+                        f"rates integrates {' or '.join(map(repr, block.fields))} beyond "
+                        f"the {where}, where it lives; use a measure within that, such as "
+                        "gamma.surface() for an exchange with the bulk"
+                    )
+
+
+def _measure_of(integral: ufl.Integral) -> object:
+    tags = integral.subdomain_id(), id(integral.subdomain_data())
+    return region_of(integral), integral.integral_type(), tags

@@ -1,0 +1,157 @@
+"""Reactions: the terms ``f(u) v`` of fields of degree 1, on arrays.
+
+With the basis functions φₖ, each field is averaged around each node, and the rate taken there:
+
+    ∫ f(u) φₖ ≈ wₖ f(ūₖ),   wₖ = ∫ φₖ,   ūₖ = ∫ u φₖ / wₖ.
+
+This is Gauss's rule of one point for the weight φₖ. It is exact for linear rates and of second
+order for others. Unlike the values at the nodes, which may lie off the region, the means are within
+the range that a field has on it. All that it takes is the scalar mass matrix.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from scipy import sparse
+from ufl.core.expr import Expr
+
+from ..._forms.cutouts import cells_of
+from ..._forms.integrals import region_of
+from ..._forms.measures import require_region
+from ..._forms.ordinary import tagged_entities
+from ..._forms.regions import Region, Tagged
+from ..._support.parallel import reduce
+from ..._support.types import Array
+from .block import FieldBlock
+from .kinetics import Kinetics
+from .matrices import ScalarMatrix
+from .nodes import Layout
+
+#: A weight below this part of the mean is round-off, as where a surface lies on facets. The mean
+#: that it gave would be noise.
+_NO_WEIGHT = 1e-13
+
+
+def region_under(integral: ufl.Integral, block: FieldBlock) -> Region:
+    """What an integral is over, with its tags. It may be one of stock UFL."""
+    mesh = block.gamma.mesh
+    if integral.ufl_domain() != mesh.ufl_domain():
+        raise ValueError(
+            "rates has a measure on another mesh; take it from the gamma it gets, and integrate "
+            "each field within its own region"
+        )
+    region = region_of(integral) or Region(mesh, integral.integral_type())
+    tags = tagged_entities(integral)
+    if tags is None:
+        return region
+    return Region(mesh, region.entity, region.terms, region.around, None, Tagged(tags))
+
+
+class Reactions:
+    """The reactions on one measure. All calls are collective.
+
+    Args:
+        integral: Any on that measure.
+        rates: Each changed field's formula, by its number.
+        blocks: Those of the system.
+        fields: The number of each field.
+        symbols: The place of each symbol among the numbers.
+
+    Attributes:
+        pairs: For each derivative, the field that is changed and the field that is read.
+    """
+
+    def __init__(
+        self,
+        integral: ufl.Integral,
+        rates: dict[int, Expr],
+        blocks: Sequence[FieldBlock],
+        fields: Mapping[Expr, int],
+        symbols: Mapping[Expr, int],
+    ) -> None:
+        self._kinetics = Kinetics(list(rates.values()), fields, symbols)
+        self._changed = list(rates)
+        read = self._kinetics.fields
+        self.pairs = [(self._changed[i], read[j]) for i, j in self._kinetics.pairs]
+
+        self._region = region_under(integral, blocks[0])
+        same = [b for b in blocks if _is_region_of(b, self._region)]
+        self._is_shared = bool(same)
+        self._block = block = same[0] if same else blocks[0]
+        if same:
+            self.mass = block.mass
+        else:
+            product = integral.reconstruct(integrand=block.trial * block.test)
+            self.mass = ScalarMatrix(ufl.Form([product]))
+        self._layout: Layout | None = None
+        self._updates = -1
+
+    def locate(self, layout: Layout) -> None:
+        """Follow the unknowns and the level sets."""
+        if layout is self._layout and self._region.updates == self._updates:
+            return
+        if not self._is_shared:
+            self.mass.update(self._block.nodes_of(cells_of(self._region)))
+        nodes = self.mass.rows
+        weights = self.mass.times(np.ones(len(nodes.own)))
+        mean = reduce(nodes.comm, weights.sum()) / max(nodes.sizes[1], 1)
+        self.kept = np.flatnonzero(weights > _NO_WEIGHT * mean)
+        self.weights = weights[self.kept]
+
+        def positions(fields: list[int]) -> Array:
+            found = [layout.positions(field, nodes.own) for field in fields]
+            return np.array(found, np.int32).reshape(len(fields), len(nodes.own))
+
+        self._read = positions(self._kinetics.fields)
+        self._rows = positions(self._changed)[:, self.kept]
+        formulas, fields = np.array(self._kinetics.pairs, int).reshape(-1, 2).T
+        #: For each pair and each kept node: the equation, the unknown, and its place among samples.
+        self.rows = self._rows[formulas]
+        self.columns = self._read[fields][:, self.kept]
+        self.samples = (fields[:, None] * len(nodes.own) + self.kept).astype(np.int32)
+        self._layout = layout
+        self._updates = self._region.updates
+
+    def integrals(self, x: Array) -> Array:
+        """The samples of a vector: each read field's integrals against the basis."""
+        return self.mass.times(x.take(self._read))
+
+    def _means(self, x: Array) -> Array:
+        return self.integrals(x).take(self.kept, axis=1) / self.weights
+
+    def loads(self, x: Array, numbers: Array) -> Array:
+        """The vector of the reactions, at the unknowns ``x``."""
+        rates = self._kinetics.values(self._means(x), numbers)
+        return np.bincount(self._rows.ravel(), (rates * self.weights).ravel(), len(x))
+
+    def linearised(self, x: Array, numbers: Array, is_free: Array) -> "LinearReactions":
+        """The derivative of :meth:`loads`, among the fields that are free."""
+        slopes = self._kinetics.derivatives(self._means(x), numbers)
+        slopes[[not (is_free[i] and is_free[j]) for i, j in self.pairs]] = 0
+        entries = slopes.ravel(), (self.rows.ravel(), self.samples.ravel())
+        return LinearReactions(self, slopes, sparse.coo_array(entries, (len(x), self._read.size)))
+
+
+class LinearReactions(NamedTuple):
+    """The derivative of some reactions: a mass matrix, and then a small matrix at each node.
+
+    Attributes:
+        reactions: The terms.
+        slopes: ``(pairs, kept nodes)``.
+        matrix: From the samples to the loads.
+    """
+
+    reactions: Reactions
+    slopes: Array
+    matrix: sparse.coo_array
+
+    def times(self, x: Array) -> Array:
+        """The product with a vector. Collective."""
+        return np.atleast_1d(self.matrix @ self.reactions.integrals(x).ravel())
+
+
+def _is_region_of(block: FieldBlock, region: Region) -> bool:
+    is_untagged = block.measure.subdomain_id() == "everywhere"
+    return is_untagged and require_region(block.measure) == region

@@ -1,0 +1,209 @@
+"""Sorts the terms of the rates: by the field that they change, and by how they are integrated."""
+
+import functools
+from collections.abc import Collection, Mapping
+from typing import NamedTuple
+
+import ufl
+from ufl import classes
+from ufl.algorithms import expand_derivatives, expand_indices
+from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_post_traversal
+
+from ..._compiler.integrands import with_operands
+from ..._forms.compiled import default_degree_of
+from ..._forms.integrals import plain_metadata, region_of
+from .kinetics import is_arithmetic
+
+#: The operators that are linear in all of their operands together, once UFL has written its
+#: algebra out.
+_LINEAR = (
+    classes.Sum,
+    classes.Grad,
+    classes.Indexed,
+    classes.IndexSum,
+    classes.ListTensor,
+    classes.ComponentTensor,
+    classes.Restricted,
+    classes.Conditional,
+    classes.Variable,
+    classes.Conj,
+    classes.Real,
+)
+
+#: The nodes that stand for no value.
+_MARKS = (classes.MultiIndex, classes.Condition, classes.Label)
+
+#: The nodes of tensor algebra, which can be written out in scalars.
+_TENSORS = (
+    classes.Indexed,
+    classes.IndexSum,
+    classes.ListTensor,
+    classes.ComponentTensor,
+    classes.MultiIndex,
+    classes.Identity,
+    classes.Zero,
+    classes.Sum,
+    classes.Product,
+    classes.Division,
+    classes.Conditional,
+)
+
+_ZERO = classes.Zero()
+
+
+class Parts(NamedTuple):
+    """Two summands of a scalar.
+
+    Attributes:
+        reaction: A formula in the fields' values and in numbers alone.
+        rest: What has gradients, or data that varies in space.
+    """
+
+    reaction: Expr
+    rest: Expr
+
+
+def split_reactions(integral: ufl.Integral, inputs: Collection[Expr]) -> Parts:
+    """The parts of an integrand, where ``inputs`` are the fields, test functions and symbols.
+
+    Products are multiplied out, so a reaction is treated alike in all equations that have it.
+    """
+    integrand = expand_derivatives(integral.integrand())
+    if plain_metadata(integral) or integral.integral_type() not in ("cell", "exterior_facet"):
+        return Parts(_ZERO, integrand)
+    return _split(integrand, inputs)
+
+
+def _split(scalar: Expr, inputs: Collection[Expr]) -> Parts:
+    parts: dict[Expr, Parts] = {}
+    plain: set[Expr] = set()  # Those that Kinetics can evaluate as they are.
+    algebraic: set[Expr] = set()  # Those that it can once their tensors are written out.
+    for node in unique_post_traversal(scalar):
+        operands = node.ufl_operands
+        is_known = node in inputs or is_arithmetic(node)
+        if is_known and plain.issuperset(operands):
+            plain.add(node)
+        if (is_known or isinstance(node, _TENSORS)) and algebraic.issuperset(operands):
+            algebraic.add(node)
+        if isinstance(node, _MARKS) or node.ufl_shape or node.ufl_free_indices:
+            continue
+        if node in plain:
+            parts[node] = Parts(node, _ZERO)
+        elif node in algebraic:
+            parts[node] = Parts(expand_indices(node), _ZERO)
+        else:
+            parts[node] = _distributed(node, parts, plain)
+    return parts[scalar]
+
+
+def _distributed(node: Expr, parts: dict[Expr, Parts], plain: set[Expr]) -> Parts:
+    """The parts of a scalar that has some rest, from those of its operands."""
+    operands = node.ufl_operands
+    if isinstance(node, classes.Sum):
+        a, b = parts[operands[0]], parts[operands[1]]
+        split = Parts(a.reaction + b.reaction, a.rest + b.rest)
+    elif isinstance(node, classes.Product):
+        a, b = parts[operands[0]], parts[operands[1]]
+        split = Parts(a.reaction * b.reaction, a.rest * operands[1] + a.reaction * b.rest)
+    elif isinstance(node, classes.Division) and is_zero(parts[operands[1]].rest):
+        top, bottom = parts[operands[0]], parts[operands[1]].reaction
+        split = Parts(top.reaction / bottom, top.rest / bottom)
+    elif isinstance(node, classes.Conditional) and operands[0] in plain:
+        branches = zip(parts[operands[1]], parts[operands[2]])
+        split = Parts(*(_either(operands[0], *branch) for branch in branches))
+    else:
+        return Parts(_ZERO, node)
+    return Parts(_ZERO, node) if is_zero(split.reaction) else split
+
+
+def _either(condition: Expr, then: Expr, otherwise: Expr) -> Expr:
+    if is_zero(then) and is_zero(otherwise):
+        return _ZERO
+    return ufl.conditional(condition, then, otherwise)
+
+
+def is_zero(expression: Expr) -> bool:
+    """Whether UFL knows it to be zero."""
+    return isinstance(expression, classes.Zero)
+
+
+def split_by_test(integrand: Expr, tests: Mapping[Expr, tuple[int, Expr]]) -> dict[int, Expr]:
+    """For each field, the terms of an integrand that have its test function.
+
+    Args:
+        integrand: With its algebra and its derivatives written out.
+        tests: For each test function, the number of its field, and what is to take its place.
+    """
+    terms: dict[Expr, dict[int, Expr]] = {}
+    for node in unique_post_traversal(integrand):
+        if node in tests:
+            terms[node] = dict([tests[node]])
+        elif any(operand in terms for operand in node.ufl_operands):
+            _require_linear(node, [operand in terms for operand in node.ufl_operands])
+            terms[node] = _terms_of(node, terms)
+    if integrand not in terms and not is_zero(integrand):
+        raise _no_test_function()
+    return {field: term for field, term in terms.get(integrand, {}).items() if not is_zero(term)}
+
+
+def _terms_of(node: Expr, terms: dict[Expr, dict[int, Expr]]) -> dict[int, Expr]:
+    operands = node.ufl_operands
+    if isinstance(node, classes.Sum):  # A long sum must not be rebuilt for each field.
+        a, b = (terms[operand] for operand in operands)
+        return a | b | {field: a[field] + b[field] for field in a if field in b}
+
+    def share(field: int, operand: Expr) -> Expr:
+        if operand not in terms:
+            return operand
+        indices = operand.ufl_free_indices, operand.ufl_index_dimensions
+        return terms[operand].get(field, classes.Zero(operand.ufl_shape, *indices))
+
+    fields = sorted({field for operand in operands for field in terms.get(operand, ())})
+    return {
+        i: with_operands(node, list(map(functools.partial(share, i), operands))) for i in fields
+    }
+
+
+def _require_linear(node: Expr, is_tested: list[bool]) -> None:
+    if isinstance(node, _LINEAR):
+        values = [o for o, tested in zip(node.ufl_operands, is_tested) if not tested]
+        if not all(isinstance(value, (classes.Zero, *_MARKS)) for value in values):
+            raise _no_test_function()
+        return
+    is_product = isinstance(node, classes.Product) and not all(is_tested)
+    is_quotient = isinstance(node, classes.Division) and not is_tested[1]
+    if not (is_product or is_quotient):
+        raise ValueError(
+            f"rates has a test function within {type(node).__name__}, but must be linear in them; "
+            "write each term as a rate times v[name]"
+        )
+
+
+def _no_test_function() -> ValueError:
+    return ValueError(
+        "a term of rates has no test function as a factor; multiply it by v[name], for the "
+        "field that it changes"
+    )
+
+
+def with_common_rules(by_field: dict[int, list[ufl.Integral]]) -> dict[int, list[ufl.Integral]]:
+    """Give the terms on a region one rule, so that what cancels between them does so exactly."""
+    degrees: dict[object, int] = {}
+    for integrals in by_field.values():
+        for integral in integrals:
+            if "quadrature_degree" not in integral.metadata():
+                place = region_of(integral), integral.integral_type()
+                degrees[place] = max(degrees.get(place, 0), _default_degree(integral))
+
+    def with_degree(integral: ufl.Integral) -> ufl.Integral:
+        degree = degrees.get((region_of(integral), integral.integral_type()))
+        return integral.reconstruct(metadata={"quadrature_degree": degree} | integral.metadata())
+
+    return {field: list(map(with_degree, integrals)) for field, integrals in by_field.items()}
+
+
+def _default_degree(integral: ufl.Integral) -> int:
+    if region_of(integral) is None:
+        return ufl.algorithms.estimate_total_polynomial_degree(integral)
+    return default_degree_of(ufl.Form([integral]))

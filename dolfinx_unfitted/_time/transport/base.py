@@ -1,0 +1,149 @@
+"""What all transport schemes share: diffusion, and the interface that a step uses."""
+
+import abc
+import functools
+from collections.abc import Iterator, Sequence
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+import ufl
+from ufl.core.expr import Expr
+
+from ..._forms.measures import require_region
+from ..._methods.calculus import cell_size, weighted
+from ..._motion.paths import Footprint, Move
+from ..._problems.leaks import leak_within
+from ..._support.types import Array
+from ..bdf import History
+from ..system.block import FieldBlock, Support
+from ..system.equations import LinearTerms
+from ..system.matrices import Multiple, ScalarMatrix
+from ..system.nodes import NodeSet
+
+#: The weight of the penalty beside a stiffness.
+STIFFNESS_PENALTY = 0.1
+
+#: The weight of the penalty beside a mass, over h².
+MASS_PENALTY = 0.003
+
+
+class HasValues(Protocol):
+    """A block's solution at one time."""
+
+    @property
+    def values(self) -> Array:
+        """``(nodes, fields)``."""
+
+
+Level = TypeVar("Level", bound=HasValues)
+
+
+class Departure(NamedTuple, Generic[Level]):
+    """A block before a step, with its support and its levels then."""
+
+    block: FieldBlock
+    support: Support
+    levels: list[Level]
+
+
+class Transport(abc.ABC, Generic[Level]):
+    """A scheme for one block of fields on one mesh. All calls are collective.
+
+    Attributes:
+        block: The fields.
+        predicts: Whether the levels that were carried have values on the new geometry.
+    """
+
+    predicts = True
+
+    def __init__(self, block: FieldBlock) -> None:
+        self.block = block
+        self._stiffnesses: dict[int | None, ScalarMatrix] = {}
+
+    def settle(self) -> None:
+        """Follow the block's surface to where it is now."""
+        self.block.settle()
+
+    @property
+    def nodes(self) -> NodeSet:
+        """Those that have unknowns."""
+        return self.block.support.nodes
+
+    @abc.abstractmethod
+    def record(self, values: Array) -> Level:
+        """The level of these values on the present geometry."""
+
+    @abc.abstractmethod
+    def carry(self, old: Departure[Level], move: Move) -> list[Level]:
+        """Settle on the present geometry, and return the levels there.
+
+        Raises:
+            LostMass: If a wider band might hold what this one does not.
+            ValueError: If a component has vanished with mass on it.
+        """
+
+    @abc.abstractmethod
+    def linear_terms(self, past: History[Level], weights: Array) -> LinearTerms:
+        """The left sides, with the time derivative ``sum(weights[j] * (u - level j))``."""
+
+    def comparable(self, levels: Sequence[Level]) -> Array:
+        """The nodes at which the levels' values follow one another smoothly in time."""
+        return self.block.support.nodes.mask
+
+    def footprints(self, levels: Sequence[Level]) -> list[Footprint]:
+        """The vertices that a new band mesh must have for the sake of these levels."""
+        return []
+
+    def as_columns(self, level: Level) -> Array:
+        """A level as a checkpoint holds it, with a row for each node."""
+        return level.values
+
+    def from_columns(self, columns: Array) -> Level:
+        """The inverse of :meth:`as_columns`."""
+        return self.record(columns)
+
+    def doubts(self, known: set[str]) -> Iterator[tuple[str, str]]:
+        """Why the last step may be wrong: a kind and a text, for the kinds not yet known."""
+        if "leak" not in known and (leak := leak_within([require_region(self.block.measure)])):
+            yield "leak", leak
+
+    def penalty(self, u: Expr, v: Expr) -> ufl.Form:
+        """What holds the values off the region. It scales like a stiffness."""
+        return self.block.penalty(u, v)
+
+    def mass_penalty_form(self) -> ufl.Form:
+        """The penalty that goes with a mass."""
+        block = self.block
+        weight = MASS_PENALTY * cell_size(block.gamma) ** 2
+        return weighted(weight, self.penalty(block.trial, block.test))
+
+    @functools.cached_property
+    def _mass_penalty(self) -> ScalarMatrix:
+        return ScalarMatrix(self.mass_penalty_form())
+
+    def penalty_alone(self) -> Multiple:
+        """What a field with no time derivative has in the place of one."""
+        return Multiple(1.0, self._mass_penalty.update(self.nodes))
+
+    def stiffness(self, field: int | None = None) -> ScalarMatrix:
+        """The matrix of diffusion with its penalty, for a field's diffusivity or else for 1."""
+        if field not in self._stiffnesses:
+            block = self.block
+            stiffness = block.stiffness_form()
+            penalty = weighted(STIFFNESS_PENALTY, self.penalty(block.trial, block.test))
+            if field is not None:
+                D = block.diffusivities[field].value
+                stiffness, penalty = weighted(D, stiffness), weighted(abs(D), penalty)
+            self._stiffnesses[field] = ScalarMatrix(stiffness + penalty, field is not None)
+        return self._stiffnesses[field].update(self.nodes)
+
+    def diffusion(self) -> list[Multiple | None]:
+        """That of each field. All whose diffusivity is one number share a matrix."""
+        terms: list[Multiple | None] = []
+        for field, diffusivity in enumerate(self.block.diffusivities):
+            if diffusivity.varies:
+                terms.append(Multiple(1.0, self.stiffness(field)))
+            elif diffusivity.mean > 0:
+                terms.append(Multiple(diffusivity.mean, self.stiffness()))
+            else:
+                terms.append(None)
+        return terms

@@ -1,0 +1,338 @@
+"""Moving bulk fields of degree 1, by a conservative Eulerian scheme.
+
+The time derivative of ``∫ u v`` is differenced with each level on its own domain, so ``v = 1``
+gives the balance of mass. The ghost penalty continues ``v`` over the strip that was swept.
+
+Those differences do not quite match the flux, which would pile a field up at the surface. So the
+velocity gains the potential flow that keeps a uniform dye uniform. With no velocity, that is all.
+"""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import dot, grad
+from ufl.core.expr import Expr
+
+from ..._forms.compiled import refreshed, unsampled_form
+from ..._forms.cutouts import facets_among
+from ..._forms.level_set import cut_of
+from ..._meshes.evaluation import evaluate
+from ..._meshes.matching import fetch
+from ..._meshes.neighbours import Extension, Neighbours
+from ..._methods.calculus import cell_size, jumps, weighted
+from ..._motion.paths import Footprint, Move
+from ..._problems.inverse import Inverse
+from ..._support.parallel import reduce
+from ..._support.types import Array
+from ..bdf import History, combination
+from ..system.block import FieldBlock
+from ..system.equations import LinearTerms
+from ..system.matrices import Multiple, ScalarMatrix
+from ..system.nodes import NodeSet
+from .base import STIFFNESS_PENALTY, Departure, Transport
+from .vanishing import NO_MASS, require_crumbs, shares_of_mass, sums_by_group, vanished
+
+#: The weight of the penalty on the strip, beside the speed times h.
+_STRIP_PENALTY = 0.1
+
+#: That of the continuous interior penalty within the bulk, where transport outweighs diffusion.
+_INTERIOR_PENALTY = 0.1
+
+#: The weight of the first beside the mass, where nothing moves. It keeps the matrix regular.
+_LEAST_PENALTY = 1e-5
+
+#: Below this Péclet number of a cell, diffusion smooths what the steps pile up at the surface.
+_SMOOTHED = 0.2
+
+#: The tags of the facets of the two penalties.
+_STRIP, _INTERIOR = 1, 2
+
+#: How many cells away a crumb's mass may go.
+_REACH = 4
+
+
+class EulerianLevel(NamedTuple):
+    """A solution on its own domain. Each array has a row for each vertex.
+
+    Attributes:
+        values: Of the fields.
+        loads: Their integrals against the basis.
+        weights: Those of 1.
+        in_bulk: Which vertices are within the domain.
+    """
+
+    values: Array
+    loads: Array
+    weights: Array
+    in_bulk: Array
+
+
+class Eulerian(Transport[EulerianLevel]):
+    """The levels stay on their own domains, and the unknowns cover them all."""
+
+    def __init__(self, block: FieldBlock) -> None:
+        super().__init__(block)
+        mesh = block.gamma.mesh
+        self._facets = [(tag, np.empty(0, np.int32)) for tag in (_STRIP, _INTERIOR)]
+        self._dS = ufl.Measure("dS", mesh, subdomain_data=self._facets)(degree=1)
+        self._inertia = fem.Constant(mesh, 0.0)
+        self._courant = fem.Constant(mesh, 0.0)
+        self._reaction = fem.Constant(mesh, 0.0)
+        vectors = fem.functionspace(mesh, ("Lagrange", 1, (mesh.geometry.dim,)))
+        self._velocity = fem.Function(vectors)
+        self._potential = fem.Function(block.space)
+        self._storages: dict[int | None, ScalarMatrix] = {}
+        self._laplacian: Inverse | None = None
+        self._outflow: fem.Form | None = None
+        self._transport = 0.0
+        self._keeps_uniform = False
+        self._joins_bodies = False
+
+    @property
+    def nodes(self) -> NodeSet:
+        """Those of the bulk and of the strip."""
+        return self._nodes
+
+    def _in_bulk(self) -> Array:
+        values = cut_of(self.block.gamma).values.x.array
+        return values < 0 if self.block.on == "inside" else values > 0
+
+    def penalty(self, u: Expr, v: Expr) -> ufl.Form:
+        """The ghost penalty on the strip. A wide strip needs more of it."""
+        return (1 + self._courant) * jumps(self.block.gamma, u, v) * self._dS(_STRIP)
+
+    def settle(self) -> None:
+        """Until a step says more, the strip is the cut cells, and nothing moves."""
+        super().settle()
+        self._velocity.x.array[:] = 0
+        self._transport = 0.0
+        self._keeps_uniform = False
+        self._find_strip(self._in_bulk(), False)
+
+    def _find_strip(self, swept: Array, within: bool) -> None:
+        """Put the unknowns and penalties around the vertices that some level has in the bulk."""
+        cut = cut_of(self.block.gamma)
+        dofs = cut.dofs[: cut.owned]
+        cells = np.flatnonzero(swept[dofs].any(axis=1)).astype(np.int32)
+        strip, deep = facets_among(cut.mesh, cells, self._in_bulk()[dofs[cells]].all(axis=1))
+        kind, topology = fem.IntegralType.interior_facet, cut.mesh.topology
+        self._facets[:] = [
+            (_STRIP, fem.compute_integration_domains(kind, topology, strip)),
+            (
+                _INTERIOR,
+                fem.compute_integration_domains(kind, topology, deep if within else deep[:0]),
+            ),
+        ]
+        self._nodes = self.block.nodes_of(cells)
+
+    def record(self, values: Array) -> EulerianLevel:
+        """As for any transport."""
+        support = self.block.support
+        values = np.where(support.nodes.mask[:, None], values, 0.0)
+        return EulerianLevel(values, self.block.loads(values), support.weights, self._in_bulk())
+
+    def as_columns(self, level: EulerianLevel) -> Array:
+        """As for any transport."""
+        return np.column_stack(level)
+
+    def from_columns(self, columns: Array) -> EulerianLevel:
+        """As for any transport."""
+        values, loads = np.hsplit(columns[:, :-2], 2)
+        return EulerianLevel(values, loads, columns[:, -2], columns[:, -1] != 0)
+
+    def footprints(self, levels: Sequence[EulerianLevel]) -> list[Footprint]:
+        """The vertices that some level has in the bulk."""
+        return [Footprint(1 if self.block.on == "inside" else -1, _ever_in_bulk(levels))]
+
+    def comparable(self, levels: Sequence[EulerianLevel]) -> Array:
+        """The vertices that all levels have in the bulk."""
+        return self._in_bulk() & np.all([level.in_bulk for level in levels], axis=0)
+
+    def doubts(self, known: set[str]) -> Iterator[tuple[str, str]]:
+        """As for any transport."""
+        yield from super().doubts(known)
+        if self._joins_bodies:
+            text = (
+                "separate bodies share unknowns in the strip that they sweep, so a field leaks "
+                "from one to the other; refine the grid, or take shorter steps"
+            )
+            yield "leak", text
+
+    def carry(self, old: Departure[EulerianLevel], move: Move) -> list[EulerianLevel]:
+        """As for any transport."""
+        block = self.block
+        block.settle()
+        # What an earlier step guessed beyond a level's domain is of no use.
+        levels = [
+            own._replace(values=own.values * (own.weights != 0)[:, None]) for own in old.levels
+        ]
+        if old.block is not block:
+            levels = self._fetched(old.block, levels)
+        levels = self._without_crumbs(levels, move.interval.end.t)
+        swept = self._in_bulk() | _ever_in_bulk(levels)
+
+        cut = cut_of(block.gamma)
+        active = Neighbours(block.graph, cut.dofs[: cut.owned]).around(swept * 1.0) > 0
+        self._read_motion(move, active)
+        least = min(diffusivity.least() for diffusivity in block.diffusivities)
+        self._find_strip(swept, self._transport > 2 * least)
+        piling = self._transport * max(float(self._courant), 1) ** 2
+        # Outside, the velocity may cross the walls.
+        is_given = move.interval.end.velocity is not None and not move.interval.motion.by_itself
+        self._keeps_uniform = not (is_given and block.on == "inside") or piling > _SMOOTHED * least
+        self._joins_bodies = self.nodes.components[0] < block.support.nodes.components[0]
+
+        # Newton's method needs a first guess at the nodes that a level did not have.
+        strip = Neighbours(block.graph, self.nodes.dofs)
+        extensions = [Extension(strip, level.weights != 0, active) for level in levels]
+        return [own._replace(values=e.spread(own.values)) for own, e in zip(levels, extensions)]
+
+    def _read_motion(self, move: Move, active: Array) -> None:
+        """Take the velocity at the active vertices, and the largest speed times h."""
+        cut = cut_of(self.block.gamma)
+        self._courant.value[...] = move.paths.travel / cut.h
+        speed = 2 * move.paths.farthest / move.interval.dt
+        if (velocity := move.interval.end.velocity) is not None:
+            dim = cut.mesh.geometry.dim
+            at_nodes = self._velocity.x.array.reshape(-1, dim)
+            at_nodes[active] = evaluate(
+                cut.comm, "velocity", velocity, cut.points()[:, active], (dim,)
+            ).T
+            speed = float(np.linalg.norm(at_nodes[active], axis=1).max(initial=speed / 2))
+        self._transport = reduce(cut.comm, speed, MPI.MAX) * cut.h
+
+    def _fetched(self, old: FieldBlock, levels: list[EulerianLevel]) -> list[EulerianLevel]:
+        """Levels of another band mesh, on this one."""
+        block = self.block
+        rows = np.hstack([self.as_columns(level) for level in levels])
+        used = np.flatnonzero(rows[: old.owned].any(axis=1))
+        table = np.column_stack([old.node_names, rows])[used]
+        rows, found = fetch(block.graph.comm, table, block.node_names)
+        assert reduce(block.graph.comm, found[: block.owned].sum() - len(used)) == 0
+        return [self.from_columns(columns) for columns in np.hsplit(rows[:, 2:], len(levels))]
+
+    def _without_crumbs(self, levels: list[EulerianLevel], t: float) -> list[EulerianLevel]:
+        """Hand the loads of swept parts that no longer touch the bulk to it."""
+        block = self.block
+        cut = cut_of(block.gamma)
+        now = self._in_bulk()
+        swept = now | _ever_in_bulk(levels)
+        dofs = cut.dofs[: cut.owned]
+        rows = dofs[swept[dofs].any(axis=1)]
+        first = np.take_along_axis(rows, swept[rows].argmax(axis=1)[:, None], axis=1)
+        count, labels = block.graph.components(np.where(swept[rows], rows, first))
+        alive = np.append(sums_by_group(block, labels, count, now[:, None])[:, 0] > 0, True)
+        if alive.all():
+            return levels
+
+        everywhere = Neighbours(block.graph, dofs)
+        gone = ~alive[labels]
+        kept = everywhere.around((swept & ~gone) * 1.0) > 0
+        loads = np.stack([level.loads for level in levels], axis=1)
+        shares = shares_of_mass(block, loads[: block.owned]) * ~kept[: block.owned, None]
+        require_crumbs(block, reduce(cut.comm, shares.sum(axis=0))[None], cut.mesh.topology.dim, t)
+        loaded = np.any([level.weights != 0 for level in levels], axis=0)
+        extension = Extension(everywhere, kept, loaded, _REACH)
+        lost = reduce(cut.comm, shares[~extension.reached[: block.owned]].sum(axis=0))
+        if lost.max() > NO_MASS:
+            raise vanished(block, lost[None], t)
+        return [
+            EulerianLevel(
+                level.values * kept[:, None],
+                extension.collect(level.loads) * kept[:, None],
+                extension.collect(level.weights[:, None])[:, 0] * kept,
+                level.in_bulk & kept & ~gone,
+            )
+            for level in levels
+        ]
+
+    def linear_terms(self, past: History[EulerianLevel], weights: Array) -> LinearTerms:
+        """The past enters by its loads."""
+        block = self.block
+        self._inertia.value[...] = inertia = float(weights.sum())
+        self._potential.x.array[:] = 0
+        if self._keeps_uniform:
+            self._find_flow(self._unevenness([level.weights for level in past.levels], weights))
+        earlier = combination([level.loads for level in past.levels], weights / inertia)
+        load = inertia * self.nodes.compact(earlier * block.evolves)
+
+        keys = [self._storage_key(field) for field in range(len(block.fields))]
+        used = dict.fromkeys(key for key, evolves in zip(keys, block.evolves) if evolves)
+        matrices = {key: Multiple(1.0, self._storage(key).update(self.nodes)) for key in used}
+        storage = [
+            matrices[k] if own else self.penalty_alone() for k, own in zip(keys, block.evolves)
+        ]
+        return LinearTerms(self.nodes, inertia, storage, self.diffusion(), load)
+
+    def _storage_key(self, field: int) -> int | None:
+        """The first field with this interior penalty; or None if diffusion makes it needless."""
+        diffusivities = self.block.diffusivities
+        own = diffusivities[field]
+        if self._transport <= 2 * own.least():
+            return None
+        if own.varies:
+            return field
+        return next(i for i, D in enumerate(diffusivities) if not D.varies and D.mean == own.mean)
+
+    def _storage(self, field: int | None) -> ScalarMatrix:
+        """The matrix of the time derivative and the transport, with their penalties."""
+        if field not in self._storages:
+            block = self.block
+            u, v, h = block.trial, block.test, cell_size(block.gamma)
+            w = self._velocity + grad(self._potential)
+            transport = ufl.sqrt(dot(w, w)) * h
+            a = (self._inertia * u * v - u * dot(w, grad(v))) * block.measure
+            a -= weighted(STIFFNESS_PENALTY * u, self.penalty(self._potential, v))
+            on_strip = _STRIP_PENALTY * transport + _LEAST_PENALTY * self._inertia * h**2
+            a += weighted(on_strip, self.penalty(u, v))
+            D = fem.Constant(block.gamma.mesh, np.inf)
+            if field is not None:
+                D = block.diffusivities[field].value
+            excess = ufl.max_value(transport - 2 * D, 0)
+            a += weighted(
+                _INTERIOR_PENALTY * excess, jumps(block.gamma, u, v) * self._dS(_INTERIOR)
+            )
+            self._storages[field] = ScalarMatrix(a, has_data=True)
+        return self._storages[field]
+
+    def _unevenness(self, earlier: list[Array], weights: Array) -> Array:
+        """What the step would leave of its equation for a dye that stays uniform as it thins."""
+        block = self.block
+        now, size = block.support.weights, block.support.size
+        sizes = reduce(block.graph.comm, [level[: block.owned].sum() for level in earlier])
+        dyes = [level * (size / own) for level, own in zip(earlier, sizes)]
+        change = sum(weight * (now - dye) for weight, dye in zip(weights, dyes))
+        if self._outflow is None:
+            self._outflow = unsampled_form(ufl.div(block.test * self._velocity) * block.measure)
+        self._outflow = compiled = refreshed(self._outflow)
+        outflow = np.zeros((len(now), 1))
+        fem.assemble_vector(outflow.reshape(-1), compiled)
+        block.graph.share_sum(outflow)
+        return change - outflow[:, 0] + block.support.total(outflow) / size * now
+
+    def _find_flow(self, growth: Array) -> None:
+        """Find the potential flow that makes the integrals of the basis grow at these rates.
+
+        A slight reaction picks the constant divergence that each body's change of volume needs.
+        """
+        block = self.block
+        if self._laplacian is None:
+            p, q = block.trial, block.test
+            a = (dot(grad(p), grad(q)) + self._reaction * p * q) * block.measure
+            a += STIFFNESS_PENALTY * self.penalty(p, q)
+            self._laplacian = Inverse(a, self._potential.copy(), "stiffness")
+        length = block.support.size ** (1 / block.gamma.mesh.topology.dim)
+        self._reaction.value[...] = 1e-6 / length**2
+        self._laplacian.update()
+        potential = self._laplacian.solve_for(growth[: block.owned], 1e-10)
+        self._potential.x.array[: block.owned] = potential
+        self._potential.x.scatter_forward()
+
+
+def _ever_in_bulk(levels: Sequence[EulerianLevel]) -> Array:
+    return np.any([level.in_bulk for level in levels], axis=0)

@@ -1,0 +1,94 @@
+"""Moving fields of higher degree, on a curved mesh, by a semi-Lagrangian scheme."""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from ..._cutting.fits import gradient
+from ..._cutting.simplices import cofactors, determinants
+from ..._cutting.tree import bounding_boxes
+from ..._forms.compiled import form
+from ..._forms.level_set import cut_of
+from ..._meshes.cells import cell_vertices
+from ..._meshes.evaluation import Patch
+from ..._motion.landing import land
+from ..._motion.paths import Move, flow, readable, surroundings
+from ..._support.parallel import hull
+from ..._support.types import Array
+from .base import Departure
+from .projection import Projecting
+from .stationary import NodalLevel
+from .vanishing import NO_MASS, shares_of_mass, sums_by_group, vanished
+
+#: The weight of the projection's penalty, beside the distance that the material travels.
+_PENALTY = 0.1
+
+
+class SemiLagrangian(Projecting):
+    """The old levels are read at the feet of the characteristics.
+
+    The mass is kept only to the order of the method.
+    """
+
+    def carry(self, old: Departure[NodalLevel], move: Move) -> list[NodalLevel]:
+        """As for any transport."""
+        self.settle()
+        block, interval = self.block, move.interval
+        gamma = block.gamma
+        mesh, h = gamma.mesh, gamma.h
+        self._require_no_drop_lost(old, move)
+        # Always as many columns as the most levels have, so that there is one kernel.
+        shape = ((mesh.geometry.cmaps[0].degree + 2) * len(block.fields),)
+        element = "Lagrange", block.degree, shape
+        columns = np.hstack([level.values for level in old.levels])
+        before = fem.Function(fem.functionspace(old.block.gamma.mesh, element))
+        before.name = ", ".join(block.fields)
+        before.x.array.reshape(-1, *shape)[:, : columns.shape[1]] = columns
+
+        corners = hull(bounding_boxes(cell_vertices(mesh, self.nodes.cells))).T
+        box = surroundings(interval, corners[:, np.isfinite(corners[0])], h)
+        box += move.paths.farthest * np.array([[-1], [1]])
+        back = flow(interval, box, backward=True)
+        phi = readable(interval.end.phi, box)
+        read = Patch(before, box, old.support.nodes.cells)
+        dim, on_surface, step = mesh.geometry.dim, block.on == "surface", 1e-6 * h
+
+        def densities(x: Array) -> Array:
+            x = x[:dim]
+            feet = back(x)
+            shifts = step * np.eye(dim)[:, :, None]
+            jacobian = np.array([(back(x + shift) - feet) / step for shift in shifts])
+            normal = gradient(phi, x, 1e-3 * h) if on_surface else None
+            return read(feet) * _stretch(jacobian, normal)
+
+        space = fem.functionspace(mesh, element)
+        integrand = ufl.inner(gamma.sample(densities), ufl.TestFunction(space))
+        loads = np.zeros((len(self.nodes.mask), *shape))
+        fem.assemble_vector(loads.reshape(-1), form(integrand * block.measure))
+        block.graph.share_sum(loads)
+        return self.project(loads[:, : columns.shape[1]], _PENALTY * move.paths.travel)
+
+    def _require_no_drop_lost(self, old: Departure[NodalLevel], move: Move) -> None:
+        """Nothing is read where a drop was, so its mass would go without a trace."""
+        block, paths = self.block, move.paths
+        cut = cut_of(block.gamma)
+        pieces, count = paths.pieces, paths.component_count
+        near = np.flatnonzero(cut.active(0.0, 0.0)[cut.dofs[: cut.owned]].any(axis=1))
+        areas = pieces.areas[:, None, None] * np.ones((*paths.ends.shape[:2], 1))
+        marked = np.isin(near, cut.cells(0.0, 0.0))
+        _, groups, landed = land(cut.mesh, near, marked, paths.ends, areas, paths.components)
+        gone = sums_by_group(block, groups, count, landed).sum(axis=1) == 0
+        values = abs(old.levels[0].values)[old.block.space.dofmap.list[pieces.cells]]
+        shares = shares_of_mass(block, values * pieces.areas[:, None, None])
+        lost = sums_by_group(block, paths.components, count, shares)[gone]
+        if lost.sum() > NO_MASS:
+            raise vanished(block, lost, move.interval.end.t)
+
+
+def _stretch(columns: Array, normal: Array | None) -> Array:
+    """How a map with derivatives ``(dim, dim, n)`` changes volume, or area across a normal."""
+    matrices = columns.transpose(2, 0, 1)
+    if normal is None:
+        return determinants(matrices)
+    turned = np.einsum("nji,jn->in", cofactors(matrices), normal)
+    return np.linalg.norm(turned, axis=0) / np.linalg.norm(normal, axis=0)

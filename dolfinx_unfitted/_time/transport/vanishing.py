@@ -1,0 +1,50 @@
+"""The mass on components that vanish in a step. All functions are collective."""
+
+import numpy as np
+
+from ..._support.parallel import reduce
+from ..._support.rows import sums_by
+from ..._support.types import Array
+from ..system.block import FieldBlock
+
+#: A part of a field's mass that is below this is round-off.
+NO_MASS = 1e-13
+
+#: A neck that pinches off leaves crumbs of up to this many cells across.
+_CRUMB = 3
+
+
+def shares_of_mass(block: FieldBlock, masses: Array) -> Array:
+    """Each row's part of each field's mass, from this rank's own ``(rows, levels, fields)``."""
+    sizes = abs(masses).sum(axis=1) * block.evolves
+    totals = reduce(block.graph.comm, sizes.T.copy().sum(axis=1))
+    return np.divide(sizes, totals, out=np.zeros(sizes.shape), where=totals > 0)
+
+
+def sums_by_group(block: FieldBlock, groups: Array, count: int, rows: Array) -> Array:
+    """The sum of all ranks' rows in each group below ``count``, ``(count, columns)``."""
+    return reduce(block.graph.comm, sums_by(groups, rows * 1.0, count + 1)[:count])
+
+
+def require_crumbs(block: FieldBlock, shares: Array, dim: int, t: float) -> None:
+    """Raise unless the components that have vanished were crumbs, which a neighbour absorbs.
+
+    Args:
+        block: The fields.
+        shares: The part of each field's mass that each had, ``(components, fields)``.
+        dim: That of the region.
+        t: The time.
+    """
+    large = shares * block.support.size > (_CRUMB * block.gamma.h) ** dim
+    if large.any():
+        raise vanished(block, shares * large, t)
+
+
+def vanished(block: FieldBlock, shares: Array, t: float) -> ValueError:
+    """The error for these parts ``(components, fields)`` of the mass, which have no place."""
+    lost = shares.sum(axis=0)
+    return ValueError(
+        f"a drop has vanished by t = {t:.6g} with {100 * lost.max():.3g}% of the mass of "
+        f"{list(block.fields)[lost.argmax()]!r} on it, or is smaller than a cell or than its "
+        "move; take a shorter step, use a finer grid, or stop earlier"
+    )
