@@ -50,7 +50,9 @@ def cycle(n: int, species: int) -> unfitted.TimeProblem:
 def chain(n: int, species: int) -> unfitted.TimeProblem:
     """Each species of the cytosol reacts with the next."""
     fields = {
-        f"s{i}": unfitted.Field("inside", lambda x, i=i: 1 + np.sin(2 * x[i % 3] + i) / 2, diffusion=0.1)
+        f"s{i}": unfitted.Field(
+            "inside", lambda x, i=i: 1 + np.sin(2 * x[i % 3] + i) / 2, diffusion=0.1
+        )
         for i in range(species)
     }
 
@@ -116,8 +118,12 @@ def in_cytoplasm(u: Fields, v: Fields) -> Expr:
     stimulus = 3.654748 * u["IKKb"] * u["TNFa"] / ((1.47829 + u["IKKb"]) * (99.99986 + u["TNFa"]))
     activation = stimulus + 0.1238784 * u["IKKb"] - 27.78683 * kinase
     terms = activation * (v["IKKb_p"] - v["IKKb"]) - 0.9 * u["TNFa"] * v["TNFa"]
-    terms += (8.18761 * p65 * inhibitor - 0.02456283 * bound) * (v["p65-IkB"] - v["p65"] - v["IkBa"])
-    terms += 7342.467 * kinase * bound / (3.138203 + bound) * (v["p65"] + v["IkBa_p"] - v["p65-IkB"])
+    terms += (8.18761 * p65 * inhibitor - 0.02456283 * bound) * (
+        v["p65-IkB"] - v["p65"] - v["IkBa"]
+    )
+    terms += (
+        7342.467 * kinase * bound / (3.138203 + bound) * (v["p65"] + v["IkBa_p"] - v["p65-IkB"])
+    )
     terms += 6608.221 * kinase * inhibitor / (0.1124603 + inhibitor) * (v["IkBa_p"] - v["IkBa"])
     terms += 0.03601862 * (bound * (v["p65"] - v["p65-IkB"]) - inhibitor * v["IkBa"])
     terms += 18.73547 * message / (0.2386801 + message) * v["IkBa"]
@@ -138,9 +144,9 @@ def in_nucleus(u: Fields, v: Fields) -> Expr:
 def through_envelope(u: Fields, v: Fields) -> Expr:
     """The speeds of import and of export are in µm/s."""
     speeds = {
-        "p65": (1.800001e-3, 3.600003e-2),
-        "IkBa": (3.712813e-3, 1.856407),
-        "p65-IkB": (6.521574e-2, 6.521574e-4),
+        "p65": (1.800001e-3, 3.600003e-5),
+        "IkBa": (3.712813e-3, 1.856407e-3),
+        "p65-IkB": (6.521574e-5, 6.521574e-4),
         "IkBa_mRNA": (0.0, 0.3599848),
     }
     terms = 0
@@ -162,7 +168,9 @@ def liver_cell(masks: str, n: int) -> dict:
     nucleus = unfitted.LevelSet(mesh, unfitted.read_level_set(core, spacing=0.3))
     cytoplasm = cell.inside() & nucleus.outside()
     fields = {name: unfitted.Field(cytoplasm, c, diffusion=100) for name, c in CYTOPLASM.items()}
-    fields |= {name: unfitted.Field(nucleus.inside(), c, diffusion=100) for name, c in NUCLEUS.items()}
+    fields |= {
+        name: unfitted.Field(nucleus.inside(), c, diffusion=100) for name, c in NUCLEUS.items()
+    }
 
     def rates(gamma: unfitted.LevelSet, u: Fields, v: Fields, t: Expr) -> ufl.Form:
         bulk = in_cytoplasm(u, v) * cytoplasm + in_nucleus(u, v) * nucleus.inside()

@@ -1,50 +1,70 @@
-"""A matrix that serves many right sides."""
+"""The inverse of a symmetric, positive definite scalar matrix, for several right sides."""
 
-from typing import Literal
+from collections.abc import Sequence
 
 from petsc4py import PETSc
 
 import numpy as np
-import ufl
-from dolfinx import fem
 
 from .._support.types import Array
-from .defaults import Options
-from .solvers import Solver
-from .system import System
+from .defaults import Options, algebraic_multigrid, direct, in_database
+from .lifetime import destroy
+from .nodes import NodeSet
+from .scalar_matrices import Multiple, added, regular_copy
+from .solvers import reason_name
 
-_RELAXATION: Options = {"pc_type": "sor", "ksp_max_it": 400}
+_PREFIX = "unfitted_inverse_"
+
+#: For a matrix that is nearly one of mass, on which multigrid would not earn its set-up.
+_RELAXATION: Options = {"ksp_type": "cg", "pc_type": "sor", "ksp_max_it": 400}
 
 
-class Inverse(System):
-    """The inverse of a form's matrix on its active unknowns. All calls are collective.
+def solve_for(
+    terms: Sequence[Multiple], loads: Array, rtols: Array | float, is_mass: bool
+) -> Array:
+    """Solve with a sum of matrices for each column of a nodal array. Collective.
 
     Args:
-        a: A bilinear form.
-        u: A function of its space.
-        kind: What is known of the matrix.
+        terms: On one set of nodes.
+        loads: ``(nodes, columns)``.
+        rtols: For all columns, or for each.
+        is_mass: Whether the mass outweighs any stiffness.
     """
+    nodes = terms[0].matrix.rows
+    degree = nodes.space.ufl_element().degree
+    multigrid: Options = {"ksp_type": "cg", "ksp_max_it": 300, **algebraic_multigrid(degree)}
+    total = added(terms)
+    mat = regular_copy(total)
+    sides = nodes.compact(loads)
+    solutions = np.zeros(sides.shape)
+    try:
+        for options in [_RELAXATION] * is_mass + [multigrid, direct()]:
+            reason = _attempt(
+                nodes, mat, options, sides, np.broadcast_to(rtols, len(sides)), solutions
+            )
+            if reason > 0:
+                return nodes.nodal(solutions)
+    finally:
+        destroy(total, mat)
+    name = reason_name(PETSc.KSP.ConvergedReason, reason)
+    raise RuntimeError(f"a projection onto the new geometry did not converge: {name}")
 
-    _warns_of_leaks = False
 
-    def __init__(self, a: ufl.Form, u: fem.Function, kind: Literal["mass", "stiffness"]) -> None:
-        super().__init__(a, None, u, None, None, None, {}, names="aL")
-        self._owned["solver"] = PETSc.KSP().create(self._unknowns.comm)
-        self._solver = Solver(self.solver, self._unknowns, "unfitted_inverse_", None)
-        self._solver.first_choice = _RELAXATION if kind == "mass" else None
-
-    def update(self) -> None:
-        """Assemble the matrix as the form is now."""
-        active, reshaped = self._update(np.zeros(sum(self._unknowns.sizes), bool))
-        if reshaped:
-            self._configure(active)
-
-    def solve_for(self, load: Array, rtol: float) -> Array:
-        """The solution for a right side on this rank's own unknowns; zero at those not active."""
-        assert self._active is not None
-        mask, labels = self._active.mask, self._active.fields.labels
-        self.solver.setTolerances(rtol=rtol)
-        scaled = self._solver.solve(self._units.rows[labels] * load[mask], np.zeros(len(labels)))
-        solution = np.zeros(len(load))
-        solution[mask] = self._units.columns[labels] * scaled
-        return solution
+def _attempt(
+    nodes: NodeSet, mat: PETSc.Mat, options: Options, sides: Array, rtols: Array, out: Array
+) -> int:
+    """Solve for each row, and return PETSc's reason for stopping at the last that was tried."""
+    ksp = PETSc.KSP().create(nodes.comm)
+    try:
+        ksp.setOptionsPrefix(_PREFIX)
+        ksp.setOperators(mat)
+        with in_database(_PREFIX, {}, options):
+            ksp.setFromOptions()
+            for side, rtol, solution in zip(sides, rtols, out):
+                ksp.setTolerances(rtol=rtol)
+                nodes.apply(ksp.solve, side, solution)
+                if ksp.getConvergedReason() < 0:
+                    break
+        return ksp.getConvergedReason()
+    finally:
+        destroy(ksp)

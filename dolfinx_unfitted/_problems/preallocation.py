@@ -30,7 +30,8 @@ def create_matrix(a: Blocks, spaces: list[fem.FunctionSpace], kind: str | None) 
         return dolfinx.fem.petsc.create_matrix(a, kind)  # type: ignore[arg-type]
 
     comm = spaces[0].mesh.comm
-    lengths = np.concatenate([_lengths(row, V, spaces) for row, V in zip(rows, spaces)])
+    entities = [[None if F is None else entities_of(F) for F in row] for row in rows]
+    lengths = np.concatenate([_lengths(row, V, spaces) for row, V in zip(entities, spaces)])
     size, total = len(lengths), comm.allreduce(len(lengths))
     own, other = np.minimum(lengths, [size, total - size]).T.astype(PETSc.IntType, order="C")
     bs = spaces[0].dofmap.index_map_bs if isinstance(a, fem.Form) else 1
@@ -46,7 +47,7 @@ def create_matrix(a: Blocks, spaces: list[fem.FunctionSpace], kind: str | None) 
 
 
 def create_numbered_matrix(
-    a: fem.Form,
+    entities: Array,
     spaces: Sequence[fem.FunctionSpace],
     numbers: Sequence[Array],
     sizes: Sequence[tuple[int, int]],
@@ -54,13 +55,13 @@ def create_numbered_matrix(
     """A matrix on some of the nodes of two scalar spaces. Collective.
 
     Args:
-        a: The form. What it adds at other nodes is dropped.
+        entities: Of its form, from :func:`entities_of`. What that adds at other nodes is dropped.
         spaces: Of the rows and of the columns.
         numbers: For both, each node's number in the matrix or -1, ghosts included.
         sizes: For both, the number of such nodes on this rank and on all.
     """
     comm = spaces[0].mesh.comm
-    lengths = _lengths([a], spaces[0], [spaces[1]])
+    lengths = _lengths([entities], spaces[0], [spaces[1]])
     lengths = lengths[numbers[0][: len(lengths)] >= 0]
     width, total = sizes[1]
     own, other = np.minimum(lengths, [width, total - width]).T.astype(PETSc.IntType, order="C")
@@ -89,17 +90,17 @@ def _global_numbers(spaces: list[fem.FunctionSpace], first: int) -> Array:
 
 
 def _lengths(
-    row: Sequence[fem.Form | None], V: fem.FunctionSpace, spaces: list[fem.FunctionSpace]
+    row: Sequence[Array | None], V: fem.FunctionSpace, spaces: list[fem.FunctionSpace]
 ) -> Array:
     """The number of owned and of other columns in each of this rank's rows of a row of blocks."""
     index_map = V.dofmap.index_map
     lengths = la.vector(index_map, 2)
     counts, owned = lengths.array.reshape(-1, 2), index_map.size_local
-    for block, W in zip(row, spaces):
-        if block is not None:
+    for entities, W in zip(row, spaces):
+        if entities is not None:
             columns = W.dofmap.index_map
             sizes = len(counts), columns.size_local + columns.num_ghosts, columns.size_local
-            found = _row_lengths(_entities(block), V.dofmap.list, W.dofmap.list, *sizes)
+            found = _row_lengths(entities, V.dofmap.list, W.dofmap.list, *sizes)
             counts += W.dofmap.index_map_bs * found
     # The owner of a ghost row divides its columns differently, so they count as both.
     counts[owned:] = counts[owned:].sum(axis=1, keepdims=True)
@@ -107,7 +108,7 @@ def _lengths(
     return counts[:owned].repeat(V.dofmap.index_map_bs, axis=0)
 
 
-def _entities(a: fem.Form) -> Array:
+def entities_of(a: fem.Form) -> Array:
     """The two cells of each entity that a form integrates over. A cell stands twice."""
     cells = a.mesh.topology.index_map(a.mesh.topology.dim)
     used, pairs = np.zeros(cells.size_local + cells.num_ghosts, bool), []

@@ -46,7 +46,6 @@ class Solver:
 
     Attributes:
         automatic: Whether the user has left the solver wholly to us. Known once it is configured.
-        first_choice: Options to try in place of multigrid, by a caller that knows its matrix.
     """
 
     def __init__(
@@ -67,7 +66,6 @@ class Solver:
         for key in ("ksp_error_if_not_converged", "snes_error_if_not_converged"):
             self._options.pop(key, None)
         self.automatic = False
-        self.first_choice: Options | None = None
         # Our options, each more robust than the last, and which of them is in use.
         self._ladder: list[Options] = []
         self._rung = 0
@@ -144,8 +142,6 @@ class Solver:
 
         if self.automatic and self._direct:
             self._ladder = [iterative | {"ksp_max_it": 300}, *self._factorisations()]
-            if self.first_choice:
-                self._ladder.insert(0, {"ksp_type": iterative["ksp_type"], **self.first_choice})
         elif cg and not method:  # The matrix may be indefinite, or lose its symmetry later.
             self._ladder = [iterative, iterative | {"ksp_type": "gmres"}]
         else:

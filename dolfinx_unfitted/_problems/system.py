@@ -30,7 +30,6 @@ class System:
     """A bilinear form, a linear form and their unknowns. ``names`` are the forms' in messages."""
 
     _solver: Solver
-    _warns_of_leaks = True
 
     def __init__(
         self,
@@ -83,7 +82,7 @@ class System:
                 destroy(*(self._owned.pop(name, None) for name in "AP"))
             if reshaped and self._schur:
                 self._schur.forget()
-            if reshaped and self._warns_of_leaks:
+            if reshaped:
                 warn_of_leaks(self._matrices[0], self._unknowns.spaces, stacklevel=3)
             rescaled = self._restrict(active, balance=True)
             if active.total and not reshaped:

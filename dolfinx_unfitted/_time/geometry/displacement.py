@@ -26,7 +26,9 @@ from ..._meshes.table import VertexTable
 from ..._methods.calculus import cell_size, normal_penalty, tangential_grad, weighted
 from ..._motion.flow import Law
 from ..._motion.motion import StepInterval, at_time, is_formula, with_time
-from ..._problems.inverse import Inverse
+from ..._problems.inverse import solve_for
+from ..._problems.nodes import NodeSet
+from ..._problems.scalar_matrices import Multiple, ScalarMatrix
 from ..._support.guard import guarded
 from ..._support.inputs import finite, position
 from ..._support.parallel import anywhere, collective, reduce
@@ -82,8 +84,8 @@ class NormalDisplacement:
         u, v, ds = ufl.TrialFunction(V), ufl.TestFunction(V), gamma.surface()
         weight = self._spread + _PENALTY * cell_size(gamma) ** 2
         a = (u * v + self._spread * dot(tangential_grad(gamma, u), grad(v))) * ds
-        self._a = a + weighted(weight, normal_penalty(gamma, u, v))
-        self._inverses: dict[bool, Inverse] = {}
+        self._smoother = ScalarMatrix(a + weighted(weight, normal_penalty(gamma, u, v)), True)
+        self._nodes: NodeSet | None = None
         self._loads = unsampled_form(self._given * v * ds)
         self._last_loads = np.empty(0)
         self._speed: tuple[Template, fem.Form] | None = None
@@ -93,6 +95,7 @@ class NormalDisplacement:
         if gamma is not self._shown:
             move_to(self._gamma, gamma)
             self._shown = gamma
+            self._nodes = None
 
     def solve(
         self, table: VertexTable, interval: StepInterval, feedback: Feedback
@@ -208,15 +211,11 @@ class NormalDisplacement:
     def _smoothed(self, loads: Array, spread: float) -> Array:
         """The solution of ``u - spread Δ_Γ u = f``, from the integrals of f against the basis."""
         self._spread.value[...] = spread
-        is_stiff = spread > 10 * self._gamma.h**2
-        if is_stiff not in self._inverses:
-            u = fem.Function(self._space)
-            self._inverses[is_stiff] = Inverse(self._a, u, "stiffness" if is_stiff else "mass")
-        inverse, values = self._inverses[is_stiff], np.zeros(len(loads))
-        inverse.update()
-        values[: self._owned] = inverse.solve_for(loads[: self._owned], 1e-9)
-        self._graph.share_owners(values)
-        return values
+        if self._nodes is None:
+            self._nodes = NodeSet(self._space, self._graph, cut_of(self._gamma).cells(0.0, 0.0))
+        matrix = Multiple(1.0, self._smoother.update(self._nodes))
+        is_mass = spread <= 10 * self._gamma.h**2
+        return solve_for([matrix], loads[:, None], 1e-9, is_mass)[:, 0]
 
 
 def _require_scalar(speed: object) -> Expr | float:

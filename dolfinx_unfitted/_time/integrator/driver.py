@@ -153,8 +153,8 @@ class Driver:
             t = target if count == 1 else state.t + dt
             if len(state.history.usable_for(dt)) < order:
                 order = orders[0]
-            newton = max(_NEWTON_SHARE * tolerance.rtol, 1e-13)
-            accuracy = Accuracy(newton, _floors(progress, state.t, tolerance), insists=False)
+            floors = _floors(progress, state.t, tolerance)
+            accuracy = Accuracy(_newton_tolerance(tolerance), floors, insists=False)
             try:
                 step = self._take(state, t, dt, order, accuracy)
             except StepRejected as error:
@@ -221,6 +221,12 @@ class Driver:
                 continue
             return self._evolution.sizes(state._replace(history=past.with_newest(level)))
         return np.zeros(len(self._evolution.names))
+
+
+def _newton_tolerance(tolerance: Tolerance) -> float:
+    """Off the region, Newton's error need not decay with a field, so it must be negligible."""
+    negligible = tolerance.negligible[tolerance.atol == 0].min(initial=1.0)
+    return max(min(_NEWTON_SHARE * tolerance.rtol, negligible / 10), 1e-13)
 
 
 def _floors(progress: Progress, t: float, tolerance: Tolerance) -> Array:

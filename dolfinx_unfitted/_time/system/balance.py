@@ -17,7 +17,7 @@ from scipy.sparse.linalg import splu
 from ..._meshes.connected import NOTHING
 from ..._support.types import Array
 from .jacobian import Entries, Jacobian, joined
-from .nodes import Layout
+from .layout import Layout
 
 #: A field with no time derivative has a balance only if this part of its terms does not cancel.
 _UNCANCELLED = 1e-10

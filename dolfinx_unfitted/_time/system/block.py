@@ -20,12 +20,12 @@ from ..._meshes.functions import values_at_nodes
 from ..._meshes.matching import node_names
 from ..._meshes.neighbours import Neighbours
 from ..._methods.calculus import cell_size, ghost_penalty, normal_penalty, normals_of, weighted
+from ..._problems.nodes import NodeSet
+from ..._problems.scalar_matrices import ScalarMatrix
 from ..._support.parallel import anywhere, reduce
 from ..._support.types import Array
 from ..field import Field
 from .diffusion import Diffusivity
-from .matrices import ScalarMatrix
-from .nodes import NodeSet
 
 #: The gradient along a region.
 Slope = Callable[[Expr], Expr]

@@ -5,13 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._problems.nodes import NodeSet
+from ..._problems.scalar_matrices import MatrixSums, Multiple
 from ..._support.parallel import anywhere, reduce
 from ..._support.types import Array
 from ..failures import NotConverged
 from .block import FieldBlock
 from .jacobian import Jacobian, LeftSide, RatesJacobian
-from .matrices import MatrixSums, Multiple
-from .nodes import Layout, NodeSet
+from .layout import Layout
 from .rates import SortedRates
 
 

@@ -10,10 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from ..._problems.assembly import diagonal
+from ..._problems.scalar_matrices import ScalarMatrix
 from ..._support.parallel import Route, offset, reduce
 from ..._support.types import Array
-from .matrices import ScalarMatrix
-from .nodes import Layout
+from .layout import Layout
 from .reactions import LinearReactions
 
 

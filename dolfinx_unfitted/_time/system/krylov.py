@@ -14,8 +14,8 @@ from ..._support.parallel import anywhere
 from ..._support.types import Array
 from ..failures import NotConverged
 from .jacobian import Jacobian
-from .nodes import Layout
-from .preconditioners import INCOMPLETE_LU, Factorised, Monolithic, Preconditioner
+from .layout import Layout
+from .preconditioners import Factorised, Monolithic, Preconditioner
 
 _PREFIX = "unfitted_"
 
@@ -146,7 +146,7 @@ class LinearSolver:
             options["ksp_max_it"] = 10_000
             return options | (factoriser(kind) if kind in ("lu", "cholesky") else {})
         if method is Method.INCOMPLETE:
-            return options | INCOMPLETE_LU | {"sub_pc_factor_mat_ordering_type": "rcm"}
+            return options | {"pc_type": "bjacobi", "sub_pc_factor_mat_ordering_type": "rcm"}
         if method is Method.MULTIGRID:
             degree = max(nodes.space.ufl_element().degree for nodes in layout.nodes)
             return options | algebraic_multigrid(degree)
@@ -165,7 +165,8 @@ class LinearSolver:
             self._create_ksp(layout)
             self._layout = layout
         if method is Method.FACTORISED:
-            self._preconditioner = Factorised(jacobian)
+            # Fill halves the iterations. That pays where the geometry stays for several steps.
+            self._preconditioner = Factorised(jacobian, fill=0 if is_new else 1)
         else:
             with in_database(_PREFIX, self._options, self._defaults(layout)):
                 self._preconditioner = Monolithic(jacobian, _PREFIX)

@@ -94,9 +94,8 @@ class Newton:
                 jacobian = equations.jacobian(x, True)
                 renew = True
             residual = equations.residual(x)
-            round_off = (
-                self._round_off(jacobian, x) if iteration or not round_off.all() else round_off
-            )
+            if iteration > 0 or tolerances[round_off == 0].any():
+                round_off = self._round_off(jacobian, x)
             previous = change or np.inf
         raise NotConverged(
             f"Newton's method did not converge: its last step changed "

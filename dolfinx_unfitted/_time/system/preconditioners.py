@@ -8,14 +8,12 @@ from petsc4py import PETSc
 import numpy as np
 from scipy import sparse
 
-from ..._problems.assembly import diagonal
 from ..._problems.defaults import Options, algebraic_multigrid, has_package, in_database
 from ..._problems.lifetime import Owned, destroy, owned_by
+from ..._problems.scalar_matrices import regular_copy
 from ..._support.parallel import offset, reduce
 from ..._support.types import Array
 from .jacobian import Jacobian
-
-INCOMPLETE_LU: Options = {"pc_type": "bjacobi"}
 
 #: A field's own reactions join its scalar matrix where they outweigh its mass by this factor.
 _STIFF_REACTION = 2.0
@@ -52,9 +50,11 @@ class Factorised:
 
     Args:
         jacobian: Its diagonal must not be negative.
+        fill: The levels of fill of incomplete factorisations.
     """
 
-    def __init__(self, jacobian: Jacobian) -> None:
+    def __init__(self, jacobian: Jacobian, fill: int) -> None:
+        self._incomplete: Options = {"pc_type": "bjacobi", "sub_pc_factor_levels": fill}
         self._layout = layout = jacobian.layout
         self._owned = owned_by(self, layout.comm)
         left = jacobian.left
@@ -88,10 +88,10 @@ class Factorised:
         operator = jacobian.left.operators[field]
         key = ("field", field) if is_apart else ("shared", id(operator))
         if key not in self._owned:
-            mat = jacobian.assembled([field]) if is_apart else _regular_copy(operator)
+            mat = jacobian.assembled([field]) if is_apart else regular_copy(operator)
             degree = jacobian.layout.nodes[field].space.ufl_element().degree
             _set_up(
-                self._owned, key, mat, algebraic_multigrid(degree) if is_stiff else INCOMPLETE_LU
+                self._owned, key, mat, algebraic_multigrid(degree) if is_stiff else self._incomplete
             )
         return self._owned[key]
 
@@ -119,18 +119,6 @@ class Factorised:
         for nodes, part, pc in zip(self._layout.nodes, self._layout.slices, self._scalars):
             nodes.apply(pc.apply, residual[part], result[part])
         return result
-
-
-def _regular_copy(mat: PETSc.Mat) -> PETSc.Mat:
-    """With a 1 on the diagonal of each row that is zero, as that of an underflowing sliver is."""
-    copy = mat.copy()
-    copy.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-    entries = diagonal(mat)
-    vector = mat.createVecLeft()
-    vector.array[:] = np.where(entries == 0, 1.0, entries)
-    copy.setDiagonal(vector)
-    destroy(vector)
-    return copy
 
 
 class Monolithic:

@@ -8,9 +8,9 @@ from dolfinx import fem
 from ufl.algorithms import expand_derivatives
 
 from ..._forms.compiled import refreshed, unsampled_form
+from ..._problems.scalar_matrices import ScalarMatrix
 from ..._support.types import Array
-from .matrices import ScalarMatrix
-from .nodes import Layout
+from .layout import Layout
 
 
 class QuadratureTerms:

@@ -9,6 +9,7 @@ order for others. Unlike the values at the nodes, which may lie off the region, 
 the range that a field has on it. All that it takes is the scalar mass matrix.
 """
 
+import copy
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -22,12 +23,12 @@ from ..._forms.integrals import region_of
 from ..._forms.measures import require_region
 from ..._forms.ordinary import tagged_entities
 from ..._forms.regions import Region, Tagged
+from ..._problems.scalar_matrices import ScalarMatrix
 from ..._support.parallel import reduce
 from ..._support.types import Array
 from .block import FieldBlock
 from .kinetics import Kinetics
-from .matrices import ScalarMatrix
-from .nodes import Layout
+from .layout import Layout
 
 #: A weight below this part of the mean is round-off, as where a surface lies on facets. The mean
 #: that it gave would be noise.
@@ -111,6 +112,8 @@ class Reactions:
         self.rows = self._rows[formulas]
         self.columns = self._read[fields][:, self.kept]
         self.samples = (fields[:, None] * len(nodes.own) + self.kept).astype(np.int32)
+        entries = np.zeros(self.rows.size), (self.rows.ravel(), self.samples.ravel())
+        self._pattern = sparse.coo_array(entries, (layout.sizes[0], self._read.size))
         self._layout = layout
         self._updates = self._region.updates
 
@@ -130,8 +133,9 @@ class Reactions:
         """The derivative of :meth:`loads`, among the fields that are free."""
         slopes = self._kinetics.derivatives(self._means(x), numbers)
         slopes[[not (is_free[i] and is_free[j]) for i, j in self.pairs]] = 0
-        entries = slopes.ravel(), (self.rows.ravel(), self.samples.ravel())
-        return LinearReactions(self, slopes, sparse.coo_array(entries, (len(x), self._read.size)))
+        matrix = copy.copy(self._pattern)
+        matrix.data = slopes.ravel()
+        return LinearReactions(self, slopes, matrix)
 
 
 class LinearReactions(NamedTuple):

@@ -12,6 +12,7 @@ from ufl.core.expr import Expr
 from ..._forms.level_set import LevelSet
 from ..._forms.outline import UFL_HINT, Outline
 from ..._problems.defaults import Options
+from ..._problems.scalar_matrices import MatrixSums
 from ..._support.guard import guarded
 from ..._support.parallel import anywhere
 from ..._support.types import Array
@@ -21,9 +22,8 @@ from ..field import Field
 from .block import FieldBlock
 from .equations import Equations, LinearTerms
 from .krylov import LinearSolver
-from .matrices import MatrixSums
+from .layout import Layout
 from .newton import Newton
-from .nodes import Layout
 from .rates import Rates, SortedRates, integrals_of
 
 

@@ -12,12 +12,12 @@ from ..._forms.measures import require_region
 from ..._methods.calculus import cell_size, weighted
 from ..._motion.paths import Footprint, Move
 from ..._problems.leaks import leak_within
+from ..._problems.nodes import NodeSet
+from ..._problems.scalar_matrices import Multiple, ScalarMatrix
 from ..._support.types import Array
 from ..bdf import History
 from ..system.block import FieldBlock, Support
 from ..system.equations import LinearTerms
-from ..system.matrices import Multiple, ScalarMatrix
-from ..system.nodes import NodeSet
 
 #: The weight of the penalty beside a stiffness.
 STIFFNESS_PENALTY = 0.1

@@ -26,14 +26,14 @@ from ..._meshes.matching import fetch
 from ..._meshes.neighbours import Extension, Neighbours
 from ..._methods.calculus import cell_size, jumps, weighted
 from ..._motion.paths import Footprint, Move
-from ..._problems.inverse import Inverse
+from ..._problems.inverse import solve_for
+from ..._problems.nodes import NodeSet
+from ..._problems.scalar_matrices import Multiple, ScalarMatrix
 from ..._support.parallel import reduce
 from ..._support.types import Array
 from ..bdf import History, combination
 from ..system.block import FieldBlock
 from ..system.equations import LinearTerms
-from ..system.matrices import Multiple, ScalarMatrix
-from ..system.nodes import NodeSet
 from .base import STIFFNESS_PENALTY, Departure, Transport
 from .vanishing import NO_MASS, require_crumbs, shares_of_mass, sums_by_group, vanished
 
@@ -82,12 +82,11 @@ class Eulerian(Transport[EulerianLevel]):
         self._dS = ufl.Measure("dS", mesh, subdomain_data=self._facets)(degree=1)
         self._inertia = fem.Constant(mesh, 0.0)
         self._courant = fem.Constant(mesh, 0.0)
-        self._reaction = fem.Constant(mesh, 0.0)
         vectors = fem.functionspace(mesh, ("Lagrange", 1, (mesh.geometry.dim,)))
         self._velocity = fem.Function(vectors)
         self._potential = fem.Function(block.space)
         self._storages: dict[int | None, ScalarMatrix] = {}
-        self._laplacian: Inverse | None = None
+        self._mass = ScalarMatrix(block.mass_form())
         self._outflow: fem.Form | None = None
         self._transport = 0.0
         self._keeps_uniform = False
@@ -321,17 +320,12 @@ class Eulerian(Transport[EulerianLevel]):
         A slight reaction picks the constant divergence that each body's change of volume needs.
         """
         block = self.block
-        if self._laplacian is None:
-            p, q = block.trial, block.test
-            a = (dot(grad(p), grad(q)) + self._reaction * p * q) * block.measure
-            a += STIFFNESS_PENALTY * self.penalty(p, q)
-            self._laplacian = Inverse(a, self._potential.copy(), "stiffness")
         length = block.support.size ** (1 / block.gamma.mesh.topology.dim)
-        self._reaction.value[...] = 1e-6 / length**2
-        self._laplacian.update()
-        potential = self._laplacian.solve_for(growth[: block.owned], 1e-10)
-        self._potential.x.array[: block.owned] = potential
-        self._potential.x.scatter_forward()
+        reaction = Multiple(1e-6 / length**2, self._mass.update(self.nodes))
+        laplacian = [Multiple(1.0, self.stiffness()), reaction]
+        self._potential.x.array[:] = solve_for(laplacian, growth[:, None], 1e-10, is_mass=False)[
+            :, 0
+        ]
 
 
 def _ever_in_bulk(levels: Sequence[EulerianLevel]) -> Array:

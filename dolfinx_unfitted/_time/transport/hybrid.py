@@ -19,14 +19,14 @@ from ..._motion.landing import LostMass
 from ..._motion.motion import Parts, at_time, is_formula, with_time
 from ..._motion.paths import Move
 from ..._motion.trace import Trace, shifted_loads
+from ..._problems.nodes import NodeSet
+from ..._problems.scalar_matrices import Multiple, ScalarMatrix
 from ..._support.parallel import reduce
 from ..._support.rows import sums_by
 from ..._support.types import Array, Data
 from ..bdf import History
 from ..system.block import FieldBlock
 from ..system.equations import LinearTerms
-from ..system.matrices import Multiple, ScalarMatrix
-from ..system.nodes import NodeSet
 from .base import Departure, Transport
 
 #: The least step times diffusion, over h². The mass matrix on Γ_h is singular, so with less the

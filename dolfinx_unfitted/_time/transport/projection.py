@@ -8,7 +8,8 @@ import numpy as np
 from dolfinx import fem
 
 from ..._methods.calculus import cell_size, weighted
-from ..._problems.inverse import Inverse
+from ..._problems.inverse import solve_for
+from ..._problems.scalar_matrices import Multiple, ScalarMatrix
 from ..._support.types import Array
 from ..system.block import FieldBlock
 from .stationary import NodalLevel, Stationary
@@ -25,26 +26,19 @@ class Projecting(Stationary):
         h = cell_size(block.gamma)
         self._lengths = fem.Function(block.gamma.phi.function_space)
         weight = h * (self._lengths + _LEAST_TRAVEL * h)
-        self._projection = block.mass_form() + weighted(
-            weight, self.penalty(block.trial, block.test)
-        )
-        self._inverse: Inverse | None = None
+        penalty = weighted(weight, self.penalty(block.trial, block.test))
+        self._projection = ScalarMatrix(block.mass_form() + penalty)
 
     def project(self, loads: Array, lengths: Array | float) -> list[NodalLevel]:
         """The levels with these loads ``(nodes, levels * fields)``, and so with their mass.
 
         The weight of the penalty is h times the ``lengths``, of which each vertex has one.
         """
-        block = self.block
-        count = len(block.fields)
+        evolves = self.block.evolves
+        levels = loads.shape[1] // len(evolves)
         self._lengths.x.array[:] = lengths
-        if self._inverse is None:
-            self._inverse = Inverse(self._projection, fem.Function(block.space), "mass")
-        self._inverse.update()
-        values = np.zeros(loads.shape)
-        for column, load in enumerate(loads[: block.owned].T):
-            # The levels of a field with no time derivative are only a first guess.
-            rtol = 1e-14 if block.evolves[column % count] else 1e-4
-            values[: block.owned, column] = self._inverse.solve_for(load, rtol)
-        block.graph.share_owners(values)
-        return [NodalLevel(own) for own in np.hsplit(values, loads.shape[1] // count)]
+        matrix = Multiple(1.0, self._projection.update(self.nodes))
+        # The levels of a field with no time derivative are only a first guess.
+        rtols = np.tile(np.where(evolves, 1e-14, 1e-4), levels)
+        values = solve_for([matrix], loads, rtols, is_mass=True)
+        return [NodalLevel(own) for own in np.hsplit(values, levels)]

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._motion.paths import Move
+from ..._problems.scalar_matrices import Multiple, ScalarMatrix
 from ..._support.types import Array
 from ..bdf import History, combination
 from ..system.equations import LinearTerms
-from ..system.matrices import Multiple, ScalarMatrix
 from .base import Departure, Transport
 
 

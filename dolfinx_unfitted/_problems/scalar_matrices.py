@@ -1,6 +1,7 @@
 """Scalar matrices on sets of nodes. One serves all fields that share its form."""
 
 import itertools
+import weakref
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,14 +12,14 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..._compiler.internals import form_data
-from ..._forms.compiled import CutForm, refreshed, unsampled_form
-from ..._problems.assembly import diagonal
-from ..._problems.lifetime import destroy, owned_by
-from ..._problems.preallocation import create_numbered_matrix
-from ..._support.parallel import anywhere, reduce
-from ..._support.types import Array
+from .._compiler.internals import form_data
+from .._forms.compiled import CutForm, refreshed, unsampled_form
+from .._support.parallel import anywhere, reduce
+from .._support.types import Array
+from .assembly import diagonal
+from .lifetime import destroy, owned_by
 from .nodes import NodeSet
+from .preallocation import create_numbered_matrix, entities_of
 
 _STAMPS = itertools.count()
 
@@ -44,6 +45,7 @@ class ScalarMatrix:
         self._data: list[Array] = []
         self._nodes: tuple[NodeSet, NodeSet] | None = None
         self._owned = owned_by(self, a.arguments()[0].ufl_function_space().mesh.comm)
+        self._entities = np.empty((0, 2), np.int32)
         self._diagonal: Array | None = None
 
     @property
@@ -67,16 +69,30 @@ class ScalarMatrix:
         is_new = is_new or form is not before
         if is_new:
             destroy(self._owned.pop("mat", None))
-            spaces = [own.space for own in nodes]
-            numbers = [own.numbers for own in nodes]
-            sizes = [own.sizes for own in nodes]
-            self._owned["mat"] = create_numbered_matrix(form, spaces, numbers, sizes)
+            self._owned["mat"] = self._allocated(form)
         data = form_data(form) if self._has_data else []
         if is_new or anywhere(rows.comm, not all(map(np.array_equal, data, self._data))):
             self._assemble(form)
             self._data = [array.copy() for array in data]
         self._nodes = nodes
         return self
+
+    def _allocated(self, form: fem.Form) -> PETSc.Mat:
+        """A new matrix. It is faster to fill with the pattern of one on the same entities."""
+        self._entities = entities = entities_of(form)
+        sibling = self.rows.pattern()
+        is_same = sibling is not None and sibling._fits(self)
+        if not anywhere(self.rows.comm, not is_same):
+            return sibling.mat.duplicate()
+        self.rows.pattern = weakref.ref(self)
+        nodes = self.rows, self.columns
+        spaces = [own.space for own in nodes]
+        numbers = [own.numbers for own in nodes]
+        return create_numbered_matrix(entities, spaces, numbers, [own.sizes for own in nodes])
+
+    def _fits(self, other: "ScalarMatrix") -> bool:
+        is_on_same_nodes = self._nodes == (other.rows, other.columns)
+        return is_on_same_nodes and np.array_equal(self._entities, other._entities)
 
     def _assemble(self, form: fem.Form) -> None:
         self.mat.zeroEntries()
@@ -123,12 +139,12 @@ class MatrixSums:
                 destroy(self._owned.pop(key))
         for key, terms in zip(keys, sums):
             if key not in self._owned:
-                self._owned[key] = _added(terms)
+                self._owned[key] = added(terms)
         return [self._owned[key] for key in keys]
 
 
-def _added(terms: Sequence[Multiple]) -> PETSc.Mat:
-    """The matrix with the most entries must have all those of the others."""
+def added(terms: Sequence[Multiple]) -> PETSc.Mat:
+    """Their sum, as a new matrix. The fullest must have all entries of the others."""
     fullest, *others = sorted(terms, key=lambda term: -term.matrix.entries)
     total = fullest.matrix.mat.copy()
     total.scale(fullest.factor)
@@ -137,3 +153,16 @@ def _added(terms: Sequence[Multiple]) -> PETSc.Mat:
         structure = PETSc.Mat.Structure.SAME if is_same else PETSc.Mat.Structure.SUBSET
         total.axpy(factor, matrix.mat, structure)
     return total
+
+
+def regular_copy(mat: PETSc.Mat) -> PETSc.Mat:
+    """With a 1 on the diagonal of each row that is zero, as that of an underflowing sliver is."""
+    copy = mat.copy()
+    entries = diagonal(mat)
+    if anywhere(mat.comm.tompi4py(), not entries.all()):
+        copy.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        vector = mat.createVecLeft()
+        vector.array[:] = np.where(entries == 0, 1.0, entries)
+        copy.setDiagonal(vector)
+        destroy(vector)
+    return copy

@@ -1,0 +1,81 @@
+"""All fields' values at their nodes, as one vector."""
+
+import functools
+
+import numpy as np
+
+from ..._problems.nodes import NodeSet
+from ..._support.parallel import anywhere, reduce
+from ..._support.types import Array
+
+#: The residual of a tiny step may be so large that its square overflows.
+_HUGE = 2.0**512
+
+
+class Layout:
+    """This rank's unknowns as one vector, field after field. Calls are collective.
+
+    Args:
+        names: Of the fields.
+        nodes: Of each field.
+
+    Attributes:
+        slices: Where each field is in the vector.
+        sizes: The length of the vector on this rank, and on all.
+        totals: The number of each field's unknowns on all ranks.
+    """
+
+    def __init__(self, names: list[str], nodes: list[NodeSet]) -> None:
+        self.names = names
+        self.nodes = nodes
+        self.comm = nodes[0].comm
+        self._counts, self.totals = np.transpose([own.sizes for own in nodes])
+        ends = np.cumsum(self._counts).tolist()
+        self.slices = [slice(start, end) for start, end in zip([0, *ends], ends)]
+        self.sizes = ends[-1], int(self.totals.sum())
+
+    def spread(self, by_field: Array) -> Array:
+        """A vector with one given number for all unknowns of each field."""
+        return np.repeat(by_field, self._counts)
+
+    def norms(self, vector: Array) -> Array:
+        """The root of the mean square of each field's part."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            squares = reduce(self.comm, [vector[part] @ vector[part] for part in self.slices])
+        if np.isinf(squares).any() and not anywhere(self.comm, np.isinf(vector).any()):
+            return _HUGE * self.norms(vector / _HUGE)
+        return np.sqrt(squares / self.totals)
+
+    def counts(self, mask: Array) -> Array:
+        """How many unknowns of each field are in a mask."""
+        return reduce(self.comm, [np.count_nonzero(mask[part]) for part in self.slices])
+
+    def positions(self, field: int, nodes: Array) -> Array:
+        """Where a field's values at some of this rank's own nodes are in the vector."""
+        return self.slices[field].start + np.searchsorted(self.nodes[field].own, nodes)
+
+    @functools.cached_property
+    def component_starts(self) -> Array:
+        """The first number of each field's connected components, and last their total."""
+        return np.cumsum([0, *(own.components[0] for own in self.nodes)])
+
+    @functools.cached_property
+    def components(self) -> Array:
+        """Each unknown's connected component, among those of all fields."""
+        labels = [own.components[1][own.own] for own in self.nodes]
+        return np.concatenate(labels) + self.spread(self.component_starts[:-1])
+
+    def sums(self, vector: Array) -> Array:
+        """The sum over each of the :attr:`components`."""
+        sums = np.bincount(self.components, vector, self.component_starts[-1])
+        return reduce(self.comm, sums.astype(np.float64))
+
+    @functools.cached_property
+    def component_sizes(self) -> Array:
+        """The number of unknowns in each of the :attr:`components`."""
+        return self.sums(np.ones(self.sizes[0]))
+
+    @functools.cached_property
+    def random_signs(self) -> Array:
+        """A vector of ±1."""
+        return np.random.default_rng(self.comm.rank).integers(2, size=self.sizes[0]) * 2.0 - 1
