@@ -5,11 +5,11 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from time_cases import error, extremes, march
+from time_cases import ellipsoid, error, extremes, growth, march, swimmer
 
 import dolfinx_unfitted as unfitted
 from dolfinx_unfitted import Field, GeometricFlow, Grid, TimeProblem, integrate
-from helpers import ball, box, cell_count, comm, grid, norm, rates
+from helpers import ball, box, cell_count, grid, norm, rates
 
 OFF = (0.03, 0.01, 0)
 
@@ -28,10 +28,6 @@ def miss(problem, distance):
     """The root of the mean square of a distance on Γ_h."""
     ds = problem.gamma.surface()
     return norm(problem.gamma.sample(distance), ds) / integrate(1 * ds) ** 0.5
-
-
-def ellipsoid(x):
-    return (x[0] / 1.5) ** 2 + (x[1] / 0.7) ** 2 + x[2] ** 2 - 1
 
 
 @pytest.mark.parametrize(("dim", "sizes"), [(2, (32, 64, 128)), (3, (16, 32))])
@@ -174,10 +170,6 @@ def test_a_flow_and_a_speed_together_are_of_second_order():
     assert rates((32, 64, 128), [solve(n) for n in (32, 64, 128)]) > 1.85
 
 
-def growth(gamma, u, t):
-    return u["c"]
-
-
 @pytest.mark.parametrize(
     ("dim", "on", "sizes"),
     [
@@ -222,19 +214,6 @@ def test_the_material_moves_along_the_normals():
 def test_a_speed_may_read_the_curvature():
     problem = flowing(2, 32, ball(1, OFF), speed=lambda gamma, u, t: -gamma.curvature)
     assert miss(march(problem, 0.05, 20), ball(0.9**0.5, OFF)) < 3e-3
-
-
-def swimmer(side, comm=comm):
-    fields = {
-        "c": Field("surface", lambda x: 1 + x[0] / 3, diffusion=0.1),
-        "b": Field(side, 1.0, diffusion=1.0),
-    }
-
-    def binding(gamma, u, v, t):
-        return (u["b"] - u["c"]) * (v["c"] - v["b"]) * gamma.surface()
-
-    law = {"speed": growth, "tension": 0.2, "keep_volume": True, "velocity": (0, 0.5)}
-    return TimeProblem(GeometricFlow(grid(2, 24), ellipsoid, comm=comm, **law), fields, binding)
 
 
 @pytest.mark.ranks

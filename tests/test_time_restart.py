@@ -1,5 +1,6 @@
 """Checkpoints of a TimeProblem."""
 
+import shutil
 import signal
 import subprocess
 import sys
@@ -9,11 +10,11 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from time_cases import Ball, march
+from time_cases import Ball, march, swimmer
 
 import dolfinx_unfitted as unfitted
-from dolfinx_unfitted import Field, Motion, TimeProblem
-from helpers import ROOT, comm, grid, on_band, sphere
+from dolfinx_unfitted import Field, LevelSet, Motion, TimeProblem
+from helpers import ROOT, ball, comm, grid, interpolate, on_band, sphere
 
 
 def model(kind, comm=comm, rate=1.0, n=16, tilt=0.5, law=ufl.exp):
@@ -54,6 +55,56 @@ def test_a_file_of_version_2_opens():
     assert problem.t == pytest.approx(0.2)
     expected = figures(march(model("moving"), 0.3, 6))
     assert figures(march(problem, 0.1, 2)) == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("name", ["version2_rest", "version2_flow", "version3"])
+def test_a_stored_run_resumes_by_itself_but_not_with_other_rates(name, folder):
+    """Each file holds its problem after run(0.05). They must never be written again."""
+
+    def make(**change):
+        return swimmer("inside") if "flow" in name else model("rest", n=8, **change)
+
+    if comm.rank == 0:
+        shutil.copy(ROOT / f"tests/data/{name}.checkpoint", folder / "run")
+    comm.barrier()
+    for change in () if "flow" in name else ({"rate": 2.0}, {"law": ufl.sin}):
+        with pytest.raises(ValueError, match="other initial values, rates"):
+            list(make(**change).run(0.1, checkpoint=folder / "run"))
+    resumed, again, whole = make(), make(), make()
+    assert list(resumed.run(0.08, every=0.02, checkpoint=folder / "run")) == [0.06, 0.08]
+    assert list(again.run(0.1, checkpoint=folder / "run")) == [0.1]
+    list(whole.run(0.1))
+    assert again.mass() == pytest.approx(whole.mass(), rel=2e-3)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("change", ["field", "measure", "nucleus", "membrane", "function", "swap"])
+def test_a_run_with_another_term_or_region_is_not_resumed(change, folder):
+    def make(change=None):
+        gamma = on_band(sphere, 2, 16, inside=True)
+        nucleus = LevelSet(gamma.mesh, ball(0.52 if change == "nucleus" else 0.5))
+        membrane = LevelSet(gamma.mesh, ball(0.81 if change == "membrane" else 0.8))
+        cytosol = gamma.inside() & nucleus.outside()
+        weight = interpolate(gamma.mesh, lambda x: 2 + x[int(change == "function")])
+        first, second = (3, 2) if change == "swap" else (2, 3)
+
+        def law(gamma, u, v, t):
+            name = "b" if change == "field" else "a"
+            decay = -u[name] * v[name] * (gamma.surface() if change == "measure" else cytosol)
+            return decay + weight * (first * v["a"] + second * v["b"]) * membrane.surface()
+
+        return TimeProblem(gamma, dict.fromkeys("ab", Field(cytosol, 1.0, diffusion=1.0)), law)
+
+    list(make().run(0.01, checkpoint=folder / "run"))
+    with pytest.raises(ValueError, match="other initial values, rates"):
+        list(make(change).run(1, checkpoint=folder / "run"))
+    resumed = make()
+    list(resumed.run(0.01, checkpoint=folder / "run"))
+    assert resumed.t == 0.01 and resumed.steps > 1
+    if change == "nucleus":
+        with pytest.raises(ValueError, match="other regions"):
+            unfitted.load_checkpoint(folder / "run", make(change))
 
 
 @pytest.mark.serial

@@ -5,8 +5,8 @@ import ufl
 from scipy.linalg import solve_banded
 
 import dolfinx_unfitted as unfitted
-from dolfinx_unfitted import Field, Grid, Motion, TimeProblem
-from helpers import grid, norm
+from dolfinx_unfitted import Field, GeometricFlow, Grid, Motion, TimeProblem
+from helpers import comm, grid, norm
 
 
 def march(problem, until, steps):
@@ -146,3 +146,24 @@ def surfactant_peak(peclet, until, cells=2000, steps=2000):
     for _ in range(steps):
         u = solve_banded((1, 1), bands, widths * u)
     return u.max()
+
+
+def ellipsoid(x):
+    return (x[0] / 1.5) ** 2 + (x[1] / 0.7) ** 2 + x[2] ** 2 - 1
+
+
+def growth(gamma, u, t):
+    return u["c"]
+
+
+def swimmer(side, comm=comm):
+    fields = {
+        "c": Field("surface", lambda x: 1 + x[0] / 3, diffusion=0.1),
+        "b": Field(side, 1.0, diffusion=1.0),
+    }
+
+    def binding(gamma, u, v, t):
+        return (u["b"] - u["c"]) * (v["c"] - v["b"]) * gamma.surface()
+
+    law = {"speed": growth, "tension": 0.2, "keep_volume": True, "velocity": (0, 0.5)}
+    return TimeProblem(GeometricFlow(grid(2, 24), ellipsoid, comm=comm, **law), fields, binding)

@@ -38,7 +38,7 @@ def solve_for(
     sides = nodes.compact(loads)
     solutions = np.zeros(sides.shape)
     try:
-        for options in [_RELAXATION] * is_mass + [multigrid, direct()]:
+        for options in [_RELAXATION, multigrid, direct()][0 if is_mass else 1 :]:
             reason = _attempt(
                 nodes, mat, options, sides, np.broadcast_to(rtols, len(sides)), solutions
             )

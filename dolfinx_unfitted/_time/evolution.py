@@ -224,17 +224,15 @@ class CoupledModel:
             squares.append(weights @ values.take(own, axis=0) ** 2)
         return np.sqrt(reduce(self.geometry.comm, np.concatenate(squares)))
 
-    def deviations(self, state: State, bases: Sequence[History[Level]]) -> Array:
+    def deviations(self, state: State, past: History[Level], weights: Array) -> Array:
         """As for any evolution."""
-        level = state.history.levels[0]
-        predictions = [_combined(basis.levels, extrapolation(basis.ages)) for basis in bases]
-        found = [np.empty((len(bases), 0))]
-        for index, transport in enumerate(self.settled(state.space).transports):
-            block = transport.block
-            comparable = transport.comparable([earlier[index] for earlier in bases[0].levels])
-            counted = comparable[:, None] * block.evolves
-            differences = [counted * (level[index].values - own[index]) for own in predictions]
-            found.append(_resolved_sizes(block, np.hstack(differences)).reshape(len(bases), -1))
+        levels = [state.history.levels[0], *past.levels]
+        found = [np.empty((len(weights), 0))]
+        for transport, own in zip(self.settled(state.space).transports, zip(*levels)):
+            newest, *earlier = transport.comparable(own)
+            differences = np.tensordot(weights, newest - np.array(earlier), axes=1)
+            sizes = _resolved_sizes(transport.block, np.hstack(list(differences)))
+            found.append(sizes.reshape(len(weights), -1) * transport.block.evolves)
         return np.hstack(found)
 
     def noise(self, state: State) -> Array:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._support.types import Array
+from ..bdf import extrapolation
 from .stepper import Evolution, Step
 
 #: The errors of many steps add up, so one step may err by only this part of the tolerance.
@@ -24,6 +25,10 @@ TRAVEL = 0.5
 
 #: A change below this part of the tolerance need not be resolved.
 UNSEEN = 1e-4
+
+#: Nor need one below this, for each cell of travel. Γ_h wobbles as it passes over the vertices,
+#: which changes a field by up to a third of that on a grid of five cells to the radius.
+WOBBLE = 3e-3
 
 
 class Tolerance(NamedTuple):
@@ -65,12 +70,26 @@ def step_factor(error_norm: float, power: int) -> float:
     return SAFETY * error_norm ** (-1 / power)
 
 
+def _estimates(evolution: Evolution, step: Step, orders: list[int]) -> tuple[Array, Array]:
+    """Each field's local error at each of these orders, and its change in the step.
+
+    The error at the order k shows in the distance from the extrapolation of k + 1 earlier levels.
+    """
+    past = step.past.newest(max(orders) + 1)
+    weights = np.zeros((len(orders) + 1, len(past)))
+    for row, k in zip(weights, orders):
+        row[: k + 1] = extrapolation(past.ages[: k + 1])
+    # The change is taken over several steps, so that it is not zero where a field turns round.
+    weights[-1, orders[0]] = 1
+    shares = past.ages[0] / np.array(past.ages)[[*orders, orders[0]]]
+    estimates = shares[:, None] * evolution.deviations(step.state, past, weights)
+    return estimates[:-1], estimates[-1]
+
+
 def judge(
     evolution: Evolution, step: Step, order: int, orders: range, tolerance: Tolerance, sizes: Array
 ) -> Verdict:
     """Decide on a step. Collective.
-
-    The local error at the order k is estimated from the extrapolation of k + 1 earlier levels.
 
     Args:
         evolution: The model.
@@ -84,17 +103,13 @@ def judge(
     # The first steps lack a level for an estimate of their own order.
     own = max(min(order, len(past) - 1), 0)
     others = [k for k in (order - 1, order + 1) if k in orders and k < len(past) and own == order]
-    bases = [past.newest(k + 1) for k in (own, *others)]
-    # The change is over all levels, so that it is not zero where a field turns round.
-    *deviations, changes = evolution.deviations(state, [*bases, bases[0].oldest(1)])
-    errors = [d * basis.ages[0] / basis.ages[-1] for d, basis in zip(deviations, bases)]
-    changes = changes * bases[0].ages[0] / bases[0].ages[-1]
+    errors, changes = _estimates(evolution, step, [own, *others])
 
     least = tolerance.atol + 100 * evolution.noise(state) + np.finfo(float).tiny
     allowed = SHARE * tolerance.rtol * sizes + least
     # Long implicit steps damp a small disturbance that should grow, such as a Turing mode, with no
     # error that shows beside the whole field. So the change itself is resolved too.
-    unseen = sizes * (tolerance.rtol * (UNSEEN + SHARE * state.travel) + 1e-9) + least
+    unseen = sizes * (UNSEEN * tolerance.rtol + WOBBLE * state.travel) + least
     resolved = np.sqrt(tolerance.rtol) * changes + unseen
 
     def factor_at(k: int, error: Array) -> float:

@@ -81,8 +81,8 @@ class Evolution(Protocol):
     def sizes(self, state: State) -> Array:
         """The root of the mean square of the newest level."""
 
-    def deviations(self, state: State, bases: Sequence[History[Any]]) -> Array:
-        """For each basis, how far the newest level is from its extrapolation."""
+    def deviations(self, state: State, past: History[Any], weights: Array) -> Array:
+        """How far the newest level is from the combination of past ones in each row of weights."""
 
     def noise(self, state: State) -> Array:
         """The size of the values that round-off can explain."""

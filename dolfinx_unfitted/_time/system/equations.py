@@ -82,17 +82,24 @@ class Equations:
 
     def residual(self, x: Array) -> Array:
         """At the unknowns ``x``. There must have been a :meth:`jacobian`."""
+        with np.errstate(all="ignore"):
+            self._last_loads = self._loads(x)
+        return self._left_less(x, self._last_loads)
+
+    def residual_after(self, jacobian: Jacobian, x: Array, step: Array) -> Array:
+        """That at ``x - step``, with the rates linearised from the last residual, at x."""
+        return self._left_less(x - step, self._last_loads - jacobian.rates.times(self.layout, step))
+
+    def _left_less(self, x: Array, loads: Array) -> Array:
         layout = self.layout
         # Fast diffusion would magnify the round-off in a large constant, and spoil the totals.
         means = layout.sums(x) / layout.component_sizes
         variation = x - means[layout.components]
-        residual = -self._load
+        residual = -self._load - loads
         for part, storage, diffusion in zip(layout.slices, self._storage, self._diffusion):
             residual[part] += storage.factor * storage.matrix.times(x[part])
             if diffusion is not None:
                 residual[part] += diffusion.factor * diffusion.matrix.times(variation[part])
-        with np.errstate(all="ignore"):
-            residual -= self._loads(x)
         if not self._is_free.all():
             residual[~layout.spread(self._is_free)] = 0
         self._require_finite(residual, "the rate of {} is NaN or infinite")

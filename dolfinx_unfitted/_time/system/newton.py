@@ -15,6 +15,10 @@ from .krylov import LinearSolver
 #: The Jacobian is renewed when an iteration with it gains less than this.
 _SLOW = 0.03
 
+#: An extrapolation that changes a field by more than this part of its size is no guess to start
+#: from. It may lead to a spurious root, and in a given step no estimate of the error would tell.
+_FAR = 0.25
+
 #: A field that starts from zero may wake another, so that the updates need not fall at first.
 _MOST_RISES = 3
 
@@ -47,7 +51,11 @@ class Newton:
         self._accuracy = accuracy
 
     def solve(self, guess: Array, fallback: Array) -> Solution:
-        """Iterate from the guess. If that fails and the step must be taken, damp from another."""
+        """Iterate from the guess. If that fails in a step that must be taken, damp instead."""
+        if self._accuracy.insists:
+            leap = self._layout.norms(guess - fallback)
+            if (leap > _FAR * self._layout.norms(fallback)).any():
+                guess = fallback
         attempts = [(guess, False, False)] if self._equations.may_lag else []
         attempts.append((guess, True, False))
         if self._accuracy.insists:
@@ -81,7 +89,7 @@ class Newton:
             rate = change / previous if previous < np.inf else 0.5 if renew else 1.0
             floor = 0.1
             if change == 0 or (rate <= 0.5 and change * rate <= 1):
-                left = residual - jacobian.times(step)
+                left = equations.residual_after(jacobian, x, step)
                 if self._is_small(jacobian, left, tolerances, round_off):
                     noise = _ratio(round_off, layout.norms(jacobian.diagonal))
                     return Solution(balanced(jacobian, x - step, left), noise)

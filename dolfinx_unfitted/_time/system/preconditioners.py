@@ -21,6 +21,10 @@ _STIFF_REACTION = 2.0
 #: Multigrid earns its set-up if a scalar matrix's diagonal outweighs its mass by this factor.
 _STIFF_DIFFUSION = 150.0
 
+#: The factor at the nodes takes a residual for one of mass. It would hand the rough residual of a
+#: fast diffuser to a slow one, magnified by the ratio of their stiffnesses; this bounds that.
+_MISMATCH = 100.0
+
 
 class Preconditioner(Protocol):
     """What the Krylov method needs."""
@@ -70,8 +74,9 @@ class Factorised:
         in_scalar = layout.spread(is_apart)
         masses = masses + in_scalar * own_rates
         sums = [[jacobian.diagonal[part].sum(), masses[part].sum()] for part in layout.slices]
-        stiffnesses, total_masses = reduce(layout.comm, sums).T
-        is_stiff = stiffnesses > _STIFF_DIFFUSION * total_masses
+        diagonals, total_masses = reduce(layout.comm, sums).T
+        stiffness = diagonals / np.maximum(total_masses, 1e-100 * diagonals)
+        is_stiff = stiffness > _STIFF_DIFFUSION
         self._scalars = [
             self._scalar(jacobian, i, is_apart[i], is_stiff[i]) for i in range(len(layout.names))
         ]
@@ -82,7 +87,9 @@ class Factorised:
         rows, columns, values = rows[coupled], columns[coupled], values[coupled]
         self._has_reactions = len(values) > 0
         if self._has_reactions:
-            self._factorise_nodes(rows, columns, -values / masses[columns])
+            stiffness = layout.spread(np.where(left.evolves, np.maximum(stiffness, 1), 1))
+            damping = np.minimum(_MISMATCH * stiffness[rows] / stiffness[columns], 1)
+            self._factorise_nodes(rows, columns, -damping * values / masses[columns])
 
     def _scalar(self, jacobian: Jacobian, field: int, is_apart: bool, is_stiff: bool) -> PETSc.PC:
         operator = jacobian.left.operators[field]

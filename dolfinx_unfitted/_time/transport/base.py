@@ -85,9 +85,9 @@ class Transport(abc.ABC, Generic[Level]):
     def linear_terms(self, past: History[Level], weights: Array) -> LinearTerms:
         """The left sides, with the time derivative ``sum(weights[j] * (u - level j))``."""
 
-    def comparable(self, levels: Sequence[Level]) -> Array:
-        """The nodes at which the levels' values follow one another smoothly in time."""
-        return self.block.support.nodes.mask
+    def comparable(self, levels: Sequence[Level]) -> list[Array]:
+        """The levels' values as far as they follow one another smoothly in time, and else zero."""
+        return [level.values for level in levels]
 
     def footprints(self, levels: Sequence[Level]) -> list[Footprint]:
         """The vertices that a new band mesh must have for the sake of these levels."""

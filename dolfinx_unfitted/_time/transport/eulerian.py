@@ -148,9 +148,18 @@ class Eulerian(Transport[EulerianLevel]):
         """The vertices that some level has in the bulk."""
         return [Footprint(1 if self.block.on == "inside" else -1, _ever_in_bulk(levels))]
 
-    def comparable(self, levels: Sequence[EulerianLevel]) -> Array:
-        """The vertices that all levels have in the bulk."""
-        return self._in_bulk() & np.all([level.in_bulk for level in levels], axis=0)
+    def comparable(self, levels: Sequence[EulerianLevel]) -> list[Array]:
+        """Those at the vertices that all levels have in the bulk, times the level's volume.
+
+        The scheme differences amounts, so a dye that thins as the volume changes has no error.
+        """
+        common = np.all([level.in_bulk for level in levels], axis=0)[:, None]
+        volumes = self._volumes(levels)
+        return [common * own.values * (v / volumes[0]) for own, v in zip(levels, volumes)]
+
+    def _volumes(self, levels: Sequence[EulerianLevel]) -> Array:
+        owned = self.block.owned
+        return reduce(self.block.graph.comm, [level.weights[:owned].sum() for level in levels])
 
     def doubts(self, known: set[str]) -> Iterator[tuple[str, str]]:
         """As for any transport."""
@@ -256,7 +265,7 @@ class Eulerian(Transport[EulerianLevel]):
         self._inertia.value[...] = inertia = float(weights.sum())
         self._potential.x.array[:] = 0
         if self._keeps_uniform:
-            self._find_flow(self._unevenness([level.weights for level in past.levels], weights))
+            self._find_flow(self._unevenness(past.levels, weights))
         earlier = combination([level.loads for level in past.levels], weights / inertia)
         load = inertia * self.nodes.compact(earlier * block.evolves)
 
@@ -299,12 +308,12 @@ class Eulerian(Transport[EulerianLevel]):
             self._storages[field] = ScalarMatrix(a, has_data=True)
         return self._storages[field]
 
-    def _unevenness(self, earlier: list[Array], weights: Array) -> Array:
+    def _unevenness(self, earlier: Sequence[EulerianLevel], weights: Array) -> Array:
         """What the step would leave of its equation for a dye that stays uniform as it thins."""
         block = self.block
         now, size = block.support.weights, block.support.size
-        sizes = reduce(block.graph.comm, [level[: block.owned].sum() for level in earlier])
-        dyes = [level * (size / own) for level, own in zip(earlier, sizes)]
+        volumes = self._volumes(earlier)
+        dyes = [level.weights * (size / volume) for level, volume in zip(earlier, volumes)]
         change = sum(weight * (now - dye) for weight, dye in zip(weights, dyes))
         if self._outflow is None:
             self._outflow = unsampled_form(ufl.div(block.test * self._velocity) * block.measure)

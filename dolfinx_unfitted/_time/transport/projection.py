@@ -19,15 +19,21 @@ _LEAST_TRAVEL = 1e-4
 
 
 class Projecting(Stationary):
-    """The stabilised L² projection that both ways of moving a level end with."""
+    """The stabilised L² projection that both ways of moving a level end with.
 
-    def __init__(self, block: FieldBlock) -> None:
+    Args:
+        block: The fields.
+        degree: Of the rule that the loads are taken by, if not the block's own.
+    """
+
+    def __init__(self, block: FieldBlock, degree: int | None = None) -> None:
         super().__init__(block)
+        self.measure = block.measure(degree=degree)
         h = cell_size(block.gamma)
         self._lengths = fem.Function(block.gamma.phi.function_space)
         weight = h * (self._lengths + _LEAST_TRAVEL * h)
         penalty = weighted(weight, self.penalty(block.trial, block.test))
-        self._projection = ScalarMatrix(block.mass_form() + penalty)
+        self._projection = ScalarMatrix(block.trial * block.test * self.measure + penalty)
 
     def project(self, loads: Array, lengths: Array | float) -> list[NodalLevel]:
         """The levels with these loads ``(nodes, levels * fields)``, and so with their mass.

@@ -15,6 +15,7 @@ from ..._motion.landing import land
 from ..._motion.paths import Move, flow, readable, surroundings
 from ..._support.parallel import hull
 from ..._support.types import Array
+from ..system.block import FieldBlock
 from .base import Departure
 from .projection import Projecting
 from .stationary import NodalLevel
@@ -23,12 +24,23 @@ from .vanishing import NO_MASS, shares_of_mass, sums_by_group, vanished
 #: The weight of the projection's penalty, beside the distance that the material travels.
 _PENALTY = 0.1
 
+#: An old level has kinks within the new cells. Over many steps, the error of a rule that is just
+#: exact for the mass would outgrow that of the elements, so the rule's degree is higher by this.
+_KINKS = 2
+
+#: The step of the central differences that give the stretch, in cells. Their round-off changes the
+#: mass in every step, so with a much shorter one the error would stop falling with h.
+_DIFFERENCE = 1e-2
+
 
 class SemiLagrangian(Projecting):
     """The old levels are read at the feet of the characteristics.
 
     The mass is kept only to the order of the method.
     """
+
+    def __init__(self, block: FieldBlock) -> None:
+        super().__init__(block, 2 * block.degree + _KINKS)
 
     def carry(self, old: Departure[NodalLevel], move: Move) -> list[NodalLevel]:
         """As for any transport."""
@@ -51,20 +63,22 @@ class SemiLagrangian(Projecting):
         back = flow(interval, box, backward=True)
         phi = readable(interval.end.phi, box)
         read = Patch(before, box, old.support.nodes.cells)
-        dim, on_surface, step = mesh.geometry.dim, block.on == "surface", 1e-6 * h
+        dim = mesh.geometry.dim
+        step = _DIFFERENCE * h
 
         def densities(x: Array) -> Array:
             x = x[:dim]
-            feet = back(x)
             shifts = step * np.eye(dim)[:, :, None]
-            jacobian = np.array([(back(x + shift) - feet) / step for shift in shifts])
-            normal = gradient(phi, x, 1e-3 * h) if on_surface else None
-            return read(feet) * _stretch(jacobian, normal)
+            jacobian = np.array([back(x + shift) - back(x - shift) for shift in shifts]) / (
+                2 * step
+            )
+            normal = gradient(phi, x, step) if block.on == "surface" else None
+            return read(back(x)) * _stretch(jacobian, normal)
 
         space = fem.functionspace(mesh, element)
         integrand = ufl.inner(gamma.sample(densities), ufl.TestFunction(space))
         loads = np.zeros((len(self.nodes.mask), *shape))
-        fem.assemble_vector(loads.reshape(-1), form(integrand * block.measure))
+        fem.assemble_vector(loads.reshape(-1), form(integrand * self.measure))
         block.graph.share_sum(loads)
         return self.project(loads[:, : columns.shape[1]], _PENALTY * move.paths.travel)
 
