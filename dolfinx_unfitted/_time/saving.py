@@ -14,6 +14,7 @@ from .fingerprint import (
     fingerprint_of,
     rates_in_version_2,
 )
+from .integrator.driver import Progress
 from .integrator.stepper import State
 from .simulation import Simulation
 from .storage import Mismatch, Storage, another_surface, vertex_columns, vertex_rows
@@ -74,9 +75,17 @@ class TimeStorage(Storage):
             "ages": [float(age) for age in state.history.ages],
             "band": [float(level) if np.isfinite(level) else None for level in space.geometry.band],
             "regions": figures_of_regions(state),
+            "steps": progress.steps,
+            "proposal": progress.proposal,
+            "order": progress.order,
+            "peaks": progress.peaks.tolist(),
+            "foreseen": progress.foreseen,
+            "goals": progress.goals.tolist(),
+            "goal_times": progress.goal_times.tolist(),
+            "origin": self._fingerprint.origin,
+            "structure": self._fingerprint.structure,
+            "data": self._fingerprint.data,
         }
-        header |= {key: np.asarray(value).tolist() for key, value in progress._asdict().items()}
-        header |= self._fingerprint._asdict()
         shape = self.simulation.evolution.geometry.saved(space.geometry)
         return Saved(header | shape.header, tables + shape.tables)
 
@@ -96,10 +105,7 @@ class TimeStorage(Storage):
                 "has its fields on other regions than this problem; make the problem with the "
                 "saved one's level sets"
             )
-        progress = self.simulation.driver.afresh(state)
-        given = {key: header[key] for key in progress._fields if key in header}
-        given = {key: np.array(v) if isinstance(v, list) else v for key, v in given.items()}
-        self.simulation.restart(state, progress._replace(**given))
+        self.simulation.restart(state, _progress_in(saved, self.simulation.driver.afresh(state)))
         self._fingerprint = _fingerprint_in(saved)
 
     def _history(self, space: Space, saved: Saved) -> History:
@@ -115,6 +121,20 @@ class TimeStorage(Storage):
             for level, columns in zip(levels, np.hsplit(rows[:, 2:], len(ages))):
                 level.append(transport.from_columns(columns))
         return History(levels, ages)
+
+
+def _progress_in(saved: Saved, fresh: Progress) -> Progress:
+    """What a file of version 2 lacks is as in a fresh run."""
+    header = saved.header
+    return Progress(
+        steps=header.get("steps", fresh.steps),
+        proposal=header["proposal"],
+        order=header.get("order", fresh.order),
+        peaks=np.array(header["peaks"]),
+        foreseen=header["foreseen"],
+        goals=np.array(header.get("goals", fresh.goals)),
+        goal_times=np.array(header.get("goal_times", fresh.goal_times)),
+    )
 
 
 def _fingerprint_in(saved: Saved) -> Fingerprint:

@@ -108,6 +108,10 @@ class LinearSolver:
             "derivative are determined by their equations, or change petsc_options"
         )
 
+    def distrust(self, jacobian: Jacobian) -> None:
+        """Leave the method in use: on an ill-conditioned matrix, its success was false."""
+        self._failures[self._method] = jacobian.left.inertia
+
     def _methods(self, jacobian: Jacobian) -> list[Method]:
         """A method that has failed is tried again once the step is half as long."""
         if self._is_users_pc:

@@ -94,6 +94,8 @@ class Newton:
                     noise = _ratio(round_off, layout.norms(jacobian.diagonal))
                     return Solution(balanced(jacobian, x - step, left), noise)
                 floor = 0.0  # The preconditioner has hidden some of the error.
+            if change > previous / 2 and self._is_unsolved(jacobian, residual, step, changes):
+                self._solver.distrust(jacobian)
             rises += change >= previous
             if not np.isfinite(change) or (rises > _MOST_RISES * renew and not damped):
                 break
@@ -126,6 +128,13 @@ class Newton:
         diagonals = layout.norms(jacobian.diagonal)
         allowed = 10 * tolerances * diagonals + round_off
         return bool(((layout.norms(residual) <= allowed) | (diagonals == 0)).all())
+
+    def _is_unsolved(
+        self, jacobian: Jacobian, residual: Array, step: Array, changes: Array
+    ) -> bool:
+        """Whether a linear solve has left the field that changes most with its residual."""
+        left = self._layout.norms(residual - jacobian.times(step))
+        return bool((left > self._layout.norms(residual) / 2)[changes.argmax()])
 
     def _damping(self, jacobian: Jacobian, x: Array, step: Array) -> float:
         """The longest part of a step after which the next would be shorter: Deuflhard's test."""
