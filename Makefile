@@ -24,6 +24,7 @@ paper:
 bench:
 	$(RUN) python3 benchmarks/compare.py
 	$(RUN) python3 benchmarks/costs.py
+	$(RUN) python3 benchmarks/networks.py
 	$(RUN) python3 benchmarks/scaling.py
 	$(RUN) python3 benchmarks/fluids.py
 

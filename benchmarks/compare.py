@@ -19,7 +19,7 @@ from stopwatch import taking_turns
 HERE = Path(__file__).parent
 CACHE = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache")) / "dolfinx_unfitted"
 THREADS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "BLIS_NUM_THREADS", "NGS_NUM_THREADS")
-PEER, RELEASE = "2.1.2608", "7112d90"
+PEER, RELEASE = "xfem==2.1.2608", "7112d90"
 
 
 class Row(NamedTuple):
@@ -53,25 +53,25 @@ ROWS = [
 CURVES = {1: (32, 64, 128, 256), 2: (16, 32, 64, 96), 3: (16, 24, 32, 48)}
 
 
-def peer_python() -> Path:
-    """The Python of ngsxfem's own environment, which is made on first use."""
-    folder = CACHE / f"ngsxfem-{PEER}-{platform.python_version()}"
+def environment_with(requirement: str) -> Path:
+    """The Python of a peer's own environment, which is made on first use."""
+    folder = CACHE / f"{requirement.replace('==', '-')}-{platform.python_version()}"
     python = folder / "bin" / "python"
     if not (folder / "complete").exists():
-        print(f"Installing ngsxfem into {folder}", flush=True)
+        print(f"Installing {requirement} into {folder}", flush=True)
         subprocess.run([sys.executable, "-m", "venv", "--clear", folder], check=True)
-        install = [python, "-m", "pip", "install", "--quiet", f"xfem=={PEER}", "numpy"]
+        install = [python, "-m", "pip", "install", "--quiet", requirement, "numpy"]
         subprocess.run(install, check=True, env=os.environ | {"PYTHONPATH": ""})
         (folder / "complete").touch()
     return python
 
 
-def released_package() -> Path:
-    """A folder with the package as it was in the first release."""
-    folder = CACHE / f"release-{RELEASE}"
+def released_package(release: str) -> Path:
+    """A folder with the package as it was at this commit."""
+    folder = CACHE / f"release-{release}"
     if not (folder / "dolfinx_unfitted").exists():
         folder.mkdir(parents=True, exist_ok=True)
-        command = ["git", "archive", RELEASE, "dolfinx_unfitted"]
+        command = ["git", "archive", release, "dolfinx_unfitted"]
         archive = subprocess.check_output(command, cwd=HERE.parent)
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
     return folder
@@ -82,7 +82,7 @@ def measure(case: str, n: int, options: dict, *flags: str, **variables: str) -> 
     command = [sys.executable, HERE / "ours.py"]
     environment = os.environ | dict.fromkeys(THREADS, "1") | variables
     if "mesh" in options:
-        command = [python := peer_python(), HERE / "peer.py"]
+        command = [python := environment_with(PEER), HERE / "peer.py"]
         # Its native compilation needs its own scripts, and the system's C++ compiler.
         path = f"{python.parent}:{os.defpath}"
         environment |= {"PYTHONPATH": "", "LD_LIBRARY_PATH": "", "PATH": path}
@@ -146,7 +146,7 @@ def against_release(repeats: int) -> None:
         ("A step with kinetics in 2D", "kinetics", 64, {"released": True}, 3),
         ("An STL file of a million triangles", "stl", 128, {}, 4),
     ):
-        old = functools.partial(measure, case, n, then, PYTHONPATH=str(released_package()))
+        old = functools.partial(measure, case, n, then, PYTHONPATH=str(released_package(RELEASE)))
         runs = taking_turns(functools.partial(measure, case, n, {}), old, rounds=repeats)
         report(f"{title}, n = {n}, against {RELEASE}", *runs, target)
 

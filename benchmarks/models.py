@@ -3,8 +3,10 @@
 import argparse
 import json
 import resource
+import sys
 import time
 from collections.abc import Mapping
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -14,6 +16,8 @@ from ufl.core.expr import Expr
 
 import dolfinx_unfitted as unfitted
 from stopwatch import peak_megabytes, resident_megabytes
+
+sys.path.append(str(Path(__file__).parents[1] / "demos"))
 
 Fields = Mapping[str, Expr]
 
@@ -180,17 +184,27 @@ def liver_cell(masks: str, n: int) -> dict:
     list(problem.run(2.0, every=1.0))
     seconds = seconds_of_cpu() - start
     means = {k: mass / unfitted.integrate(1 * fields[k].on) for k, mass in problem.mass().items()}
-    return {"seconds": seconds, "means": means, "steps": getattr(problem, "steps", None)}
+    return {"seconds": seconds, "means": means, "steps": problem.steps}
 
 
 def nfkb(masks: str, n: int) -> dict:
     """:func:`liver_cell`, once the process has loaded its kernels on a coarser grid."""
-    first = liver_cell(masks, n - 8)["seconds"]
-    return liver_cell(masks, n) | {"first": first}
+    liver_cell(masks, n - 8)
+    return liver_cell(masks, n)
+
+
+def min_proteins() -> dict:
+    """The plain call of the demo."""
+    from demo_min_proteins import bacterium
+
+    start = seconds_of_cpu()
+    problem = bacterium(9)
+    list(problem.run(150, every=2))
+    return {"seconds": seconds_of_cpu() - start, "steps": problem.steps}
 
 
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (steps, first_step, nfkb)}
+    cases = {case.__name__: case for case in (steps, first_step, nfkb, min_proteins)}
     cli = argparse.ArgumentParser(description=__doc__)
     cli.add_argument("case", choices=cases)
     cli.add_argument("options", type=json.loads)

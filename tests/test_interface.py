@@ -2,6 +2,7 @@
 
 import ast
 import doctest
+import graphlib
 import inspect
 import re
 import typing
@@ -87,6 +88,37 @@ def test_imports_go_one_way():
                 assert library not in ("mpi4py", "dolfinx") or path.parent.name != "_cutting", path
 
 
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            base = path.parents[node.level - 1]
+            modules = [node.module] if node.module else [alias.name for alias in node.names]
+            yield from (base / f"{name.replace('.', '/')}.py" for name in modules)
+
+
+def test_no_files_import_each_other_in_a_circle():
+    files = (ROOT / "dolfinx_unfitted").rglob("*.py")
+    order = graphlib.TopologicalSorter(
+        {path: set(imports_of(path)) for path in files}
+    ).static_order()
+    assert all(path.exists() for path in order)
+
+
+@pytest.mark.parametrize(
+    ("part", "known"),
+    [("geometry", []), ("system", []), ("integrator", []), ("transport", ["system"])],
+)
+def test_the_parts_of_the_time_layer_are_apart(part, known):
+    folder = ROOT / "dolfinx_unfitted/_time"
+    shared = [folder / f"{name}.py" for name in ("accuracy", "bdf", "failures", "field")]
+    for path in (folder / part).glob("*.py"):
+        for used in imports_of(path):
+            if folder in used.parents:
+                assert used in shared or used.parent.name in (part, *known), (path, used)
+            elif part == "integrator":
+                assert used.parent.name == "_support", (path, used)
+
+
 def test_optional_libraries_are_imported_late():
     loaded = run("-c", "import sys, dolfinx_unfitted; print(*sys.modules)").split()
     optional = {
@@ -116,7 +148,7 @@ def test_private_names_stay_in_their_layer():
             allowed | ({"_ufl_expr_reconstruct_"} if layer == "_compiler" else set()),
             {},
         )
-        for path in (ROOT / "dolfinx_unfitted" / layer).glob("*.py"):
+        for path in (ROOT / "dolfinx_unfitted" / layer).rglob("*.py"):
             text = path.read_text()
             assert path.name == "internals.py" or not re.search(
                 r"_cpp_object|cpp\.|ufl_cargo", text

@@ -68,6 +68,7 @@ DEMOS = {
     ),
     "bulk_surface": ("--n 12 --degree 2", r"12 +1\.2\d\de-03", "bulk_surface.png"),
     "receptors": ("--n 12 --until 0.01", r"\d+% of the protein", "receptors.png"),
+    "min_proteins": ("--n 6 --until 70 --every 7", r"period of [34]\d s", "min_proteins.gif"),
     "crawling_cell": ("--n 20 --until 6", r"total: .*e(-1[3-9]|\+00)", "crawling_cell.gif"),
     "surfactant": ("--n 12 --peclet 4", r"t = 8: \d\.\d% from", "surfactant.png"),
     "turing_growth": ("--n 20 --until 0.02", r"volume has grown by \d", "turing_growth.gif"),
