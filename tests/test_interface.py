@@ -92,8 +92,11 @@ def imports_of(path):
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.ImportFrom) and node.level:
             base = path.parents[node.level - 1]
-            modules = [node.module] if node.module else [alias.name for alias in node.names]
-            yield from (base / f"{name.replace('.', '/')}.py" for name in modules)
+            base /= (node.module or "").replace(".", "/")
+            if base.is_dir():
+                yield from (base / f"{alias.name}.py" for alias in node.names)
+            else:
+                yield base.with_suffix(".py")
 
 
 def test_no_files_import_each_other_in_a_circle():
@@ -110,7 +113,7 @@ def test_no_files_import_each_other_in_a_circle():
 )
 def test_the_parts_of_the_time_layer_are_apart(part, known):
     folder = ROOT / "dolfinx_unfitted/_time"
-    shared = [folder / f"{name}.py" for name in ("accuracy", "bdf", "failures", "field")]
+    shared = [folder / f"{name}.py" for name in ("accuracy", "bdf", "failures", "field", "stops")]
     for path in (folder / part).glob("*.py"):
         for used in imports_of(path):
             if folder in used.parents:

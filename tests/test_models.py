@@ -1,223 +1,508 @@
-"""The model demos, on small grids."""
+"""Concentrations, stimuli, pools, fixed values, vectors and steady states, against known answers."""
 
-import demo_bulk_surface
-import demo_cahn_hilliard
-import demo_eigenvalues
-import demo_growing_surface
-import demo_membrane
-import demo_nitsche
-import demo_receptors
-import demo_stl
-import demo_turing
+from mpi4py import MPI
+
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from scipy.integrate import solve_ivp
+from scipy.special import i0, i1
 
 import dolfinx_unfitted as unfitted
-from dolfinx_unfitted import integrate
-from helpers import arguments, ball, box, grid, interpolate, norm, on_band, rates, translating
+from dolfinx_unfitted import Field, TimeProblem
+
+COMM = MPI.COMM_WORLD
 
 
-@pytest.mark.parametrize(
-    ("degree", "radius", "sizes", "order"),
-    [(1, 1.0, (20, 40), 2), (1, 1.4, (16, 32), 2), (2, 1.0, (12, 24), 3), (3, 1.4, (8, 16), 4)],
-)
-def test_the_spectrum_of_a_sphere(degree, radius, sizes, order):
-    errors = []
-    for n in sizes:
-        gamma, values, modes = demo_eigenvalues.spectrum(n, degree, radius)
-        errors.append(abs(values - demo_eigenvalues.exact(radius)))
-    # All 16 converge to their own values, so none is spurious or missing.
-    assert errors[-1][0] < 1e-8
-    assert rates(sizes, np.max(errors, axis=1)) > order - 0.2
-    products = [
-        integrate(modes[2] * other * gamma.surface(degree=2 * degree)) for other in modes[:4]
-    ]
-    assert products == pytest.approx([0, 0, 1, 0], abs=1e-7)
+def box(n, dim=2, side=1.3):
+    return unfitted.Grid([(-side,) * dim, (side,) * dim], n)
 
 
-@pytest.mark.ranks
-def test_eigenvalues_of_an_open_curve_and_of_equal_components():
-    def lines(x):
-        return np.sin(np.pi * (x[1] - 0.03))
+def ball(n, dim=2, radius=1.0, inside=True, outside=False):
+    def phi(x):
+        return np.linalg.norm(x, axis=0) - radius
 
-    gamma = unfitted.LevelSet(box(2, 32), lines)
-    (u, v), ds = arguments(gamma.mesh), gamma.surface()
-    V = u.ufl_function_space()
-    bc = fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: np.isclose(abs(x[0]), 2)), V)
-    a = ufl.inner(ufl.grad(u), ufl.grad(v)) * ds
-    values, _ = unfitted.solve_eigenproblem(a, u * v * ds, 6, bcs=[bc])
-    assert values == pytest.approx((np.pi / 4 * np.array([1, 1, 1, 1, 2, 2])) ** 2, rel=0.01)
-    with pytest.raises(ValueError, match="symmetric"):
-        unfitted.solve_eigenproblem(a + u.dx(0) * v * ds, u * v * ds, 2)
+    grid = box(n, dim, 1.3 * radius)
+    mesh = unfitted.create_band_mesh(COMM, grid, phi, inside=inside, outside=outside)
+    return unfitted.LevelSet(mesh, phi)
 
 
-@pytest.mark.ranks
-@pytest.mark.parametrize("count", [9, 30])
-def test_eigenvalues_of_many_components(count):
-    """Nine circles, of which the large one diffuses slowly, and so has most of the least."""
-    radii = np.array([0.2] * 8 + [0.6])
-    centres = 1.3 * (np.indices((3, 3, 1)).reshape(3, -1).T - [1, 1, 0])
-    gamma = on_band(unfitted.union(*map(ball, radii, centres)), 2, 320)
-    (u, v), ds = arguments(gamma.mesh), gamma.surface()
-    x, y = ufl.SpatialCoordinate(gamma.mesh)
-    large = ufl.conditional(ufl.And(x > 0.5, y > 0.5), 1, 0)
-    a = (1 - 0.96 * large) * ufl.inner(ufl.grad(u), ufl.grad(v)) * ds
-    values, modes = unfitted.solve_eigenproblem(a, u * v * ds, count)
-    spectra = np.array([1] * 8 + [0.04]) * (np.arange(-20, 21)[:, None] / radii) ** 2
-    assert values == pytest.approx(np.sort(spectra.ravel())[:count], rel=0.01, abs=1e-6)
-    total = modes[0].copy()
-    total.x.array[:] = sum(mode.x.array for mode in modes)
-    assert unfitted.integrate(total**2 * ds) == pytest.approx(count)
-    assert unfitted.integrate(ufl.action(ufl.action(a, total), total)) == pytest.approx(
-        values.sum(), abs=1e-6
+def drifting_disc(n, speed=0.2):
+    return unfitted.Motion(
+        box(n, side=1.6),
+        lambda x, t: np.hypot(x[0] - speed * t, x[1]) - 1,
+        lambda x, t: np.array([speed + 0 * x[0], 0 * x[0]]),
     )
-    # With mass on the large circle alone, the others have no eigenvalues.
-    values, _ = unfitted.solve_eigenproblem(a + u * v * ds, large * u * v * ds, 3)
-    assert values == pytest.approx(1 + 0.04 * np.array([0, 1, 1]) / 0.6**2, rel=1e-3)
 
 
-def test_turing_patterns():
-    assert demo_turing.growth_rate(24) == pytest.approx(0.32458, rel=0.03)
-    problem = demo_turing.spots(20, 40.0, 2.0)
-    gamma, u = problem.gamma, problem.u["activator"]
-    area = integrate(1 * gamma.surface())
-    mean = integrate(u * gamma.surface()) / area
-    # Twice the largest value of the noise that it grew from.
-    assert norm(u - fem.Constant(gamma.mesh, mean), gamma.surface()) > 0.2 * area**0.5
+GEOMETRIES = {
+    "disc": lambda: ball(16),
+    "ball": lambda: ball(8, 3),
+    "moving": lambda: drifting_disc(16),
+}
+each_geometry = pytest.mark.parametrize("kind", GEOMETRIES)
 
 
-def test_cahn_hilliard():
-    _, masses, energies = demo_cahn_hilliard.separate(16, 0.25, 2.0)
-    assert abs(masses / masses[0] - 1).max() < 1e-10
-    assert (np.diff(energies) < 0).all()
+def region(problem, place):
+    return getattr(problem.gamma, place)()
+
+
+def mean(problem, name, place):
+    return problem.mass()[name] / unfitted.integrate(1 * region(problem, place))
+
+
+def extremes(function):
+    values = function.x.array
+    low = COMM.allreduce(values.min(initial=np.inf), MPI.MIN)
+    return low, COMM.allreduce(values.max(initial=-np.inf), MPI.MAX)
+
+
+def distance(difference, measure):
+    return np.sqrt(unfitted.integrate(ufl.inner(difference, difference) * measure))
+
+
+def order(errors):
+    """Of errors on grids that double."""
+    return np.log2(errors[0] / errors[-1]) / (len(errors) - 1)
+
+
+def uniform(rate, initial, **options):
+    def rates(gamma, u, v, t):
+        return rate(u["a"], t) * v["a"] * gamma.surface()
+
+    field = Field("surface", initial, diffusion=0.1, **options)
+    return TimeProblem(ball(12, inside=False), {"a": field}, rates)
+
+
+# Concentrations
+
+
+def logistic_patch(nonnegative):
+    def growth(gamma, u, v, t):
+        return u["c"] * (1 - u["c"]) * v["c"] * gamma.inside()
+
+    def patch(x):
+        return 1.0 * (np.hypot(x[0], x[1]) < 2)
+
+    field = Field("inside", patch, diffusion=0.01, nonnegative=nonnegative)
+    return TimeProblem(ball(52, radius=5.0), {"c": field}, growth)
+
+
+def test_a_logistic_front_stays_between_zero_and_one():
+    problem = logistic_patch(True)
+    start = problem.mass()["c"]
+    list(problem.run(12, every=1, rtol=1e-2))
+    low, high = extremes(problem.u["c"])
+    assert low >= 0
+    assert high < 1.02
+    assert problem.mass()["c"] > 2 * start
+
+
+def test_a_concentration_that_turns_negative_warns_and_names_the_keyword():
+    problem = logistic_patch(False)
+    with pytest.warns(UserWarning, match="'c'.*nonnegative=True"):
+        list(problem.run(6, every=1, rtol=1e-2))
+
+
+@pytest.mark.parametrize("constant", [1e-4, 1e-6])
+def test_uptake_stops_when_nothing_is_left(constant):
+    problem = uniform(lambda u, t: -1.01 * u / (constant + u), 1.0, nonnegative=True)
+    list(problem.run(3))
+    assert 0 <= mean(problem, "a", "surface") < 1e-6
+
+
+def test_a_root_decays_to_zero():
+    problem = uniform(lambda u, t: -ufl.sqrt(u), 1.0, nonnegative=True)
+    means = [mean(problem, "a", "surface") for _ in problem.run(3, every=1)]
+    assert means == pytest.approx([0.25, 0, 0], abs=2e-3)
+
+
+def test_a_root_grows_from_zero():
+    problem = uniform(lambda u, t: 1.5 + ufl.sqrt(u), 0.0, nonnegative=True)
+    list(problem.run(1))
+    known = solve_ivp(lambda t, u: 1.5 + np.sqrt(u), (0, 1), [0.0], rtol=1e-9).y[0, -1]
+    assert mean(problem, "a", "surface") == pytest.approx(known, rel=3e-3)
+
+
+def hill(geometry, nonnegative):
+    def conversion(gamma, u, v, t):
+        return u["c"] ** 2.5 / (0.1 + u["c"] ** 2.5) * (v["r"] - v["c"]) * gamma.surface()
+
+    def spot(x):
+        return np.exp(-25 * ((x[0] - 1) ** 2 + x[1] ** 2 + x[2] ** 2))
+
+    fields = {
+        "c": Field("surface", spot, diffusion=0.004, nonnegative=nonnegative),
+        "r": Field("surface", 0.0, nonnegative=nonnegative),
+    }
+    return TimeProblem(geometry, fields, conversion)
+
+
+@each_geometry
+def test_a_hill_term_keeps_signs_and_the_total(kind):
+    problem = hill(GEOMETRIES[kind](), True)
+    total = sum(problem.mass().values())
+    for _ in problem.run(0.5, every=0.25):
+        assert min(extremes(problem.u[name])[0] for name in "cr") >= 0
+        assert sum(problem.mass().values()) == pytest.approx(total, rel=1e-12)
+    assert problem.mass()["r"] > 0.05 * total
+
+
+def test_nan_names_the_field_under_the_root():
+    with pytest.raises((ValueError, RuntimeError), match="'c'.*nonnegative=True"):
+        list(hill(ball(16), False).run(0.5))
+
+
+def test_a_smooth_concentration_that_touches_zero_keeps_second_order():
+    errors = []
+    for n in (16, 32, 64):
+        gamma = ball(n, inside=False)
+        field = Field(
+            "surface", lambda x: 1 + x[0] / np.hypot(x[0], x[1]), diffusion=1, nonnegative=True
+        )
+        problem = TimeProblem(gamma, {"c": field})
+        list(problem.run(0.1, rtol=1e-6))
+        x = ufl.SpatialCoordinate(gamma.mesh)
+        known = 1 + np.exp(-0.1) * x[0] / ufl.sqrt(ufl.dot(x, x))
+        errors.append(distance(problem.u["c"] - known, gamma.surface()))
+    assert order(errors) > 1.8
+
+
+# Stimuli
+
+
+@pytest.mark.parametrize("kind, every", [("disc", None), ("disc", 0.01), ("moving", None)])
+def test_every_short_pulse_is_delivered(kind, every):
+    def influx(gamma, u, v, t):
+        starts = 0.033 + 0.1 * np.arange(3)
+        pulses = [ufl.conditional(ufl.And(t > s, t < s + 0.001), 1000.0, 0.0) for s in starts]
+        return sum(pulses) * v["c"] * gamma.surface()
+
+    problem = TimeProblem(GEOMETRIES[kind](), {"c": Field("inside", 0.1, diffusion=1)}, influx)
+    before = problem.mass()["c"]
+    list(problem.run(0.3, every=every))
+    entered = (problem.mass()["c"] - before) / unfitted.integrate(1 * problem.gamma.surface())
+    assert entered == pytest.approx(3, rel=2e-3)
+
+
+@pytest.mark.parametrize("every", [None, 1.0])
+def test_a_daily_source_does_not_hide_between_daily_results(every):
+    problem = uniform(lambda u, t: ufl.conditional(t > 5, ufl.sin(np.pi * t) ** 2, 0.0), 1.0)
+    list(problem.run(20, every=every))
+    assert mean(problem, "a", "surface") == pytest.approx(8.5, rel=5e-3)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_narrow_smooth_pulses_at_random_times_are_delivered(seed):
+    random = np.random.default_rng(seed)
+    centres, widths = random.uniform(1, 9, 2), 10 ** random.uniform(-4, -1, 2)
+
+    def source(u, t):
+        return sum(ufl.exp(-(((t - c) / w) ** 2)) / w for c, w in zip(centres, widths))
+
+    problem = uniform(source, 1.0)
+    list(problem.run(10))
+    assert mean(problem, "a", "surface") == pytest.approx(1 + 2 * np.sqrt(np.pi), rel=1e-2)
+
+
+def test_breaks_show_a_pulse_that_the_form_hides():
+    problem = uniform(lambda u, t: 1e3 if 0.5 < float(t) < 0.501 else 1e-30, 1.0)
+    list(problem.run(1, breaks=[0.5, 0.501]))
+    assert mean(problem, "a", "surface") == pytest.approx(2, rel=1e-6)
+
+
+def test_results_come_at_the_times_asked_for():
+    problem = uniform(lambda u, t: -u, 1.0)
+    means = {t: mean(problem, "a", "surface") for t in problem.run(1, at=[0.7, 0.013, 5])}
+    assert list(means) == [0.013, 0.7, 1]
+    assert list(means.values()) == pytest.approx(np.exp(-np.array(list(means))), rel=3e-3)
+
+
+def test_a_change_between_results_is_an_event():
+    problem = uniform(lambda u, t: -u, 1.0)
+    for t in problem.run(2, every=1):
+        if t == 1:
+            problem.u["a"].x.array[:] *= 3
+    assert mean(problem, "a", "surface") == pytest.approx(3 * np.exp(-2), rel=5e-3)
+
+
+# Well-mixed unknowns
+
+
+def binding(geometry, diffusion=np.inf):
+    def rates(gamma, u, v, t):
+        return (u["A"] * u["X"] - u["B"]) * (v["B"] - v["A"] - v["X"]) * gamma.surface()
+
+    fields = {
+        "A": Field("inside", 1.0, diffusion=diffusion),
+        "X": Field("surface", 1.0, diffusion=0.1, nonnegative=True),
+        "B": Field("surface", 0.0, diffusion=0.1),
+    }
+    return TimeProblem(geometry, fields, rates)
+
+
+@each_geometry
+def test_a_pool_follows_its_ode(kind):
+    problem = binding(GEOMETRIES[kind]())
+    total = problem.mass()["A"] + problem.mass()["B"]
+    ratio = problem.mass()["X"] / problem.mass()["A"]
+    list(problem.run(0.5))
+    bound = solve_ivp(lambda t, b: (1 - ratio * b) * (1 - b) - b, (0, 0.5), [0.0], rtol=1e-9)
+    assert mean(problem, "B", "surface") == pytest.approx(bound.y[0, -1], rel=5e-3)
+    assert problem.mass()["A"] + problem.mass()["B"] == pytest.approx(total, rel=1e-12)
+
+
+def test_a_mass_in_the_rates_does_not_lag():
+    def decay(gamma, u, v, t):
+        return -problem.mass()["a"] / start * v["a"] * gamma.surface()
+
+    errors = []
+    for steps in (10, 20, 40):
+        problem = TimeProblem(ball(12), {"a": Field("surface", 1.0)}, lambda *a: decay(*a))
+        start = problem.mass()["a"]
+        for _ in range(steps):
+            problem.step(1 / steps)
+        errors.append(abs(problem.mass()["a"] / start - np.exp(-1)))
+    assert order(errors) > 1.8
+
+
+# Fixed values
 
 
 @pytest.mark.parametrize(
-    ("degree", "radius", "sizes"),
-    [
-        (1, 1.0, (18, 26, 38, 54)),
-        (1, 1.3, (16, 32)),
-        (2, 1.3, (10, 20)),
-        (3, 1.0, (12, 16, 20)),
-    ],
+    "dim, degree, grids", [(2, 1, (16, 32, 64)), (2, 2, (8, 16, 32)), (3, 1, (6, 12, 24))]
 )
-def test_bulk_and_surface_fields_converge(degree, radius, sizes):
-    errors = [demo_bulk_surface.solve(n, degree, radius)[3] for n in sizes]
-    assert rates(sizes, errors).min() > degree + 0.8
+def test_fixed_values_on_the_surface_and_the_box_have_full_order(dim, degree, grids):
+    def harmonic(gamma, u=None, t=None):
+        x = ufl.SpatialCoordinate(gamma.mesh)
+        return ufl.exp(x[0]) * ufl.cos(x[1])
+
+    errors = []
+    for n in grids:
+        gamma = ball(n, dim, inside=False, outside=True)
+        fixed = {"surface": harmonic, "box": harmonic}
+        field = Field("outside", None, diffusion=3.0, degree=degree, fixed=fixed)
+        problem = TimeProblem(gamma, {"c": field})
+        errors.append(distance(problem.u["c"] - harmonic(gamma), gamma.outside(degree=6)))
+    assert order(errors) > degree + 0.75
 
 
-@pytest.mark.filterwarnings("ignore:.*too thin")
-def test_receptor_binding_keeps_its_totals():
-    problem, drift = demo_receptors.bind(12, 0.1)
-    assert drift.max() < 1e-12
-    assert problem.mass()["bound"] > 0.2 * demo_receptors.totals(problem)[0]
+@each_geometry
+def test_the_flux_through_a_fixed_edge_keeps_the_balance(kind):
+    def collect(gamma, u, v, t):
+        return u.flux("c") * v["s"] * gamma.surface()
+
+    fields = {
+        "c": Field("inside", 1.0, diffusion=1.0, fixed={"surface": 0.0}, nonnegative=True),
+        "s": Field("surface", 0.0, diffusion=0.1),
+    }
+    problem = TimeProblem(GEOMETRIES[kind](), fields, collect)
+    total = problem.mass()["c"]
+    list(problem.run(0.1))
+    assert sum(problem.mass().values()) == pytest.approx(total, rel=1e-10)
+    # The series of the disc and of the ball.
+    assert problem.mass()["c"] / total == pytest.approx(
+        0.2295 if kind == "ball" else 0.3942, abs=0.03
+    )
 
 
-@pytest.mark.parametrize(("dim", "radius", "sizes"), [(2, 1.0, (32, 128)), (3, 1.4, (12, 24))])
-def test_nitsche_s_method_converges(dim, radius, sizes):
-    assert rates(sizes, [demo_nitsche.solve(dim, n, radius)[2] for n in sizes]) > 1.9
+def tumour_radius(n):
+    def rates(gamma, u, v, t):
+        return (-u["c"] * v["c"] + (u["c"] - 0.3) * v["p"]) * gamma.inside()
+
+    flow = unfitted.GeometricFlow(
+        box(n, side=2.0),
+        lambda x: np.hypot(x[0], x[1]) - 1,
+        speed=lambda gamma, u, t: u.flux("p"),
+    )
+    tension = {"surface": lambda gamma, u, t: 0.05 * gamma.curvature}
+    fields = {
+        "c": Field("inside", None, diffusion=1, fixed={"surface": 1.0}),
+        "p": Field("inside", None, diffusion=1, fixed=tension),
+    }
+    problem = TimeProblem(flow, fields, rates)
+    list(problem.run(1, every=0.25))
+    return np.sqrt(unfitted.integrate(1 * problem.gamma.inside()) / np.pi)
 
 
-@pytest.mark.serial
-def test_the_ghost_penalty_bounds_the_condition_number():
-    def conditions(ghost):
-        for shift in (1e-9, 1e-4, 0.01, *np.linspace(0.03, 0.25, 6)):
-            problem = demo_nitsche.create_problem(2, 16, shift=shift, ghost=ghost)[1]
-            problem.solve()
-            yield np.linalg.cond(
-                problem.solver.getOperators()[0].copy().convert("dense").getDenseArray()
-            )
-
-    with_it, without = list(conditions(0.2)), list(conditions(0.0))
-    assert max(with_it) < 10 * min(with_it)
-    assert max(without) > 1e4 * max(with_it)
+def test_a_tumour_grows_by_its_flux():
+    known = solve_ivp(lambda t, r: i1(r) / i0(r) - 0.15 * r, (0, 1), [1.0], rtol=1e-9).y[0, -1]
+    errors = [abs(tumour_radius(n) - known) for n in (12, 24, 48)]
+    assert errors[-1] < 2e-3
+    assert order(errors) > 1.5
 
 
-def test_species_on_a_growing_surface_keep_their_masses():
-    problem, masses = demo_growing_surface.grow(12, 10, None)
-    assert problem.mass() == pytest.approx(masses, rel=1e-13)
+# Vectors and advection
 
 
-@pytest.mark.ranks
-@pytest.mark.parametrize("order", [1, 2])
-def test_reactions_keep_the_totals_that_they_conserve(order):
-    def binding(w):
-        rate = 5 * w[0] * w[1] - ufl.sqrt(1 + w[2] ** 2)
-        return [-rate, -rate, rate]
-
-    options = {"diffusion": (1, 0.1, 3), "kinetics": binding, "order": order}
-    problem = translating(2, 16, u0=[lambda x: 2 + x[0], 1.0, 0.0], **options)
-    before = problem.mass()
-    for _ in range(10):
-        problem.step(0.05)
-    after = problem.mass()
-    assert after[:2] + after[2] == pytest.approx(before[:2] + before[2], rel=1e-13)
-    assert after[2] > 1
+def test_advection_toward_a_pole_is_stable_at_a_high_peclet_number():
+    gamma = ball(24, 3, inside=False)
+    field = Field("surface", 1.0, diffusion=1e-4, velocity=(0.0, 0.0, 1.0))
+    problem = TimeProblem(gamma, {"c": field})
+    total = problem.mass()["c"]
+    list(problem.run(1))
+    z = ufl.SpatialCoordinate(gamma.mesh)[2]
+    known = 1 / (np.cosh(1) - z * np.sinh(1)) ** 2
+    assert distance(problem.u["c"] / known - 1, gamma.surface()) < 0.05 * np.sqrt(4 * np.pi)
+    assert problem.mass()["c"] == pytest.approx(total, rel=1e-12)
 
 
-@pytest.mark.parametrize("order", [1, 2])
-@pytest.mark.parametrize("given", ["callables", "functions"])
-def test_manufactured_species_on_a_growing_circle(order, given):
-    """With R = 1 + t/2, u = (2 + cos θ, 2 + sin 2θ) e^-t, and the reactions (-uv, uv)."""
+@pytest.mark.parametrize("moves", [False, True])
+@pytest.mark.parametrize("place", ["surface", "inside"])
+def test_rotation_by_a_velocity_has_second_order(place, moves):
+    def position(gamma, t):
+        return ufl.SpatialCoordinate(gamma.mesh) - ufl.as_vector([0.2 * moves * t, 0])
 
-    def exact(x, t):
-        angle = np.arctan2(x[1], x[0])
-        return (2 + np.array([np.cos(angle), np.sin(2 * angle)])) * np.exp(-t)
+    def rotation(gamma, u, t):
+        return ufl.perp(position(gamma, t))
 
-    def source(x, t):
-        u, radius = exact(x, t), 1 + t / 2
-        diffused = [[1 * 1], [0.3 * 4]] * (u - 2 * np.exp(-t)) / radius**2
-        return (0.5 / radius - 1) * u + diffused + np.array([[1], [-1]]) * u[0] * u[1]
+    errors = []
+    for n in (12, 24, 48):
+        field = Field(place, lambda x: 2 + x[0], velocity=rotation)
+        problem = TimeProblem(drifting_disc(n) if moves else ball(n), {"c": field})
+        for _ in range(n // 3):
+            problem.step(1.5 / n)
+        x = position(problem.gamma, 0.5)
+        known = 2 + x[0] * np.cos(0.5) + x[1] * np.sin(0.5)
+        errors.append(distance(problem.u["c"] - known, region(problem, place)))
+    assert order(errors) > 1.45
 
-    def phi(x, t):
-        return ball(1 + t / 2)(x)
 
-    def velocity(x, t):
-        return x[:2] / (2 + t)
-
-    def error(n):
-        background, data = grid(2, n), [phi, velocity]
-        if given == "functions":
-            background = box(2, n)
-            data = [
-                interpolate(background, lambda x: phi(x, 0)),
-                interpolate(background, lambda x: velocity(x, 0), ("Lagrange", 1, (2,))),
-            ]
-        problem = unfitted.EvolvingProblem(
-            background,
-            *data,
-            [lambda x, i=i: exact(x, 0)[i] for i in range(2)],
-            source=source,
-            diffusion=[1, 0.3],
-            kinetics=lambda w: [-w[0] * w[1], w[0] * w[1]],
-            order=order,
+def test_a_tangential_vector_decays_by_the_bochner_laplacian():
+    errors = []
+    for n in (6, 12, 24):
+        gamma = ball(n, 3, inside=False)
+        field = Field(
+            "surface", lambda x: np.array([-x[1], x[0], 0 * x[0]]), diffusion=1.0, shape=(3,)
         )
-        steps = n // 4 if order == 2 else (n // 16) ** 2 * 2
-        for t in np.arange(1, steps + 1) * 0.5 / steps:
-            if given == "functions":
-                for function, f in zip(data, (phi, velocity)):
-                    function.interpolate(lambda x, f=f, t=t: f(x, t))
-            problem.step(0.5 / steps)
-        return norm(
-            problem.u - problem.gamma.sample(lambda x: exact(x, 0.5)), problem.gamma.surface()
-        )
-
-    sizes = (32, 64) if order == 1 else (32, 64, 128)
-    assert rates(sizes, [error(n) for n in sizes]) > 1.8
+        problem = TimeProblem(gamma, {"w": field})
+        list(problem.run(0.2))
+        x = ufl.SpatialCoordinate(gamma.mesh)
+        known = np.exp(-0.2) * ufl.as_vector([-x[1], x[0], 0])
+        errors.append(distance(problem.u["w"] - known, gamma.surface()))
+    assert order(errors) > 1.7
 
 
-def test_diffusion_on_an_stl(folder):
-    demo_stl.make_washer(folder / "washer.stl")
-    gamma, _, balance = demo_stl.solve(folder / "washer.stl", 48)
-    assert balance == pytest.approx(1, abs=1e-8)
-    area = 2 * np.pi * (20**2 - 8**2 + 8 * 28)
-    assert integrate(1 * gamma.surface()) == pytest.approx(area, rel=0.03)
+@each_geometry
+def test_a_vector_in_the_bulk_turns(kind):
+    def turn(gamma, u, v, t):
+        return ufl.dot(ufl.perp(u["w"]), v["w"]) * gamma.inside()
+
+    field = Field("inside", (1.0, 0.0), diffusion=0.1, shape=(2,))
+    problem = TimeProblem(GEOMETRIES[kind](), {"w": field}, turn)
+    list(problem.run(1))
+    assert mean(problem, "w", "inside") == pytest.approx([np.cos(1), np.sin(1)], abs=1e-2)
 
 
-def test_diffusion_on_a_membrane(folder):
-    demo_membrane.make_stack(folder / "cell.tif")
-    history = demo_membrane.recover(folder / "cell.tif", None, 32, 10)[2]
-    assert np.ptp(history[:, 0]) < 1e-8 * history[0, 0]
-    assert (np.diff(history[:, 1]) > 0).all()
+# Steady states and growth rates
+
+
+@pytest.mark.parametrize("radius, known", [(1, 0.7906122), (2, 0.6940888)])
+def test_steady_phosphorylation_of_meyers(radius, known):
+    def rates(gamma, u, v, t):
+        made = 50 * radius / 3 * (1 - u["c"]) * v["c"] * gamma.surface()
+        return made - 10 * u["c"] * v["c"] * gamma.inside()
+
+    problem = TimeProblem(ball(20, 3, radius), {"c": Field("inside", 0.0, diffusion=10)}, rates)
+    problem.steady()
+    assert problem.t == 0
+    assert mean(problem, "c", "inside") == pytest.approx(known, rel=4e-3)
+
+
+@pytest.mark.parametrize("diffusion", [1.0, np.inf])
+def test_steady_binding_keeps_the_totals(diffusion):
+    problem = binding(ball(48), diffusion)
+    total = problem.mass()["A"] + problem.mass()["B"]
+    problem.steady()
+    assert mean(problem, "A", "inside") == pytest.approx(np.sqrt(2) - 1, rel=1e-3)
+    assert problem.mass()["A"] + problem.mass()["B"] == pytest.approx(total, rel=1e-11)
+
+
+def test_the_wave_pinned_state_is_where_a_long_run_ends():
+    def rates(gamma, u, v, t):
+        a = u["a"]
+        return (u["b"] * (0.067 + a**2 / (1 + a**2)) - a) * (v["a"] - v["b"]) * gamma.surface()
+
+    def pinned():
+        fields = {
+            "a": Field("surface", lambda x: 0.27 + 1.2 * (x[0] > 0.7), diffusion=0.005),
+            "b": Field("inside", 2.0, diffusion=10.0),
+        }
+        problem = TimeProblem(ball(64), fields, rates)
+        list(problem.run(20))
+        return problem
+
+    direct, marched = pinned(), pinned()
+    direct.steady()
+    list(marched.run(600))
+    assert direct.mass() == pytest.approx(marched.mass(), rel=5e-3)
+    ds = direct.gamma.surface()
+    assert distance(direct.u["a"] - mean(direct, "a", "surface"), ds) > 0.5
+
+
+def test_with_no_steady_state_the_fields_stay():
+    problem = uniform(lambda u, t: 1 + u**2, 1.0)
+    before = problem.u["a"].x.array.copy()
+    with pytest.raises(RuntimeError, match="steady state"):
+        problem.steady()
+    assert np.array_equal(problem.u["a"].x.array, before)
+
+
+def test_the_turing_rate_has_second_order():
+    def rates(gamma, u, v, t):
+        made = u["u"] ** 2 * u["v"]
+        return 6.87298 * ((0.2 - u["u"] + made) * v["u"] + (1 - made) * v["v"]) * gamma.surface()
+
+    errors = []
+    for n in (6, 12, 24):
+        fields = {"u": Field("surface", 1.0, diffusion=1), "v": Field("surface", 0.8, diffusion=20)}
+        problem = TimeProblem(ball(n, 3, inside=False), fields, rates)
+        problem.steady()
+        values, modes = problem.growth_rates(4)
+        errors.append(abs(values[:3].real.mean() - 0.32458))
+    assert values[3].real < 0
+    assert order(errors) > 1.7
+    assert errors[-1] < 0.02
+
+
+def test_the_rates_and_modes_of_diffusion_in_a_disc():
+    gamma = ball(48)
+    field = Field("inside", 0.0, diffusion=1.0, fixed={"surface": 0.0})
+    values, modes = TimeProblem(gamma, {"c": field}).growth_rates(3)
+    assert values == pytest.approx(-(np.array([2.404826, 3.831706, 3.831706]) ** 2), rel=1e-2)
+    first = modes[0]["c"]
+    energy = distance(ufl.grad(first), gamma.inside()) / distance(first, gamma.inside())
+    assert energy == pytest.approx(2.404826, rel=1e-2)
+
+
+def test_steady_states_need_a_geometry_at_rest():
+    with pytest.raises(NotImplementedError, match="at rest"):
+        binding(drifting_disc(12)).steady()
+
+
+# Restarts
+
+
+@pytest.mark.parametrize("kind", ["disc", "moving"])
+def test_a_model_with_every_kind_of_field_restarts(kind, shared_path):
+    def rates(gamma, u, v, t):
+        pulse = ufl.conditional(ufl.And(t > 0.25, t < 0.251), 100.0, 0.0)
+        pumped = (pulse - u["c"] * u["p"]) * (v["c"] - v["p"])
+        return pumped * gamma.inside() + u.flux("c") * v["s"] * gamma.surface()
+
+    def model():
+        fields = {
+            "c": Field("inside", 1.0, diffusion=1.0, nonnegative=True, fixed={"surface": 1.0}),
+            "p": Field("inside", 1.0, diffusion=np.inf),
+            "w": Field("surface", lambda x: np.array([-x[1], x[0]]), shape=(2,)),
+            "s": Field("surface", 1.0, velocity=lambda gamma, u, t: u["w"]),
+        }
+        return TimeProblem(GEOMETRIES[kind](), fields, rates)
+
+    whole, second = model(), model()
+    path = shared_path / "model.checkpoint"
+    next(whole.run(0.4, every=0.2, checkpoint=path))
+    list(whole.run(0.4, every=0.2))
+    assert list(second.run(0.4, every=0.2, checkpoint=path))[-1] == 0.4
+    for name, mass in whole.mass().items():
+        assert second.mass()[name] == pytest.approx(mass, rel=1e-6, abs=1e-8)

@@ -328,6 +328,11 @@ def move_to(follower: LevelSet, gamma: LevelSet) -> None:
     follower._refit()
 
 
+def curvature_of(gamma: LevelSet, cut: Cut) -> Curvature:
+    """That of a level set on the same mesh. If it is the surface's own, it follows. Collective."""
+    return gamma._fitted() if cut is gamma._cut else new_curvature(cut)
+
+
 def functions_of(gamma: LevelSet) -> list[fem.Function]:
     """Those that the surface's normal and curvature are written in."""
     return [gamma.phi, *(gamma._curvature or ())]

@@ -14,9 +14,11 @@ class Accuracy(NamedTuple):
     Attributes:
         rtol: The error that may be left in a field, relative to its size.
         floors: For each field, a size below which it is negligible.
+        peaks: For each, the largest size that it has had.
         insists: Whether the step cannot be shortened, so that slower methods are worth a try.
     """
 
     rtol: float
     floors: Array
+    peaks: Array
     insists: bool

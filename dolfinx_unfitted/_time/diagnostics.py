@@ -1,4 +1,4 @@
-"""Why the result of a step may be wrong though it was solved: leaks, thin layers, lost shapes."""
+"""Why the result of a step may be wrong though it was solved: leaks, layers, signs, shapes."""
 
 import warnings
 
@@ -9,6 +9,7 @@ from .evolution import CoupledModel, values_of
 from .integrator.driver import Progress
 from .integrator.stepper import State
 from .roughness import Roughness
+from .signs import Signs
 
 #: A field whose roughness is above this is too sharp for the grid.
 _SHARP = 0.6
@@ -23,12 +24,12 @@ class Diagnostics:
     Args:
         evolution: The model.
         state: Where the run starts.
-        checks_layers: Whether to look for fields that are too sharp for the grid.
+        checks_fields: Whether to look for fields that are too sharp for the grid, or negative.
     """
 
-    def __init__(self, evolution: CoupledModel, state: State, checks_layers: bool) -> None:
+    def __init__(self, evolution: CoupledModel, state: State, checks_fields: bool) -> None:
         self._evolution = evolution
-        self._checks_layers = checks_layers
+        self._checks_fields = checks_fields
         self._raised: set[str] = set()
         self._measures: list[Roughness] = []
         self._check_files(-np.inf, state.t)
@@ -36,8 +37,14 @@ class Diagnostics:
 
     def start(self, state: State) -> None:
         """Note how sharp the fields are to begin with. That is the user's choice."""
-        if self._checks_layers:
+        if self._checks_fields:
             self._smoothest = self._roughness(state)
+            self._signs = Signs(self._evolution, state)
+
+    def note_event(self, state: State) -> None:
+        """Learn that the user has changed the fields."""
+        if self._checks_fields:
+            self._signs.pass_over_negative(state)
 
     def _warn(self, kind: str, t: float, text: str) -> None:
         if text and kind not in self._raised:
@@ -58,12 +65,20 @@ class Diagnostics:
             self._check_transports(state)
             self._raised.add("at rest")
         self._check_files(start, state.t)
+        for name in self._signs.newly_negative(state) if self._checks_fields else ():
+            text = (
+                f"{name!r} has turned negative, which its equations do not allow. The grid or the "
+                "step is too coarse for it, and negative values may run away; give its Field "
+                "nonnegative=True"
+            )
+            self._warn(f"sign {name}", state.t, text)
         if is_due and "shape" not in self._raised:
             self._warn("shape", state.t, self._evolution.geometry.doubt(state.space.geometry))
 
     def _check_transports(self, state: State) -> None:
-        for transport in self._evolution.settled(state.space).transports:
-            for kind, text in transport.doubts(self._raised):
+        transports = self._evolution.settled(state.space).transports
+        for transport, level in zip(transports, state.history.levels[0]):
+            for kind, text in transport.doubts(level, self._raised):
                 self._warn(kind, state.t, f"for {list(transport.block.fields)}, {text}")
 
     def _roughness(self, state: State) -> Array:
@@ -75,7 +90,7 @@ class Diagnostics:
 
     def check_layers(self, state: State, peaks: Array) -> None:
         """Warn of fields that have become too sharp for the grid, and are no mere remnants."""
-        if not self._checks_layers:
+        if not self._checks_fields:
             return
         evolution = self._evolution
         negligible = np.maximum(1e-5 * peaks, 1e6 * evolution.noise(state))

@@ -8,21 +8,27 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from ufl.core.expr import Expr
 
 from .._forms.level_set import LevelSet, copy_of, move_to
 from .._motion.landing import LostMass
 from .._motion.paths import Footprint, Move
-from .._support.parallel import reduce
+from .._support.parallel import anywhere, reduce
 from .._support.types import Array
 from .accuracy import Accuracy
 from .bdf import History, combination, extrapolation
 from .failures import rejecting
 from .geometry.base import Feedback, Geometry, GeometryState
 from .integrator.stepper import Plan, State
+from .stops import Stops
 from .system.block import FieldBlock, Support
 from .system.equations import LinearTerms
-from .system.system import Model, System
+from .system.limiter import kept_nonnegative, require_nonnegative
+from .system.model import Model
+from .system.stimuli import StimulusSearch
+from .system.system import System
 from .transport.base import Departure, HasValues, Transport
+from .transport.well_mixed import WellMixed
 
 Level: TypeAlias = list[HasValues]
 
@@ -38,7 +44,9 @@ class Discretisation:
         transport: Callable[[FieldBlock], Transport],
     ) -> None:
         self.system = System(model, copy_of(gamma) if moves else gamma)
-        self.transports = [transport(block) for block in self.system.blocks]
+        self.transports = [
+            WellMixed(b) if b.is_well_mixed else transport(b) for b in self.system.blocks
+        ]
         self._settled_on: LevelSet | None = None
 
     def _leave_for(self, gamma: LevelSet) -> None:
@@ -89,7 +97,7 @@ class CoupledModel:
     Args:
         geometry: In time.
         model: The fields and their rates.
-        transport: Makes the scheme of a block.
+        transport: Makes the scheme of a block that is not well mixed.
     """
 
     def __init__(
@@ -98,7 +106,11 @@ class CoupledModel:
         self.geometry = geometry
         self.model = model
         self.names = model.names
+        self.reads_time = False
         self._transport = transport
+        self._search = StimulusSearch()
+        self._guess: tuple[Space, list[Array]] | None = None
+        self._timed: list[Expr] = []
 
     def _discretise(self, gamma: LevelSet) -> Discretisation:
         return Discretisation(self.model, gamma, self.geometry.moves, self._transport)
@@ -118,7 +130,11 @@ class CoupledModel:
         return [own.record(v) for own, v in zip(self.settled(space).transports, values)]
 
     def state_of(self, t: float, space: Space, values: Sequence[Array]) -> State:
-        """The state with these values, and no earlier ones."""
+        """The state with the values that the user gives, and no earlier ones."""
+        system = self.settled(space).system
+        for block, own in zip(system.blocks, values):
+            require_nonnegative(block, own)
+        values = _limited(system, system.tangential(list(values)), np.full(len(self.names), np.inf))
         return State(t, space, History((self._record(space, values),)))
 
     def initial_state(self) -> State:
@@ -129,11 +145,12 @@ class CoupledModel:
         state = self.state_of(0.0, space, values)
         if not self.names:
             return state
+        values = values_of(state.history.levels[0])
         system.read_diffusion(0.0)
-        system.read_rates(space.geometry.gamma, 0.0, values)
+        self._read_rates(space, 0.0, values)
         if all(block.evolves.all() for block in system.blocks):
             return state
-        terms = self._linear_terms(space, state.history.older_by(1.0), np.ones(1))
+        terms = self.linear_terms(space, state.history.older_by(1.0), np.ones(1))
         return self.state_of(0.0, space, system.consistent(terms, values))
 
     def feedback(self, state: State) -> Feedback:
@@ -141,7 +158,7 @@ class CoupledModel:
         system = state.space.discretisation.system
         values = values_of(state.history.levels[0])
         last_step = state.history.ages[1] if len(state.history) > 1 else 0.0
-        arguments = functools.partial(system.arguments, values=values)
+        arguments = functools.partial(system.arguments, state.space.geometry.gamma, values=values)
         return Feedback(arguments, last_step, _footprints(state))
 
     def plan(self, state: State, t: float, dt: float) -> Plan:
@@ -175,9 +192,8 @@ class CoupledModel:
                 return State(t, _space(geometry, discretisation), history, travel)
             raise ValueError(complaint)
 
-    def _linear_terms(
-        self, space: Space, past: History[Level], weights: Array
-    ) -> list[LinearTerms]:
+    def linear_terms(self, space: Space, past: History[Level], weights: Array) -> list[LinearTerms]:
+        """The left sides of each block's equations, with these weights of the earlier levels."""
         past = past.newest(len(weights))
         by_block = [History(levels, past.ages) for levels in zip(*past.levels)]
         transports = self.settled(space).transports
@@ -194,15 +210,31 @@ class CoupledModel:
         system = discretisation.system
         with rejecting():
             system.read_diffusion(state.t)
-            terms = self._linear_terms(space, state.history, weights)
+            terms = self.linear_terms(space, state.history, weights)
         if all(transport.predicts for transport in discretisation.transports):
             guess = _combined(basis.levels, extrapolation(basis.ages))
             fallback = values_of(state.history.levels[0])
         else:
             guess = fallback = system.solve_without_rates(terms, accuracy)
-        system.read_rates(space.geometry.gamma, state.t, guess)
+        self._read_rates(space, state.t, guess)
         with rejecting():
-            return self._record(space, system.solve(terms, guess, fallback, accuracy))
+            values = system.solve(terms, guess, fallback, accuracy)
+        self.reads_time |= anywhere(self.geometry.comm, system.time.is_read)
+        return self._record(space, _limited(system, values, accuracy.peaks))
+
+    def _read_rates(self, space: Space, t: float, values: list[Array]) -> None:
+        system = space.discretisation.system
+        self._guess = space, values
+        try:
+            outline = system.read_rates(space.geometry.gamma, t, values)
+        finally:
+            self._guess = None
+        has_time = system.time in outline.nodes
+        self._timed = [item.integrand() for item in outline.integrals if has_time]
+
+    def stops(self, start: float, end: float) -> Stops:
+        """As for any evolution."""
+        return self._search.stops([*self._timed, *self.geometry.expressions()], start, end)
 
     def combine(self, state: State, levels: Sequence[Level], weights: Array) -> Level:
         """As for any evolution."""
@@ -210,10 +242,11 @@ class CoupledModel:
 
     def masses(self, state: State) -> Array:
         """The integral of each field over its region."""
-        totals = [np.empty(0)]
-        for support, values in zip(state.space.supports, values_of(state.history.levels[0])):
-            totals.append(support.total(support.weights[:, None] * values))
-        return np.concatenate(totals)
+        return _masses(state.space, values_of(state.history.levels[0]))
+
+    def masses_in_rates(self) -> Array | None:
+        """While the rates are being called, those that are extrapolated to their time."""
+        return _masses(*self._guess) if self._guess else None
 
     def sizes(self, state: State) -> Array:
         """As for any evolution."""
@@ -222,7 +255,7 @@ class CoupledModel:
             own = support.nodes.own
             weights = abs(support.weights[own]) / support.size
             squares.append(weights @ values.take(own, axis=0) ** 2)
-        return np.sqrt(reduce(self.geometry.comm, np.concatenate(squares)))
+        return self.model.pooled(np.sqrt(reduce(self.geometry.comm, np.concatenate(squares))))
 
     def deviations(self, state: State, past: History[Level], weights: Array) -> Array:
         """As for any evolution."""
@@ -233,7 +266,7 @@ class CoupledModel:
             differences = np.tensordot(weights, newest - np.array(earlier), axes=1)
             sizes = _resolved_sizes(transport.block, np.hstack(list(differences)))
             found.append(sizes.reshape(len(weights), -1) * transport.block.evolves)
-        return np.hstack(found)
+        return self.model.pooled(np.hstack(found))
 
     def noise(self, state: State) -> Array:
         """As for any evolution."""
@@ -244,6 +277,18 @@ def _space(geometry: GeometryState, discretisation: Discretisation) -> Space:
     return Space(
         geometry, discretisation, [block.support for block in discretisation.system.blocks]
     )
+
+
+def _masses(space: Space, values: list[Array]) -> Array:
+    totals = [
+        support.total(support.weights[:, None] * v) for support, v in zip(space.supports, values)
+    ]
+    return np.concatenate([[], *totals])
+
+
+def _limited(system: System, values: list[Array], peaks: Array) -> list[Array]:
+    by_block = np.split(peaks, np.cumsum([own.shape[1] for own in values])[:-1])
+    return list(map(kept_nonnegative, system.blocks, values, by_block))
 
 
 def _combined(levels: Sequence[Level], weights: Array) -> list[Array]:

@@ -32,7 +32,7 @@ from .integrator.driver import Scheme
 from .integrator.stepper import State, richardson
 from .simulation import Simulation
 from .storage import Storage, vertex_columns, vertex_rows
-from .system.system import Model
+from .system.model import Model
 from .transport.hybrid import Hybrid, HybridLevel, HybridSettings
 from .views import SpeciesFunction
 
@@ -100,7 +100,7 @@ class EvolvingProblem:
         diffusivities = [real("diffusion", D) for D in np.ravel(diffusion).tolist()]
         diffusivities *= len(names) // len(diffusivities)
         fields = {n: Field("surface", 0.0, diffusion=D) for n, D in zip(names, diffusivities)}
-        model = Model([fields], _Rates(shape, source, kinetics, extend), petsc_options)
+        model = Model(fields, _Rates(shape, source, kinetics, extend), petsc_options)
 
         width = None if width is None else real("width", width)
         motion = parts_of(Motion(background, phi, velocity, comm=comm, lipschitz=lipschitz))
@@ -115,7 +115,7 @@ class EvolvingProblem:
 
         self._view = SpeciesFunction(shape)
         scheme = Scheme(order, range(order, order + 1), richardson, 0)
-        diagnostics = Diagnostics(evolution, state, checks_layers=False)
+        diagnostics = Diagnostics(evolution, state, checks_fields=False)
         self._simulation = Simulation(evolution, scheme, state, self._view, diagnostics)
         self._storage = _EvolvingStorage(self._simulation, settings, shape, order)
 

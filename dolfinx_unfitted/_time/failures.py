@@ -18,6 +18,10 @@ class Inadmissible(StepRejected, ValueError):
     """A step leads to a geometry or to data that cannot be used."""
 
 
+class Overdrawn(Inadmissible):
+    """A step takes more of a non-negative field than there is. One of lower order may not."""
+
+
 @contextlib.contextmanager
 def rejecting() -> Iterator[None]:
     """Turn the complaints of the lower layers about a step into its rejection."""

@@ -2,21 +2,30 @@
 
 import dataclasses
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 
+import numpy as np
 import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
 
 from .._forms.integrals import region_of
-from .._motion.motion import require_plain_arguments
-from .._support.inputs import integer, real
+from .._forms.level_set import LevelSet
+from .._motion.motion import is_formula, require_plain_arguments
+from .._support.inputs import field_values, integer, real
 from .._support.types import Data, TimeData
 
 PLACES = ("surface", "inside", "outside")
 
+EDGES = ("surface", "box")
+
+#: Numbers, or ``f(gamma, u, t)``, which gives numbers or UFL.
+Law = float | Sequence[float] | Callable[[LevelSet, Mapping[str, Expr], fem.Constant], object]
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Field:
-    """A scalar density that the material carries, for a :class:`TimeProblem`.
+    """A density that the material carries, for a :class:`TimeProblem`.
 
     Args:
         on: ``"surface"``, ``"inside"`` or ``"outside"``. On a geometry at rest, also any region,
@@ -24,11 +33,18 @@ class Field:
         initial: A number, a callable of points ``(3, n)``, a ``Function`` or UFL. With ``None`` the
             field has no time derivative, as a chemical potential has none.
         diffusion: A number, ``diffusion(x, t)``, a ``Constant``, a ``Function`` or UFL. It may be
-            zero.
+            zero. With ``np.inf`` the field is well mixed: one unknown for its whole region.
         degree: Of the Lagrange elements: 1, 2 or 3.
+        nonnegative: Keep the field from going below zero, with its total. The degree must be 1.
+        fixed: Its values on the edges of its region: ``"surface"`` for those that level sets make,
+            and ``"box"``. Each is a number, or ``value(gamma, u, t)``, which gives a number or UFL.
+        shape: ``(n,)`` for a vector. On a surface it is tangential, so ``n`` is the dimension.
+        velocity: It advects the field through the material: a constant vector, or
+            ``velocity(gamma, u, t)``, which gives UFL.
 
     Example:
         >>> dye = unfitted.Field("surface", lambda x: 1 + x[0], diffusion=0.01)
+        >>> oxygen = unfitted.Field("inside", 0.0, diffusion=1.0, fixed={"surface": 1.0})
     """
 
     on: str | ufl.Measure
@@ -36,6 +52,10 @@ class Field:
     _: dataclasses.KW_ONLY
     diffusion: TimeData = 0.0
     degree: int = 1
+    nonnegative: bool = False
+    fixed: Mapping[str, Law] | None = None
+    shape: tuple[int, ...] = ()
+    velocity: Law | None = None
 
     def __post_init__(self) -> None:
         is_region = isinstance(self.on, ufl.Measure) and region_of(self.on) is not None
@@ -47,16 +67,86 @@ class Field:
         if integer("degree", self.degree, 1) > 3:
             raise NotImplementedError(f"a field has the degree 1, 2 or 3, not {self.degree}")
         require_plain_arguments("diffusion", self.diffusion)
-        if isinstance(self.diffusion, numbers.Real) or not callable(self.diffusion):
+        is_number = isinstance(self.diffusion, numbers.Real) or not callable(self.diffusion)
+        if is_number and not is_well_mixed(self):
             real("diffusion", self.diffusion, zero=True)
+        if not isinstance(self.shape, tuple) or len(self.shape) > 1:
+            raise ValueError(f"shape must be () or (n,), not {self.shape!r}")
+        for length in self.shape:
+            integer("the length in shape", length, 1)
+        if self.fixed is not None:
+            _require_edges(self)
+            object.__setattr__(self, "fixed", dict(self.fixed))
+        _require_compatible(self)
+
+
+def is_well_mixed(field: Field) -> bool:
+    """Whether it is one unknown for its whole region."""
+    return isinstance(field.diffusion, numbers.Real) and field.diffusion == np.inf
+
+
+def _require_edges(field: Field) -> None:
+    if not isinstance(field.fixed, Mapping) or not set(field.fixed) <= set(EDGES):
+        raise ValueError(
+            f"fixed must be a dict with the keys 'surface' or 'box', such as {{'surface': 0.0}}, "
+            f"not {field.fixed!r:.60}"
+        )
+    does_not_diffuse = isinstance(field.diffusion, numbers.Real) and field.diffusion == 0
+    if field.fixed and does_not_diffuse and field.velocity is None:
+        raise ValueError(
+            "a fixed value acts through the field's diffusion or its velocity, and it has neither; "
+            "give it diffusion=, and write only further fluxes in the rates"
+        )
+
+
+def _require_compatible(field: Field) -> None:
+    if field.nonnegative and (field.degree > 1 or field.shape):
+        raise NotImplementedError("nonnegative=True is for a scalar field of degree 1")
+    if field.nonnegative and field.initial is None:
+        raise NotImplementedError(
+            "nonnegative=True keeps a field's total, so it needs a time derivative; give the field "
+            "an initial value"
+        )
+    if is_well_mixed(field) and (field.fixed or field.velocity is not None or field.degree > 1):
+        raise ValueError(
+            "a well-mixed field is one number, so it takes no fixed=, velocity= or degree=; give "
+            "it a finite diffusion"
+        )
+
+
+def scalars_of(name: str, field: Field) -> dict[str, Field]:
+    """The field itself, or each of its components under a name of its own."""
+    if not field.shape:
+        return {name: field}
+    return {
+        f"{name}[{i}]": dataclasses.replace(field, shape=(), initial=_component(name, field, i))
+        for i in range(field.shape[0])
+    }
+
+
+def _component(name: str, field: Field, i: int) -> Data | None:
+    given = field.initial
+    label = f"the initial value of {name!r}"
+    if given is None or isinstance(given, numbers.Real):
+        return given
+    if is_formula(given):
+        return lambda x: field_values(label, given, x, field.shape)[i]
+    shape = given.ufl_shape if isinstance(given, Expr) else (len(given),)  # type: ignore[arg-type]
+    if shape != field.shape:
+        raise ValueError(f"{label} has the shape {shape}, but the field has {field.shape}")
+    if isinstance(given, fem.Function):
+        return given.sub(i).collapse()
+    if isinstance(given, fem.Constant):
+        return given.value[i]
+    return given[i]  # type: ignore[index]
 
 
 def grouped(fields: Mapping[str, Field]) -> list[dict[str, Field]]:
-    """The fields by their place and their degree. Each group is one vector of unknowns."""
+    """Scalar fields by their place, their degree and their kind. Each group is one block."""
     groups: dict[tuple[object, ...], dict[str, Field]] = {}
     for name, field in fields.items():
         place: tuple[object, ...] = (field.on,)
         if isinstance(field.on, ufl.Measure):
             place = region_of(field.on), field.on.subdomain_id(), id(field.on.subdomain_data())
-        groups.setdefault((*place, field.degree), {})[name] = field
+        groups.setdefault((*place, field.degree, is_well_mixed(field)), {})[name] = field
     return list(groups.values())

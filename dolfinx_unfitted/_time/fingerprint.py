@@ -25,8 +25,8 @@ from .._support.parallel import reduce
 from .._support.types import Array
 from .evolution import CoupledModel, values_of
 from .integrator.stepper import State
+from .system.fluxes import ByName
 from .system.rates import integrals_of
-from .system.system import ByName
 
 
 class Fingerprint(NamedTuple):
@@ -79,9 +79,12 @@ def fingerprint_of(evolution: CoupledModel, state: State) -> Fingerprint:
     origin += [D.mean for block in system.blocks for D in block.diffusivities]
 
     outline = system.outline(geometry.gamma, state.t, values)
-    describer = _Describer({u: name for name, u in system.unknowns.items()}, cut)
+    names = dict(zip(system.unknowns, evolution.names))
+    names |= {copy: names[u] for u, copy in system.frozen.items()}
+    describer = _Describer(names, cut)
     words = [describer.node(node, entry) for node, entry in outline.descriptions.items()]
     words += [(outline.nodes[i.integrand()], describer.measure(i)) for i in outline.integrals]
+    words += [name for name, field in evolution.model.fields.items() if field.nonnegative]
     structure = hashlib.sha1(repr(words).encode()).hexdigest()
     return Fingerprint(origin, structure, outline.numbers + describer.figures)
 

@@ -5,16 +5,19 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
+import numpy.typing as npt
 from dolfinx import fem
 
 from .._forms.level_set import LevelSet, require_surface
 from .._motion.flow import GeometricFlow, law_of
 from .._motion.motion import Motion, Parts, is_formula, parts_of, require_plain_arguments
 from .._problems.defaults import Options
-from .._support.inputs import real
+from .._support.inputs import integer, real
+from .._support.types import Array
 from .diagnostics import Diagnostics
+from .equilibria import find_growth_rates, find_steady_state
 from .evolution import CoupledModel
-from .field import Field, grouped
+from .field import Field
 from .geometry.base import Coverage, Geometry, Rest
 from .geometry.flow import Flowing
 from .geometry.prescribed import Prescribed
@@ -25,8 +28,7 @@ from .saving import TimeStorage
 from .schedule import Results, results
 from .simulation import Simulation
 from .system.block import FieldBlock
-from .system.rates import Rates
-from .system.system import Model
+from .system.model import Model, Rates
 from .transport.base import Transport
 from .transport.eulerian import Eulerian
 from .transport.lagrange_galerkin import LagrangeGalerkin
@@ -49,7 +51,7 @@ class TimeProblem:
             :class:`GeometricFlow`.
         fields: Each :class:`Field` by its name. A flow needs none.
         rates: ``rates(gamma, u, v, t)`` gives any form that is linear in the test functions.
-            ``u`` and ``v`` are dicts of UFL scalars, and ``t`` is a ``Constant``. It is called for
+            ``u`` and ``v`` are dicts of UFL, and ``t`` is a ``Constant``. It is called for
             each step, and only a change of the form's structure compiles anything.
         petsc_options: For the linear solves of Newton's method, as in :class:`LinearProblem`.
 
@@ -77,7 +79,7 @@ class TimeProblem:
                 raise TypeError(f"fields[{name!r}] must be a Field, and its name a string")
         if rates is not None and not is_formula(rates):
             raise TypeError("rates must be a function rates(gamma, u, v, t) that returns a form")
-        model = Model(grouped(fields), rates, petsc_options)
+        model = Model(fields, rates, petsc_options)
         moving = _geometry_for(geometry, model)
         scheme = Scheme(model.degree + 1, range(model.degree + 1, model.degree + 2), runge_kutta, 0)
         transport: Callable[[FieldBlock], Transport] = _moving_transport
@@ -88,8 +90,8 @@ class TimeProblem:
             transport = SemiLagrangian
         evolution = CoupledModel(moving, model, transport)
         state = evolution.initial_state()
-        self._view = NamedFunctions(list(fields))
-        diagnostics = Diagnostics(evolution, state, checks_layers=True)
+        self._view = NamedFunctions(model)
+        diagnostics = Diagnostics(evolution, state, checks_fields=True)
         self._simulation = Simulation(evolution, scheme, state, self._view, diagnostics)
         self._storage = TimeStorage(self._simulation)
 
@@ -112,16 +114,57 @@ class TimeProblem:
     def u(self) -> dict[str, fem.Function]:
         """Each field on ``gamma.mesh``, zero off its cells. In motion each step makes new ones.
 
-        You may change their values between steps. The time stepping then starts afresh.
+        A change to their values between steps is an event: the time stepping starts afresh from it.
+        ``u.flux(name, edge="surface")`` is the flux out through an edge with a fixed value, as UFL.
         """
         return self._view.functions
 
-    def mass(self) -> dict[str, float]:
-        """The integral of each field over its region."""
+    def mass(self) -> dict[str, float | Array]:
+        """The integral of each field over its region.
+
+        Within the rates, it is extrapolated to their time. A well-mixed field is the implicit way.
+        """
         evolution = self._simulation.evolution
-        masses = evolution.masses(self._simulation.present()[0])
-        by_name = dict(zip(evolution.names, masses.tolist()))
-        return {name: by_name[name] for name in self._view.names}
+        masses = evolution.masses_in_rates()
+        if masses is None:
+            masses = evolution.masses(self._simulation.present()[0])
+        model = evolution.model
+        return {
+            name: masses[own] if model.given[name].shape else float(masses[own[0]])
+            for name, own in model.components.items()
+        }
+
+    def steady(self) -> None:
+        """Move the fields to a steady state near the present one, with the same conserved totals.
+
+        The geometry must be at rest. The time stays, and the rates are those of that time. The
+        state may be unstable; :meth:`growth_rates` tells.
+
+        Raises:
+            RuntimeError: If there is none near. The fields are then as they were.
+        """
+        simulation = self._simulation
+        state, progress = simulation.present()
+        state = find_steady_state(simulation.evolution, state)
+        simulation.restart(state, simulation.driver.afresh(state, progress))
+
+    def growth_rates(self, count: int) -> tuple[Array, list[dict[str, fem.Function]]]:
+        """The eigenvalues of the model, linearised about the present fields, and their modes.
+
+        The geometry must be at rest. Each conserved total gives an eigenvalue of zero.
+
+        Args:
+            count: How many are wanted.
+
+        Returns:
+            Those with the largest real parts in falling order, as complex numbers if any is; and
+            for each a dict like :attr:`u`. Of a conjugate pair, the first has the real part of the
+            mode, and the second the imaginary part.
+        """
+        count = integer("count", count, 1)
+        state, _ = self._simulation.present()
+        rates, modes = find_growth_rates(self._simulation.evolution, state, count)
+        return rates, [self._view.like(values) for values in modes]
 
     def step(self, dt: float) -> None:
         """Advance by ``dt``, at the order of the highest degree plus one.
@@ -146,8 +189,12 @@ class TimeProblem:
         atol: float | Mapping[str, float] | None = None,
         max_step: float | None = None,
         progress: bool | None = None,
+        at: npt.ArrayLike = (),
+        breaks: npt.ArrayLike = (),
     ) -> Iterator[float]:
-        """Choose the steps, and yield the time at each multiple of ``every`` and at the end.
+        """Choose the steps, and yield the time of each result, the last of which is at the end.
+
+        Steps end at each switch and each peak in ``t`` that the form of the rates shows.
 
         Args:
             until: The end.
@@ -157,8 +204,10 @@ class TimeProblem:
                 the problem, the run goes on from it.
             atol: An error that is allowed in any case, for all fields or by their names. Without
                 one, a field counts as no smaller than ``1e-7`` of its largest size.
-            max_step: By default ``every``, or a tenth of ``until``. A shorter event may be missed.
+            max_step: By default ``every``, or a tenth of ``until``.
             progress: Whether to show a bar; by default, on a terminal.
+            at: Further times of results. Those beyond ``until`` are left out.
+            breaks: Times at which the data jumps in a way that no form shows, as within a callable.
 
         Raises:
             ValueError: As for :meth:`step`, if shorter steps do not help.
@@ -176,20 +225,35 @@ class TimeProblem:
             )
         every = None if every is None else real("every", every)
         longest = (every or until / 10) if max_step is None else real("max_step", max_step)
-        limits = Limits(self._tolerance(rtol, atol), min(every or until, until), longest, until)
+        interval = min(every or until, until)
+        limits = Limits(
+            self._tolerance(rtol, atol), interval, longest, until, _times("breaks", breaks)
+        )
         path = None if checkpoint is None else Path(checkpoint)
-        return Results(results(self._storage, every, limits, path, progress))
+        return Results(results(self._storage, every, _times("at", at), limits, path, progress))
 
     def _tolerance(self, rtol: float, atol: float | Mapping[str, float] | None) -> Tolerance:
-        names = self._simulation.evolution.names
+        model = self._simulation.evolution.model
+        names = list(model.given)
         given = atol if isinstance(atol, Mapping) else {n: atol for n in names if atol is not None}
         if unknown := set(given) - set(names):
             raise ValueError(f"atol names {sorted(unknown)}, but the fields are {names}")
-        allowed = np.array([real("atol", given.get(name, 0.0), zero=True) for name in names])
-        # A size of zero would stand for a field that has yet to start.
-        return Tolerance(
-            rtol, allowed, np.array([1e-30 if n in given else NEGLIGIBLE for n in names])
+        allowed = np.zeros(len(model.names))
+        negligible = np.full(len(model.names), NEGLIGIBLE)
+        for name, error in given.items():
+            allowed[model.components[name]] = real("atol", error, zero=True)
+            # A size of zero would stand for a field that has yet to start.
+            negligible[model.components[name]] = 1e-30
+        return Tolerance(rtol, allowed, negligible)
+
+
+def _times(name: str, given: npt.ArrayLike) -> Array:
+    times = np.ravel(given if np.isscalar(given) else list(given))  # type: ignore[arg-type]
+    if times.dtype.kind not in "fiu" or not (np.isfinite(times) & (times >= 0)).all():
+        raise ValueError(
+            f"{name} must be times that are finite and not negative, not {given!r:.60}"
         )
+    return times.astype(np.float64)
 
 
 def _moving_transport(block: FieldBlock) -> Transport:

@@ -3,10 +3,9 @@
 import numpy as np
 
 from .._io.checkpoint_files import Saved
-from .._meshes.matching import fetch
-from .._support.parallel import anywhere, reduce
 from .bdf import History
 from .evolution import Space
+from .field import Field, is_well_mixed
 from .fingerprint import (
     Fingerprint,
     are_close,
@@ -47,7 +46,7 @@ class TimeStorage(Storage):
         """As for any storage."""
         evolution = self.simulation.evolution
         fields = [
-            [name, field.on if isinstance(field.on, str) else "region", field.degree]
+            [name, field.on if isinstance(field.on, str) else "region", _degree_of(field)]
             for name, field in evolution.model.fields.items()
         ]
         dim = self.simulation.gamma.mesh.geometry.dim
@@ -64,11 +63,8 @@ class TimeStorage(Storage):
         space: Space = state.space
         gamma = space.geometry.gamma
         tables = [vertex_rows(gamma, 0.0)]
-        for index, transport in enumerate(space.discretisation.transports):
-            block = transport.block
-            columns = np.hstack([transport.as_columns(own[index]) for own in state.history.levels])
-            used = (space.supports[index].nodes.mask | columns.any(axis=1))[: block.owned]
-            tables.append(np.hstack([block.node_names, columns])[np.flatnonzero(used)])
+        by_block = zip(space.discretisation.transports, zip(*state.history.levels), space.supports)
+        tables += [transport.table(levels, support) for transport, levels, support in by_block]
         header = {
             "t": state.t,
             "h": gamma.h,
@@ -111,16 +107,18 @@ class TimeStorage(Storage):
     def _history(self, space: Space, saved: Saved) -> History:
         ages = tuple(saved.header["ages"])
         levels: tuple[list, ...] = tuple([] for _ in ages)
-        transports = space.discretisation.transports
-        for transport, support, table in zip(transports, space.supports, saved.tables[1:]):
-            block = transport.block
-            rows, found = fetch(self.comm, table, block.node_names)
-            unused = reduce(self.comm, len(table) - found[: block.owned].sum())
-            if anywhere(self.comm, (support.nodes.mask & ~found).any()) or unused:
+        transports = self.simulation.evolution.settled(space).transports
+        for transport, table in zip(transports, saved.tables[1:]):
+            found = transport.levels_in(table, len(ages))
+            if found is None:
                 raise another_surface(saved.header["t"])
-            for level, columns in zip(levels, np.hsplit(rows[:, 2:], len(ages))):
-                level.append(transport.from_columns(columns))
+            for level, own in zip(levels, found):
+                level.append(own)
         return History(levels, ages)
+
+
+def _degree_of(field: Field) -> int:
+    return 0 if is_well_mixed(field) else field.degree
 
 
 def _progress_in(saved: Saved, fresh: Progress) -> Progress:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from .._support.parallel import anywhere, collective
 from .._support.progress import ProgressBar
+from .._support.types import Array
 from .integrator.driver import Limits
 from .saving import TimeStorage
 
@@ -38,6 +39,7 @@ class Results(Iterator[float]):
 def results(
     storage: TimeStorage,
     every: float | None,
+    at: Array,
     limits: Limits,
     checkpoint: Path | None,
     progress: bool | None,
@@ -47,8 +49,10 @@ def results(
     storage.note_start()
     if checkpoint and _resume(storage, checkpoint, limits.until):
         yield from _deliver(storage, checkpoint)
+    elif simulation.state.t == 0 and 0 in at:
+        yield 0.0
     bar = ProgressBar(comm, simulation.state.t, limits.until, progress)
-    while (target := _next_result(simulation.state.t, limits.until, every)) is not None:
+    while (target := _next_result(simulation.state.t, limits.until, every, at)) is not None:
         saved = time.monotonic()
         try:
             while (start := simulation.state.t) < target:
@@ -72,14 +76,17 @@ def _deliver(storage: TimeStorage, checkpoint: Path | None) -> Iterator[float]:
         storage.save(checkpoint)
 
 
-def _next_result(t: float, until: float, every: float | None) -> float | None:
+def _next_result(t: float, until: float, every: float | None, at: Array) -> float | None:
     """Times that differ by round-off count as one."""
     if until - t <= 1e-12 * until:
         return None
+    target = float(at[at > t * (1 + 1e-12)].min(initial=until))
+    if target > until * (1 - 1e-12):
+        target = until
     if every is None:
-        return until
+        return target
     multiple = (math.floor(t / every + 1e-9) + 1) * every
-    return multiple if multiple < until - 1e-9 * every else until
+    return multiple if multiple < target - 1e-9 * every else target
 
 
 def _resume(storage: TimeStorage, path: Path, until: float) -> bool:

@@ -45,7 +45,7 @@ class Simulation:
         self._stamp = self._stamp_now()
 
     def restart(self, state: State, progress: Progress) -> None:
-        """Go on from the state of a checkpoint."""
+        """Go on from a state that no step has led to."""
         self.diagnostics.start(state)
         self._commit(state, progress)
 
@@ -76,6 +76,7 @@ class Simulation:
         for block, values in zip(blocks, given):
             block.graph.share_owners(values)
         state = self.evolution.state_of(state.t, state.space, given)
+        self.diagnostics.note_event(state)
         return state, self.driver.afresh(state, self.progress)
 
     def step(self, dt: float) -> None:

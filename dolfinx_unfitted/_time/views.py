@@ -8,6 +8,9 @@ from dolfinx import fem
 from .._support.types import Array
 from .evolution import values_of
 from .integrator.stepper import State
+from .system.fluxes import Fields
+from .system.model import Model
+from .system.system import System
 
 
 class View(Protocol):
@@ -21,46 +24,70 @@ class View(Protocol):
 
 
 class NamedFunctions:
-    """A scalar function for each field. While the surface stays, so do they.
+    """A function for each of the user's fields. While the surface stays, so do they."""
 
-    Args:
-        names: In the user's order.
-    """
-
-    def __init__(self, names: list[str]) -> None:
-        self.names = names
-        self.functions: dict[str, fem.Function] = {}
+    def __init__(self, model: Model) -> None:
+        self._model = model
         self._geometry: object = None
+        self._vector_spaces: dict[str, fem.FunctionSpace] = {}
+        self.functions: Fields
 
     def show(self, state: State) -> None:
         """As for any view."""
         system = state.space.discretisation.system
+        gamma = state.space.geometry.gamma
         if state.space.geometry is not self._geometry:
-            self.functions = {name: system.unknowns[name].copy() for name in self.names}
-            self._spaces = {name: u.function_space for name, u in self.functions.items()}
+            self._own = {name: self._new_function(system, name) for name in self._model.given}
+            self._time = fem.Constant(gamma.mesh, 0.0)
             self._geometry = state.space.geometry
-        columns = [column for own in values_of(state.history.levels[0]) for column in own.T]
-        for name, column in zip(system.unknowns, columns):
-            self.functions[name].name = name
-            self.functions[name].x.array[:] = column
+        self._time.value[...] = state.t
+        self._fill(self._own, values_of(state.history.levels[0]))
+        self.functions = Fields(
+            self._own, self._model.given, gamma, self._time, system.has_own_flux
+        )
+
+    def like(self, values: list[Array]) -> dict[str, fem.Function]:
+        """New functions on the same spaces, with other values."""
+        functions = {name: function.copy() for name, function in self._own.items()}
+        self._fill(functions, values)
+        return functions
+
+    def _new_function(self, system: System, name: str) -> fem.Function:
+        field = self._model.given[name]
+        if not field.shape:
+            return system.unknowns[self._model.components[name][0]].copy()
+        mesh = system.gamma.mesh
+        if name not in self._vector_spaces or self._vector_spaces[name].mesh is not mesh:
+            self._vector_spaces[name] = fem.functionspace(
+                mesh, ("Lagrange", field.degree, field.shape)
+            )
+        return fem.Function(self._vector_spaces[name])
+
+    def _fill(self, functions: dict[str, fem.Function], values: list[Array]) -> None:
+        columns = [column for own in values for column in own.T]
+        for name, components in self._model.components.items():
+            functions[name].name = name
+            functions[name].x.array[:] = np.transpose([columns[i] for i in components]).ravel()
 
     def read(self, state: State) -> list[Array]:
         """As for any view."""
+        columns: dict[str, Array] = {}
+        for name, components in self._model.components.items():
+            function = self.functions.get(name)
+            space = self._own[name].function_space
+            if not isinstance(function, fem.Function) or function.function_space != space:
+                raise TypeError(f"u[{name!r}] was replaced; change its values in place instead")
+            names = [self._model.names[i] for i in components]
+            columns.update(zip(names, function.x.array.reshape(-1, len(names)).T))
         found = []
         for block, support in zip(state.space.discretisation.system.blocks, state.space.supports):
-            values = np.column_stack([self._array(name) for name in block.fields])
+            values = np.column_stack([columns[name] for name in block.fields])
             values[~support.nodes.mask] = 0
             if not (is_finite := np.isfinite(values)).all():
                 name = list(block.fields)[is_finite.all(axis=0).argmin()]
                 raise ValueError(f"u[{name!r}] was set to NaN or infinite values")
             found.append(values)
         return found
-
-    def _array(self, name: str) -> Array:
-        function = self.functions.get(name)
-        if not isinstance(function, fem.Function) or function.function_space != self._spaces[name]:
-            raise TypeError(f"u[{name!r}] was replaced; change its values in place instead")
-        return function.x.array
 
 
 class SpeciesFunction:

@@ -90,6 +90,10 @@ class Geometry(abc.ABC):
     ) -> Iterator[tuple[GeometryState, Move]]:
         """The state at the end of an interval; and on request again, with a wider band."""
 
+    def expressions(self) -> list[Expr]:
+        """The UFL of the law of motion as it was last given, for the stimuli in it."""
+        return []
+
     def doubt(self, state: GeometryState) -> str:
         """Say so if the motion has made the shape too thin for the grid."""
         return ""

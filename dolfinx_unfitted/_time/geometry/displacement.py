@@ -69,10 +69,15 @@ def curvatures(table: VertexTable, keys: Array) -> tuple[Array, Array]:
 
 
 class NormalDisplacement:
-    """The forms and solvers of a law on one mesh. All calls are collective."""
+    """The forms and solvers of a law on one mesh. All calls are collective.
+
+    Attributes:
+        expressions: The UFL of the speed, as it was last given.
+    """
 
     def __init__(self, law: Law, gamma: LevelSet) -> None:
         self.mesh = gamma.mesh
+        self.expressions: list[Expr] = []
         self._law = law
         self._shown = gamma
         self._gamma = gamma = copy_of(gamma)
@@ -170,6 +175,7 @@ class NormalDisplacement:
             u, time = feedback.arguments(t)
             with guarded(comm, "speed(gamma, u, t)", UFL_HINT):
                 given = _require_scalar(given(self._shown, u, time))
+        self.expressions = [given] if isinstance(given, Expr) else []
         if isinstance(given, numbers.Real):
             return np.full(len(self._given.x.array), float(given))
         before = self._last_loads

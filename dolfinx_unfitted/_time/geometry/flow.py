@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
 
 from ..._forms.holding import note_held
 from ..._forms.level_set import LevelSet, cut_of, move
@@ -68,6 +69,10 @@ class Flowing(Prescribed):
         speeds = speeds[cut_of(state.gamma).own_cut_vertices()]
         mean = reduce(self.comm, (speeds + 2 * abs(speeds)).sum())
         return [self._volume, self._law.tension, self._law.keep_volume, mean]
+
+    def expressions(self) -> list[Expr]:
+        """As for any geometry."""
+        return self._displacement.expressions if self._displacement else []
 
     def doubt(self, state: GeometryState) -> str:
         """Say so if the velocity has drawn the shape out thinner than its cells."""

@@ -94,14 +94,14 @@ def judge(
     Args:
         evolution: The model.
         step: The step.
-        order: Its order.
+        order: That which was asked of it.
         orders: Those that the next may have.
         tolerance: The user's.
         sizes: Each field's size, or what counts for that. An infinite one excuses any error.
     """
     state, past = step.state, step.past
     # The first steps lack a level for an estimate of their own order.
-    own = max(min(order, len(past) - 1), 0)
+    own = min(step.order, len(past) - 1)
     others = [k for k in (order - 1, order + 1) if k in orders and k < len(past) and own == order]
     errors, changes = _estimates(evolution, step, [own, *others])
 

@@ -8,6 +8,7 @@ import numpy as np
 from ..._support.types import Array
 from ..accuracy import TIGHT, Accuracy
 from ..failures import Inadmissible, NotConverged, StepRejected
+from ..stops import SAME_TIME, Stop
 from .controller import Tolerance, Verdict, judge
 from .stepper import Evolution, Starter, State, Step, take_step
 
@@ -16,6 +17,13 @@ NEGLIGIBLE = 1e-7
 
 #: A run's first step, as a part of the time between its results.
 _FIRST_STEP = 1e-4
+
+#: The first step after a jump in the data, as a part of the last before it.
+_AFTER_JUMP = 1e-2
+
+#: Data that reads the time as a number gets this many steps between results. With one, a period of
+#: the data that equals the time between results would go unseen.
+_LEAST_STEPS = 3
 
 #: Newton's method leaves this part of the tolerance.
 _NEWTON_SHARE = 1e-5
@@ -64,12 +72,14 @@ class Limits(NamedTuple):
         interval: The time between results.
         longest: The longest step.
         until: The end.
+        breaks: The times at which the user says that the data jumps.
     """
 
     tolerance: Tolerance
     interval: float
     longest: float
     until: float
+    breaks: Array
 
 
 class Progress(NamedTuple):
@@ -114,7 +124,7 @@ class Driver:
     def step(self, state: State, progress: Progress, dt: float) -> tuple[State, Progress]:
         """One step of this length."""
         order = self._scheme.order
-        accuracy = Accuracy(TIGHT, NEGLIGIBLE * progress.peaks, insists=True)
+        accuracy = Accuracy(TIGHT, NEGLIGIBLE * progress.peaks, progress.peaks, insists=True)
         try:
             step = self._take(state, state.t + dt, dt, order, accuracy)
         except NotConverged as error:
@@ -139,46 +149,80 @@ class Driver:
     def step_toward(
         self, state: State, progress: Progress, target: float, limits: Limits
     ) -> tuple[State, Progress]:
-        """One step that meets the tolerance and does not pass the target."""
-        evolution, orders = self._evolution, self._scheme.orders
-        tolerance = limits.tolerance
+        """One step that meets the tolerance, and passes neither the target nor a stimulus."""
+        orders = self._scheme.orders
         first = _FIRST_STEP * limits.interval
         shortest = max(1e-13 * state.t, 1e-16 * first)
         proposal, order = progress.proposal or first, progress.order
-        before = evolution.sizes(state)
+        stop = self._next_stop(state.t, target, limits)
         while True:
-            # Equal steps to the target, so that none is a small remainder.
-            count = math.ceil((target - state.t) / min(proposal, limits.longest) * (1 - 1e-9))
-            dt = (target - state.t) / count
-            t = target if count == 1 else state.t + dt
+            longest = limits.longest
+            if self._evolution.reads_time:
+                longest = min(longest, limits.interval / _LEAST_STEPS)
+            # Equal steps to the stop, so that none is a small remainder.
+            count = math.ceil((stop.t - state.t) / min(proposal, longest) * (1 - 1e-9))
+            dt = (stop.t - state.t) / count
+            end = stop if count == 1 else Stop(state.t + dt, False)
             if len(state.history.usable_for(dt)) < order:
                 order = orders[0]
-            floors = _floors(progress, state.t, tolerance)
-            accuracy = Accuracy(_newton_tolerance(tolerance), floors, insists=False)
-            try:
-                step = self._take(state, t, dt, order, accuracy)
-            except StepRejected as error:
-                self._watchdog.note_failure(error, state.t, dt)
-                verdict = Verdict(False, 0.25, max(order - 1, orders[0]), str(error))
-            else:
-                after = evolution.sizes(step.state)
-                progress = self._foreseeing(state, progress, before, after, dt, target, limits)
-                known = np.maximum(before, _floors(progress, state.t, tolerance))
-                sizes = np.maximum(known, after)
-                # A field with no size to compare with, now or ahead, needs a short step.
-                if dt <= 1.01 * max(first, 100 * shortest):
-                    sizes[known == 0] = np.inf
-                verdict = judge(evolution, step, order, orders, tolerance, sizes)
+            is_short = dt <= 1.01 * max(first, 100 * shortest)
+            step, verdict, progress = self._attempt(
+                state, progress, end, dt, order, target, limits, is_short
+            )
+            # The rates of this step may show a stimulus that those of the last did not.
+            if (
+                seen := self._next_stop(state.t, end.t, limits)
+            ).t < end.t or seen.is_jump > end.is_jump:
+                stop = seen
+                continue
             self._watchdog.note(verdict, state.t, limits)
             proposal, order = verdict.factor * dt, verdict.order
             if proposal < shortest and verdict.factor < 1:
+                advice = ". The solution may blow up there; check the rates, or stop earlier"
                 raise RuntimeError(
                     f"at t = {state.t:.6g} the step has shrunk to {proposal:.3g}, because "
-                    f"{verdict.cause}. The solution may blow up there; check the rates, or stop "
-                    "earlier"
+                    f"{verdict.cause}{advice * ('nonnegative' not in verdict.cause)}"
                 )
-            if verdict.accepted:
-                return self._accepted(step, progress, proposal, order, orders[-1] + 1)
+            if step is not None and verdict.accepted:
+                break
+        if end.is_jump:
+            return self._accepted(step, progress, max(_AFTER_JUMP * proposal, first), orders[0], 1)
+        return self._accepted(step, progress, proposal, order, orders[-1] + 1)
+
+    def _next_stop(self, t: float, target: float, limits: Limits) -> Stop:
+        stops = self._evolution.stops(t, limits.until)
+        return stops._replace(jumps=np.append(stops.jumps, limits.breaks)).next_after(t, target)
+
+    def _attempt(
+        self,
+        state: State,
+        progress: Progress,
+        end: Stop,
+        dt: float,
+        order: int,
+        target: float,
+        limits: Limits,
+        is_short: bool,
+    ) -> tuple[Step | None, Verdict, Progress]:
+        """A step if it can be solved, the verdict on it, and the progress after it."""
+        evolution, orders = self._evolution, self._scheme.orders
+        tolerance = limits.tolerance
+        floors = _floors(progress, state.t, tolerance)
+        accuracy = Accuracy(_newton_tolerance(tolerance), floors, progress.peaks, insists=False)
+        # A step that ends at a jump has the data from before it.
+        t = end.t * (1 - 2 * SAME_TIME * end.is_jump)
+        try:
+            step = self._take(state, t, dt, order, accuracy)
+        except StepRejected as error:
+            self._watchdog.note_failure(error, state.t, dt)
+            return None, Verdict(False, 0.25, max(order - 1, orders[0]), str(error)), progress
+        step = step._replace(state=step.state._replace(t=end.t))
+        before, after = evolution.sizes(state), evolution.sizes(step.state)
+        progress = self._foreseeing(state, progress, before, after, dt, target, limits)
+        known = np.maximum(before, _floors(progress, state.t, tolerance))
+        # A field with no size to compare with, now or ahead, needs a short step.
+        sizes = np.where(is_short & (known == 0), np.inf, np.maximum(known, after))
+        return step, judge(evolution, step, order, orders, tolerance, sizes), progress
 
     def _foreseeing(
         self,
@@ -211,7 +255,8 @@ class Driver:
 
     def _sizes_after(self, state: State, t: float, dt: float) -> Array:
         """The sizes after an Euler step with the rates of the time ``t``, on this geometry."""
-        accuracy = Accuracy(1e-2, self._evolution.sizes(state), insists=False)
+        sizes = self._evolution.sizes(state)
+        accuracy = Accuracy(1e-2, sizes, np.full(len(sizes), np.inf), insists=False)
         for length in dt / 8.0 ** np.arange(3):
             past = state.history.newest(1).older_by(length)
             try:

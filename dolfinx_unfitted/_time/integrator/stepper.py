@@ -8,6 +8,8 @@ import numpy as np
 from ..._support.types import Array
 from ..accuracy import Accuracy
 from ..bdf import History, backward_differences
+from ..failures import Overdrawn
+from ..stops import Stops
 
 _G2 = 1 - np.sqrt(0.5)
 _G3 = 0.43586652150845899942
@@ -59,9 +61,18 @@ class Plan(NamedTuple):
 
 
 class Evolution(Protocol):
-    """What the integrator needs of a model. Arrays have an entry for each field."""
+    """What the integrator needs of a model. Arrays have an entry for each field.
+
+    Attributes:
+        names: Of the fields.
+        reads_time: Whether the data may depend on the time in ways that :meth:`stops` cannot see.
+    """
 
     names: list[str]
+    reads_time: bool
+
+    def stops(self, start: float, end: float) -> Stops:
+        """Those of the data as it was last read, after ``start`` and maybe up to ``end``."""
 
     def plan(self, state: State, t: float, dt: float) -> Plan:
         """Find the motion of the step to the time ``t``."""
@@ -94,11 +105,13 @@ class Step(NamedTuple):
     Attributes:
         state: At its end.
         past: The earlier levels there, from which its error can be estimated.
+        order: That which it was taken at.
         shape_error: That of the plan.
     """
 
     state: State
     past: History[Any]
+    order: int
     shape_error: float
 
 
@@ -118,9 +131,13 @@ def take_step(
     """The step to the time ``t``, of length ``dt``. The new state keeps all levels. Collective."""
     state = state._replace(history=state.history.usable_for(dt))
     plan = evolution.plan(state, t, dt)
-    if len(state.history) < order and evolution.names:
-        return Step(*starter(evolution, state, plan, order, accuracy), plan.shape_error)
-    return Step(*_bdf(evolution, state, plan, 0, 1, order, accuracy), plan.shape_error)
+    try:
+        if len(state.history) < order and evolution.names:
+            return Step(*starter(evolution, state, plan, order, accuracy), order, plan.shape_error)
+        return Step(*_bdf(evolution, state, plan, 0, 1, order, accuracy), order, plan.shape_error)
+    except Overdrawn:
+        # Only Euler's method keeps a fast decay from overshooting zero, whatever the step.
+        return Step(*_bdf(evolution, state, plan, 0, 1, 1, accuracy), 1, plan.shape_error)
 
 
 def _aged(evolution: Evolution, state: State, plan: Plan, start: float, end: float) -> State:

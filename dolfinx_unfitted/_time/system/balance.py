@@ -27,7 +27,9 @@ def balanced(jacobian: Jacobian, x: Array, residual: Array) -> Array:
     """The unknowns ``x``, corrected for their residual. Collective."""
     layout = jacobian.layout
     shape = abs(x)
-    matrix = _coarse_matrix(jacobian, shape)
+    for fields, _ in layout.tangentials:  # Their totals are not conserved.
+        shape[layout.spread(np.isin(np.arange(len(layout.names)), fields))] = 0
+    matrix = coarse_matrix(jacobian, shape)
     evolves = np.repeat(jacobian.left.evolves, np.diff(layout.component_starts))
     least = _UNCANCELLED * ~evolves * layout.sums(abs(jacobian.diagonal) * shape)
     used = np.flatnonzero(abs(matrix.diagonal()) > least)
@@ -44,7 +46,7 @@ def balanced(jacobian: Jacobian, x: Array, residual: Array) -> Array:
     return x - factors[layout.components] * shape
 
 
-def _coarse_matrix(jacobian: Jacobian, shape: Array) -> sparse.csc_array:
+def coarse_matrix(jacobian: Jacobian, shape: Array) -> sparse.csc_array:
     """Its entry is the sum over one component of the Jacobian times the shape on another."""
     layout = jacobian.layout
     own = joined([_merged(part) for part in _products(jacobian, shape)])

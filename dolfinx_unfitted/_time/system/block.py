@@ -11,8 +11,9 @@ from ufl import dot, grad
 from ufl.core.expr import Expr
 
 from ..._forms.compiled import default_degree_of
+from ..._forms.curvature import Curvature
 from ..._forms.cutouts import cells_of
-from ..._forms.level_set import LevelSet, cut_of
+from ..._forms.level_set import LevelSet, curvature_of, cut_of
 from ..._forms.measures import around, by_surfaces, require_region
 from ..._meshes.connected import Graph
 from ..._meshes.evaluation import evaluate
@@ -24,11 +25,22 @@ from ..._problems.nodes import NodeSet
 from ..._problems.scalar_matrices import ScalarMatrix
 from ..._support.parallel import anywhere, reduce
 from ..._support.types import Array
-from ..field import Field
+from ..field import Field, is_well_mixed
 from .diffusion import Diffusivity
 
-#: The gradient along a region.
-Slope = Callable[[Expr], Expr]
+
+class Slope(NamedTuple):
+    """The gradient along a region that has these normals."""
+
+    normals: Sequence[Expr]
+
+    def __call__(self, f: Expr) -> Expr:
+        """That of a scalar."""
+        return self.of_vector(grad(f))
+
+    def of_vector(self, w: Expr) -> Expr:
+        """The part of a vector along the region."""
+        return functools.reduce(lambda rest, n: rest - dot(w, n) * n, self.normals, w)
 
 
 class Support(NamedTuple):
@@ -64,6 +76,8 @@ class FieldBlock:
         space: The scalar space of each field.
         measure: Their region, with the rule that their mass is taken by.
         evolves: Which fields have a time derivative.
+        nonnegative: Which are kept so.
+        is_well_mixed: Whether all are. They then have the same value on the whole mesh.
         mass: The mass matrix on the support.
         support: Where they are, as of the last :meth:`settle`.
     """
@@ -75,13 +89,18 @@ class FieldBlock:
         first = next(iter(fields.values()))
         self.degree = first.degree
         self.on = first.on
+        self.is_well_mixed = is_well_mixed(first)
         self.space = gamma.phi.function_space
         if self.degree > 1:
             self.space = fem.functionspace(gamma.mesh, ("Lagrange", self.degree))
         self.graph = Graph(self.space)
         self.owned = self.space.dofmap.index_map.size_local
         self.evolves = np.array([field.initial is not None for field in fields.values()])
-        self.diffusivities = [Diffusivity(n, f.diffusion, gamma, time) for n, f in fields.items()]
+        self.nonnegative = np.array([bool(field.nonnegative) for field in fields.values()])
+        self.diffusivities = [
+            Diffusivity(name, 0.0 if self.is_well_mixed else field.diffusion, gamma, time)
+            for name, field in fields.items()
+        ]
 
         self.trial = ufl.TrialFunction(self.space)
         self.test = ufl.TestFunction(self.space)
@@ -121,7 +140,7 @@ class FieldBlock:
         form = 0
         for surfaces, part in by_surfaces(self.measure).items():
             facet = None if part.integral_type() == "cell" else ufl.FacetNormal(self.gamma.mesh)
-            slope = functools.partial(_slope, normals_of(surfaces, facet))
+            slope = Slope(normals_of(surfaces, facet))
             form += self._one_side(integrand(slope)) * part(degree=degree)
         return form
 
@@ -142,13 +161,67 @@ class FieldBlock:
             form += dot(grad(u), n) * dot(grad(v), n) * self.measure
         return form
 
+    @property
+    def is_surface(self) -> bool:
+        """Whether the region is of a lower dimension than the mesh, or stands for one that is."""
+        region = require_region(self.measure)
+        return region.dim < region.mesh.topology.dim or bool(region.smeared)
+
+    @functools.cached_property
+    def curvature(self) -> Curvature:
+        """That of the one surface that the region lies on. It follows the surface."""
+        region = require_region(self.measure)
+        cuts = {c.cut for c in region.constraints if c.is_surface or c.smeared}
+        if len(cuts) != 1 or region.entity != "cell":
+            raise NotImplementedError(
+                f"the vector {self.label} must be in a volume, or on the surface of one level set"
+            )
+        return curvature_of(self.gamma, cuts.pop())
+
+    def normals(self) -> Array:
+        """The smooth unit normal at the support's own nodes, ``(dim, n)``."""
+        normal = self.curvature.normal
+        dim = normal.ufl_shape[0]
+        if normal.ufl_element().degree != self.degree:
+            fitted = normal
+            normal = fem.Function(
+                fem.functionspace(self.gamma.mesh, ("Lagrange", self.degree, (dim,)))
+            )
+            normal.interpolate(fitted)
+        values = self.support.nodes.compact(normal.x.array.reshape(-1, dim))
+        lengths = np.linalg.norm(values, axis=0)
+        return values / np.where(lengths > 0, lengths, 1)
+
+    def means(self, values: Array) -> Array:
+        """The mean of each column around each of this rank's own nodes that has some weight."""
+        support = self.support
+        weights = support.weights[support.nodes.own]
+        held = weights > 1e-3 * support.size / support.nodes.sizes[1]
+        return (self.mass.times(support.nodes.compact(values))[:, held] / weights[held]).T
+
+    def beyond_fixed_edges(self) -> Array:
+        """For each node and field, whether the node is beyond a surface that fixes the field.
+
+        A field that is zero on such an edge must be negative there.
+        """
+        is_beyond = np.zeros(len(self.support.weights), bool)
+        is_fixed = np.array(["surface" in (field.fixed or ()) for field in self.fields.values()])
+        for side in require_region(self.measure).constraints if is_fixed.any() else ():
+            values = side.cut.values.x.array
+            is_beyond |= side.is_bulk & ((values <= side.low) | (values >= side.high))
+        return np.outer(is_beyond, is_fixed)
+
     def nodes_of(self, cells: Array) -> NodeSet:
         """The nodes of some of this rank's own cells."""
         return NodeSet(self.space, self.graph, cells)
 
     def settle(self) -> None:
         """Find the support on the present geometry."""
-        nodes = self.nodes_of(cells_of(around(self.measure, "cell")))
+        if self.is_well_mixed:
+            nodes = self.nodes_of(np.arange(cut_of(self.gamma).owned, dtype=np.int32))
+            nodes.components = 1, np.zeros(len(nodes.mask), int)
+        else:
+            nodes = self.nodes_of(cells_of(around(self.measure, "cell")))
         weights = self.mass.update(nodes).times(np.ones((1, len(nodes.own))))
         size = reduce(nodes.comm, weights.sum())
         if not size > 0:
@@ -172,6 +245,8 @@ class FieldBlock:
     def initial(self) -> Array:
         """The fields' initial values, with zeros for those that have none."""
         active = self.support.nodes.mask
+        if self.is_well_mixed:
+            active = self.support.weights != 0
         values = np.zeros((len(active), len(self.fields)))
         mesh = self.gamma.mesh
         if self.degree == 1:
@@ -184,7 +259,7 @@ class FieldBlock:
             if isinstance(given, Expr) and not isinstance(given, fem.Constant):
                 if given.ufl_shape:
                     raise ValueError(
-                        f"{label} has the shape {given.ufl_shape}; a field is a scalar"
+                        f"{label} has the shape {given.ufl_shape}; give its Field that shape="
                     )
                 if ufl.domain.extract_domains(given) == (mesh.ufl_domain(),):
                     values[active, column] = values_at_nodes(self.space, given)[active]
@@ -195,7 +270,3 @@ class FieldBlock:
                 values[active, column] = evaluate(mesh.comm, label, given, x, ())
         self.graph.share_owners(values)
         return values
-
-
-def _slope(normals: Sequence[Expr], f: Expr) -> Expr:
-    return functools.reduce(lambda rest, n: rest - dot(grad(f), n) * n, normals, grad(f))

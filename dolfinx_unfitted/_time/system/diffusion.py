@@ -5,12 +5,27 @@ import numbers
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from ..._forms.compiled import integrate
 from ..._forms.level_set import LevelSet
 from ..._motion.motion import at_time, is_formula, with_time
 from ..._support.inputs import field_values
 from ..._support.types import Array, TimeData
+
+
+def as_ufl(name: str, given: TimeData, gamma: LevelSet, time: fem.Constant) -> Expr:
+    """The diffusivity of the field of this name. A formula is read at the time that is held."""
+    if isinstance(given, numbers.Real | fem.Constant):
+        return ufl.as_ufl(given)
+    if not is_formula(given):
+        return gamma.sample(given)
+    formula = with_time(given)
+
+    def sampled(x: Array) -> Array:
+        return field_values(f"the diffusion of {name!r}", at_time(formula, float(time)), x)
+
+    return gamma.sample(sampled)
 
 
 class Diffusivity:
@@ -37,17 +52,9 @@ class Diffusivity:
                 "write any other flux in the rates"
             )
         self.mean = 0.0
-        if not self.varies:
-            self.value = fem.Constant(gamma.mesh, 0.0)
-        elif is_formula(given):
-            label, formula = self._name, with_time(given)
-
-            def sampled(x: Array) -> Array:
-                return field_values(label, at_time(formula, float(time)), x)
-
-            self.value = gamma.sample(sampled)
-        else:
-            self.value = gamma.sample(given)
+        self.value = (
+            as_ufl(name, given, gamma, time) if self.varies else fem.Constant(gamma.mesh, 0.0)
+        )
 
     def least(self) -> float:
         """A lower bound."""

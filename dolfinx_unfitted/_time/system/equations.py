@@ -26,6 +26,7 @@ class LinearTerms(NamedTuple):
             would go with a mass.
         diffusion: For each field that has any. It is zero on constants.
         load: Of the earlier levels, as a compact array.
+        damping: A term for each field that evolves, in the Jacobian alone.
     """
 
     nodes: NodeSet
@@ -33,6 +34,7 @@ class LinearTerms(NamedTuple):
     storage: list[Multiple]
     diffusion: list[Multiple | None]
     load: Array
+    damping: Multiple | None = None
 
 
 class Equations:
@@ -68,9 +70,7 @@ class Equations:
         self._load = np.concatenate([own.load.ravel() for own in terms])
         self._left: LeftSide | None = None
         if rates is not None:
-            rates.quadrature.refresh()
-            for reactions in rates.reactions:
-                reactions.locate(layout)
+            rates.prepare(layout)
 
     @property
     def may_lag(self) -> bool:
@@ -102,22 +102,29 @@ class Equations:
                 residual[part] += diffusion.factor * diffusion.matrix.times(variation[part])
         if not self._is_free.all():
             residual[~layout.spread(self._is_free)] = 0
-        self._require_finite(residual, "the rate of {} is NaN or infinite")
-        return residual
+        self._require_finite(residual, "the rate of {} is NaN or infinite", x)
+        return layout.project(residual)
 
     def _loads(self, x: Array) -> Array:
-        loads = np.zeros(len(x))
-        if self._rates is not None:
-            for reactions in self._rates.reactions:
-                loads += reactions.loads(x, self._rates.template.numbers)
-            self._rates.quadrature.add_loads(self.layout, x, loads)
-        return loads
+        return np.zeros(len(x)) if self._rates is None else self._rates.loads(self.layout, x)
 
-    def _require_finite(self, vector: Array, text: str) -> None:
+    def _require_finite(self, vector: Array, text: str, x: Array) -> None:
         is_faulty = ~np.isfinite(vector)
         if anywhere(self.layout.comm, is_faulty.any()):
             field = self.layout.counts(is_faulty).argmax()
-            raise NotConverged(text.format(repr(self.layout.names[field])))
+            text = text.format(repr(self.layout.names[field]))
+            raise NotConverged(text + self._blame(int(field), x))
+
+    def _blame(self, field: int, x: Array) -> str:
+        """Name a field that is not positive, and is under a root in this field's rate."""
+        is_low = self.layout.counts(x <= 0) > 0
+        suspects = self._rates.under_roots.get(field, []) if self._rates else []
+        for name in [self.layout.names[j] for j in suspects if is_low[j]]:
+            return (
+                f", as {name!r} is under a root or a logarithm, and is not positive in places; if "
+                f"it is a concentration, give its Field nonnegative=True"
+            )
+        return ""
 
     def jacobian(self, x: Array, renew: bool) -> Jacobian:
         """At the unknowns ``x``. Unless it is to ``renew`` them, assembled matrices may lag."""
@@ -136,10 +143,10 @@ class Equations:
             self._left = self._left_side()
         return Jacobian(self.layout, self._left, rates)
 
-    def require_finite(self, product: Array) -> None:
+    def require_finite(self, product: Array, x: Array) -> None:
         """Raise if a product with the Jacobian shows that it has entries that are not finite."""
-        text = "the rate of {} has a derivative that is NaN or infinite, as sqrt has at zero"
-        self._require_finite(product, text)
+        text = "the rate of {} has a derivative that is NaN or infinite"
+        self._require_finite(product, text, x)
 
     def _weigh_penalties(self, rates: RatesJacobian) -> None:
         """Give the penalty of a field with no time derivative the size and sign of its equation.
@@ -148,7 +155,7 @@ class Equations:
         """
         layout = self.layout
         blocks = [block for block in self._blocks for _ in block.fields]
-        for i in np.flatnonzero(~self._evolves):
+        for i in np.flatnonzero(~self._evolves & ~layout.is_mixed):
             block, part = blocks[i], layout.slices[i]
             signs = (block.node_names[:, 1] % 2 * 2 - 1) * block.support.nodes.mask
             probe = np.zeros(layout.sizes[0])
@@ -157,9 +164,18 @@ class Equations:
                 work = reduce(layout.comm, probe[part] @ rates.times(layout, probe)[part])
             mass = block.support.total(signs[:, None] * block.loads(signs[:, None]))[0]
             self._storage[i] = self._storage[i]._replace(factor=np.nan_to_num(-work / mass))
+        for fields, _ in layout.tangentials:  # No axis is special.
+            factor = np.mean([self._storage[i].factor for i in fields])
+            for axis in fields:
+                self._storage[axis] = self._storage[axis]._replace(factor=factor)
 
     def _left_side(self) -> LeftSide:
-        by_field = zip(self._storage, self._diffusion)
+        dampings = [
+            own.damping if evolves else None
+            for own, block in zip(self._terms, self._blocks)
+            for evolves in block.evolves
+        ]
+        by_field = zip(self._storage, self._diffusion, dampings)
         operators = self._sums([[term for term in terms if term] for terms in by_field])
         masses = [
             own.inertia * np.outer(block.evolves, block.support.weights[own.nodes.own]).ravel()

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
@@ -29,6 +30,15 @@ def joined(parts: Sequence[Entries]) -> Entries:
     """All entries of several parts."""
     empty = Entries(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0))
     return Entries(*(np.concatenate([np.ravel(a) for a in same]) for same in zip(empty, *parts)))
+
+
+def as_petsc(comm: MPI.Intracomm, entries: Entries, size: int) -> PETSc.Mat:
+    """A square matrix from entries in this rank's ``size`` rows, by global numbers. Collective."""
+    total = reduce(comm, size)
+    rows = entries.rows - offset(comm, size)
+    csr = sparse.csr_array((entries.values, (rows, entries.columns)), (size, total))
+    arrays = csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data
+    return PETSc.Mat().createAIJ([(size, total)] * 2, csr=arrays, comm=comm)
 
 
 class LeftSide(NamedTuple):
@@ -86,23 +96,33 @@ class Jacobian:
         ):
             nodes.apply(operator.mult, x[part], product[part])
         product -= self.rates.times(self.layout, x)
-        return product
+        return self.layout.project(product)
 
     @functools.cached_property
     def diagonal(self) -> Array:
-        """This rank's part of the diagonal."""
+        """This rank's part of the diagonal. A well-mixed field has the mean of its rows' sums."""
+        is_mixed = self.layout.is_mixed
         operators = self.left.operators
         diagonals = {id(operator): operator for operator in operators}
         diagonals = {key: diagonal(operator) for key, operator in diagonals.items()}
         found = np.concatenate([diagonals[id(operator)] for operator in operators])
+        found = np.where(self.layout.spread(is_mixed), self.left.masses, found)
         for terms, slopes, _ in self.rates.reactions:
             masses = terms.mass.diagonal[terms.kept]
             for pair, (i, j) in enumerate(terms.pairs):
                 if i == j:
-                    found[terms.rows[pair]] -= slopes[pair] * masses
+                    found[terms.rows[pair]] -= slopes[pair] * (
+                        terms.weights if is_mixed[i] else masses
+                    )
         for (i, j), matrix in self.rates.couplings.items():
             if i == j:
-                found[self.layout.slices[i]] -= matrix.diagonal
+                ones = np.ones(len(matrix.diagonal))
+                found[self.layout.slices[i]] -= (
+                    matrix.times(ones) if is_mixed[i] else matrix.diagonal
+                )
+        if is_mixed.any():
+            means = self.layout.spread(self.layout.means(found))
+            found = np.where(self.layout.spread(is_mixed), means, found)
         return found
 
     def lumped_reactions(self) -> Entries:
@@ -129,19 +149,15 @@ class Jacobian:
         layout = self.layout
         chosen = layout.spread(np.isin(np.arange(len(layout.names)), fields))
         size = int(chosen.sum())
-        total = int(layout.totals[list(fields)].sum())
         first = offset(layout.comm, size)
         numbers = np.cumsum(chosen) - 1 + first
 
         rows, columns, values = joined(list(self._entries(fields, numbers)))
         is_empty = np.bincount(rows - first, values != 0, size) == 0
         own = first + np.arange(size)
-        rows, columns, values = joined(
-            [Entries(rows, columns, values), Entries(own, own, is_empty)]
+        return as_petsc(
+            layout.comm, joined([Entries(rows, columns, values), Entries(own, own, is_empty)]), size
         )
-        csr = sparse.csr_array((values, (rows - first, columns)), (size, total))
-        arrays = csr.indptr.astype(PETSc.IntType), csr.indices.astype(PETSc.IntType), csr.data
-        return PETSc.Mat().createAIJ([(size, total)] * 2, csr=arrays, comm=layout.comm)
 
     def _entries(self, fields: Sequence[int], numbers: Array) -> Iterator[Entries]:
         layout = self.layout

@@ -41,11 +41,7 @@ _PARTIALS: dict[str, tuple[Callable[..., Any] | None, ...]] = {
     "Real": (None,),
 }
 
-#: These have a value where they have no derivative, as a root has at zero. There it counts as zero,
-#: which slows Newton's method at worst.
-_SINGULAR = ("Sqrt", "Power", "Asin", "Acos")
-
-_FUNCTIONS = OPERATIONS | {"Power": operator.pow, "Erf": special.erf}
+FUNCTIONS = OPERATIONS | {"Power": operator.pow, "Erf": special.erf}
 
 
 def is_arithmetic(node: Expr) -> bool:
@@ -119,7 +115,7 @@ class Kinetics:
         for place, field in zip(self._inputs, fields):
             values[place] = field
         for name, result, operands in self._operations:
-            values[result] = _FUNCTIONS[name](*[values[operand] for operand in operands])
+            values[result] = FUNCTIONS[name](*[values[operand] for operand in operands])
         return values
 
     def values(self, fields: Array, numbers: Array) -> Array:
@@ -132,13 +128,25 @@ class Kinetics:
         """The derivative ``(pairs, n)`` for each of the :attr:`pairs`, in forward mode."""
         with np.errstate(all="ignore"):
             values = self._evaluate(fields, numbers)
-            gradients: list[dict[int, Any]] = [{} for _ in values]
-            for j, place in enumerate(self._inputs):
-                gradients[place] = {j: 1.0}
-            for operation in self._operations:
-                gradients[operation.result] = _chain_rule(operation, values, gradients)
-        found = [gradients[self._outputs[i]][j] for i, j in self.pairs]
-        return _stacked(found, fields.shape[1])
+            slopes = _stacked(self._differentiate(values, False), fields.shape[1])
+            if np.isfinite(slopes.sum()):
+                return slopes
+            return _stacked(self._differentiate(values, True), fields.shape[1])
+
+    def _differentiate(self, values: list[Any], with_care: bool) -> list[Any]:
+        """With care, a derivative that is not finite counts as zero, as that of a root at zero.
+
+        That slows Newton's method at worst.
+        """
+        gradients: list[dict[int, Any]] = [{} for _ in values]
+        for j, place in enumerate(self._inputs):
+            gradients[place] = {j: 1.0}
+        for operation in self._operations:
+            gradient = _chain_rule(operation, values, gradients)
+            if with_care:
+                gradient = {j: np.where(np.isfinite(d), d, 0.0) for j, d in gradient.items()}
+            gradients[operation.result] = gradient
+        return [gradients[self._outputs[i]][j] for i, j in self.pairs]
 
 
 def _chain_rule(
@@ -157,8 +165,6 @@ def _chain_rule(
         gradient = gradients[operand]
         if gradient and partial is not None:
             factor = partial(*[values[place] for place in operands], values[result])
-            if name in _SINGULAR:
-                factor = np.where(np.isfinite(factor), factor, 0.0)
             gradient = {j: factor * derivative for j, derivative in gradient.items()}
         for j, derivative in gradient.items():
             total[j] = total[j] + derivative if j in total else derivative

@@ -15,7 +15,7 @@ from ..._support.types import Array
 from ..failures import NotConverged
 from .jacobian import Jacobian
 from .layout import Layout
-from .preconditioners import Factorised, Monolithic, Preconditioner
+from .preconditioners import Bordered, Factorised, Monolithic, Preconditioner
 
 _PREFIX = "unfitted_"
 
@@ -35,7 +35,7 @@ class Method(enum.Enum):
     DIRECT = 30
 
 
-class _Shell:
+class Shell:
     """The context of a PETSc matrix or preconditioner. It holds a function only during a solve."""
 
     function: Callable[[Array], Array] | None = None
@@ -64,7 +64,7 @@ class LinearSolver:
         outside = PETSc.Options(_PREFIX).getAll()
         self._given = {k.removeprefix(_PREFIX): v for k, v in outside.items()} | self._options
         self._is_users_pc = "pc_type" in self._given or self._given.get("ksp_type") == "preonly"
-        self._operator, self._inverse = _Shell(), _Shell()
+        self._operator, self._inverse = Shell(), Shell()
         self._layout: Layout | None = None
         self._method = Method.FACTORISED
         self._preconditioner: Preconditioner | None = None
@@ -117,15 +117,15 @@ class LinearSolver:
         if self._is_users_pc:
             return [Method.DIRECT]
         layout, left = jacobian.layout, jacobian.left
+        diagonal = np.where(layout.spread(layout.is_mixed), 1.0, jacobian.diagonal)
         # A field that evolves may have rows that are zero; in another they mark a saddle point.
-        is_faulty = (jacobian.diagonal < 0) | ~(
-            layout.spread(left.evolves) | (jacobian.diagonal > 0)
-        )
-        methods = list(Method)[:-1]
-        if anywhere(layout.comm, is_faulty.any()):
-            methods = (
-                [Method.INCOMPLETE] if layout.counts(jacobian.diagonal == 0).sum() == 0 else []
-            )
+        has_zeros = layout.counts(diagonal == 0) > 0
+        if has_zeros[~left.evolves].any():
+            methods = []
+        elif anywhere(layout.comm, (diagonal < 0).any()):
+            methods = [Method.INCOMPLETE]
+        else:
+            methods = [Method.FACTORISED, Method.INCOMPLETE, Method.MULTIGRID]
         methods = [m for m in methods if left.inertia > 2 * self._failures.get(m, -1.0)]
         return [*methods, Method.DIRECT]
 
@@ -168,12 +168,16 @@ class LinearSolver:
             self._layout = None
             self._create_ksp(layout)
             self._layout = layout
-        if method is Method.FACTORISED:
+        inner: Preconditioner
+        if layout.is_mixed.all():
+            inner = np.zeros_like
+        elif method is Method.FACTORISED:
             # Fill halves the iterations. That pays where the geometry stays for several steps.
-            self._preconditioner = Factorised(jacobian, fill=0 if is_new else 1)
+            inner = Factorised(jacobian, fill=0 if is_new else 1)
         else:
             with in_database(_PREFIX, self._options, self._defaults(layout)):
-                self._preconditioner = Monolithic(jacobian, _PREFIX)
+                inner = Monolithic(jacobian, _PREFIX)
+        self._preconditioner = Bordered(jacobian, inner)
         self._made_for = jacobian
         self._first_iterations: int | None = None
         self._is_slow = False

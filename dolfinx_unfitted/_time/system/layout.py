@@ -1,32 +1,50 @@
 """All fields' values at their nodes, as one vector."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._problems.nodes import NodeSet
 from ..._support.parallel import anywhere, reduce
 from ..._support.types import Array
+from ..field import is_well_mixed
+from .model import Model
 
 #: The residual of a tiny step may be so large that its square overflows.
 _HUGE = 2.0**512
 
 
+class Tangential(NamedTuple):
+    """A vector's components, which follow each other, and its unit normals ``(dim, nodes)``."""
+
+    fields: list[int]
+    normals: Array
+
+
 class Layout:
     """This rank's unknowns as one vector, field after field. Calls are collective.
 
+    Equations are solved by Galerkin's method in a subspace. There a well-mixed field is constant,
+    and a tangential vector is at right angles to the normal at each node, so it needs no penalty.
+
     Args:
-        names: Of the fields.
-        nodes: Of each field.
+        model: The fields.
+        nodes: Of each.
+        tangentials: The vectors on surfaces.
 
     Attributes:
+        is_mixed: Which fields are well mixed.
         slices: Where each field is in the vector.
         sizes: The length of the vector on this rank, and on all.
         totals: The number of each field's unknowns on all ranks.
     """
 
-    def __init__(self, names: list[str], nodes: list[NodeSet]) -> None:
-        self.names = names
+    def __init__(self, model: Model, nodes: list[NodeSet], tangentials: list[Tangential]) -> None:
+        self.names = model.names
+        self.tangentials = tangentials
+        self.is_mixed = np.array([is_well_mixed(field) for field in model.fields.values()])
+        self._pooled = model.pooled
         self.nodes = nodes
         self.comm = nodes[0].comm
         self._counts, self.totals = np.transpose([own.sizes for own in nodes])
@@ -39,12 +57,28 @@ class Layout:
         return np.repeat(by_field, self._counts)
 
     def norms(self, vector: Array) -> Array:
-        """The root of the mean square of each field's part."""
+        """The root of the mean square of each field's part, or of its whole vector's."""
         with np.errstate(over="ignore", invalid="ignore"):
             squares = reduce(self.comm, [vector[part] @ vector[part] for part in self.slices])
         if np.isinf(squares).any() and not anywhere(self.comm, np.isinf(vector).any()):
             return _HUGE * self.norms(vector / _HUGE)
-        return np.sqrt(squares / self.totals)
+        return self._pooled(np.sqrt(squares / self.totals))
+
+    def means(self, vector: Array) -> Array:
+        """The mean of each field's part."""
+        return reduce(self.comm, [vector[part].sum() for part in self.slices]) / self.totals
+
+    def project(self, vector: Array) -> Array:
+        """The orthogonal projection onto the subspace, in place."""
+        if self.is_mixed.any():
+            means = self.means(vector)
+            for field in np.flatnonzero(self.is_mixed):
+                vector[self.slices[field]] = means[field]
+        for fields, normals in self.tangentials:
+            part = slice(self.slices[fields[0]].start, self.slices[fields[-1]].stop)
+            values = vector[part].reshape(normals.shape)
+            values -= normals * (normals * values).sum(axis=0)
+        return vector
 
     def counts(self, mask: Array) -> Array:
         """How many unknowns of each field are in a mask."""

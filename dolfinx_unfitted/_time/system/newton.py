@@ -116,8 +116,8 @@ class Newton:
         """For each field, the residual that round-off can explain."""
         # With random signs, terms that cancel in a smooth vector add up instead.
         with np.errstate(all="ignore"):
-            terms = jacobian.times(self._layout.random_signs * x)
-        self._equations.require_finite(terms)
+            terms = jacobian.times(self._layout.project(self._layout.random_signs * x))
+        self._equations.require_finite(terms, x)
         return _ROUND_OFF * self._layout.norms(terms)
 
     def _is_small(

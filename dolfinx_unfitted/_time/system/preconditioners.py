@@ -1,5 +1,9 @@
-"""Approximate inverses of a step's Jacobian. All calls are collective."""
+"""Approximate inverses of a step's Jacobian. All calls are collective.
 
+They leave the well-mixed fields at zero, until :class:`Bordered` adds those.
+"""
+
+import itertools
 from collections.abc import Hashable
 from typing import Protocol
 
@@ -13,7 +17,8 @@ from ..._problems.lifetime import Owned, destroy, owned_by
 from ..._problems.scalar_matrices import regular_copy
 from ..._support.parallel import offset, reduce
 from ..._support.types import Array
-from .jacobian import Jacobian
+from ..failures import NotConverged
+from .jacobian import Entries, Jacobian, as_petsc, joined
 
 #: A field's own reactions join its scalar matrix where they outweigh its mass by this factor.
 _STIFF_REACTION = 2.0
@@ -29,7 +34,7 @@ _MISMATCH = 100.0
 class Preconditioner(Protocol):
     """What the Krylov method needs."""
 
-    def __call__(self, residual: Array) -> Array:
+    def __call__(self, residual: Array, /) -> Array:
         """An approximation to the Jacobian's inverse times a vector."""
 
 
@@ -77,13 +82,16 @@ class Factorised:
         diagonals, total_masses = reduce(layout.comm, sums).T
         stiffness = diagonals / np.maximum(total_masses, 1e-100 * diagonals)
         is_stiff = stiffness > _STIFF_DIFFUSION
-        self._scalars = [
-            self._scalar(jacobian, i, is_apart[i], is_stiff[i]) for i in range(len(layout.names))
-        ]
+        self._scalars = {
+            i: self._scalar(jacobian, i, is_apart[i], is_stiff[i])
+            for i in np.flatnonzero(~layout.is_mixed).tolist()
+        }
 
         # With no time derivative, there is only the diagonal to stand for a scalar matrix.
         masses = np.where(layout.spread(left.evolves), masses, jacobian.diagonal)
         coupled = ~(is_diagonal & in_scalar[rows]) & (masses[columns] > 0) & (values != 0)
+        in_space = ~layout.spread(layout.is_mixed)
+        coupled &= in_space[rows] & in_space[columns]
         rows, columns, values = rows[coupled], columns[coupled], values[coupled]
         self._has_reactions = len(values) > 0
         if self._has_reactions:
@@ -122,9 +130,10 @@ class Factorised:
             x.array[:] = residual
             self._local["nodes"].apply(x, y)
             residual = y.array_r.copy()
-        result = np.empty(len(residual))
-        for nodes, part, pc in zip(self._layout.nodes, self._layout.slices, self._scalars):
-            nodes.apply(pc.apply, residual[part], result[part])
+        result = np.zeros(len(residual))
+        for field, pc in self._scalars.items():
+            part = self._layout.slices[field]
+            self._layout.nodes[field].apply(pc.apply, residual[part], result[part])
         return result
 
 
@@ -140,7 +149,10 @@ class Monolithic:
         layout = self._layout = jacobian.layout
         self._owned = owned = owned_by(self, layout.comm)
         self._dependence = jacobian.dependence()
-        mat = jacobian.assembled(range(len(layout.names)))
+        self._in_space = ~layout.spread(layout.is_mixed)
+        mat = jacobian.assembled(np.flatnonzero(~layout.is_mixed).tolist())
+        if layout.tangentials:
+            mat = _tangential_part(jacobian, mat, self._in_space)
         owned["x"], owned["y"] = mat.createVecs()
         owned["pc"] = pc = PETSc.PC().create(layout.comm)
         pc.setOptionsPrefix(prefix)
@@ -157,9 +169,9 @@ class Monolithic:
         layout = self._layout
         blocks = list(dict.fromkeys(layout.nodes))
         parts = [blocks.index(own) if blocks[1:] else i for i, own in enumerate(layout.nodes)]
-        first = offset(layout.comm, layout.sizes[0])
-        for part in dict.fromkeys(parts):
-            rows = first + np.flatnonzero(layout.spread(np.equal(parts, part)))
+        first = offset(layout.comm, self._in_space.sum())
+        for part in np.unique(np.array(parts)[~layout.is_mixed]):
+            rows = first + np.flatnonzero(layout.spread(np.equal(parts, part))[self._in_space])
             indices = PETSc.IS().createGeneral(rows.astype(PETSc.IntType), layout.comm)
             pc.setFieldSplitIS((str(part), indices))
             destroy(indices)
@@ -167,10 +179,68 @@ class Monolithic:
     def __call__(self, residual: Array) -> Array:
         """As for any :class:`Preconditioner`."""
         x, y = self._owned["x"], self._owned["y"]
-        x.array[:] = residual
+        x.array[:] = residual[self._in_space]
         self._owned["pc"].apply(x, y)
+        result = np.zeros(len(residual))
+        result[self._in_space] = y.array_r
         # Pivoting leaves round-off in a field that nothing drives, which must stay at zero.
         driven = self._layout.counts(residual != 0) > 0
         while (reached := driven | (self._dependence @ driven)).sum() > driven.sum():
             driven = reached
-        return y.array_r * self._layout.spread(driven)
+        return result * self._layout.spread(driven)
+
+
+def _tangential_part(jacobian: Jacobian, mat: PETSc.Mat, chosen: Array) -> PETSc.Mat:
+    """``P A P + σ (I - P)`` for the projection P, in the place of a matrix on chosen unknowns."""
+    layout = jacobian.layout
+    size = int(chosen.sum())
+    numbers = np.cumsum(chosen) - 1 + offset(layout.comm, size)
+    sizes = layout.norms(jacobian.diagonal)
+    normal_parts, weighted_parts = [], []
+    for fields, normals in layout.tangentials:
+        for (i, a), (j, b) in itertools.product(zip(fields, normals), repeat=2):
+            rows, columns = numbers[layout.slices[i]], numbers[layout.slices[j]]
+            normal_parts.append(Entries(rows, columns, -a * b))
+            weighted_parts.append(Entries(rows, columns, sizes[i] * a * b))
+    identity = Entries(numbers[chosen], numbers[chosen], np.ones(size))
+    projection = as_petsc(layout.comm, joined([identity, *normal_parts]), size)
+    filling = as_petsc(layout.comm, joined(weighted_parts), size)
+    product = mat.ptap(projection)
+    product.axpy(1.0, filling)
+    destroy(mat, projection, filling)
+    return product
+
+
+class Bordered:
+    """A preconditioner within the subspace, with the Schur complement for the well-mixed fields.
+
+    Args:
+        jacobian: The matrix.
+        inner: For the other fields.
+    """
+
+    def __init__(self, jacobian: Jacobian, inner: Preconditioner) -> None:
+        self._layout = layout = jacobian.layout
+        self._rates = jacobian.rates
+        self._inner = inner
+        self._responses = []
+        columns = []
+        for field in np.flatnonzero(layout.is_mixed):
+            unit = layout.spread(np.arange(len(layout.names)) == field) * 1.0
+            response = unit - layout.project(inner(jacobian.times(unit)))
+            self._responses.append(response)
+            columns.append(layout.means(jacobian.times(response))[layout.is_mixed])
+        try:
+            self._schur_inverse = np.linalg.inv(np.reshape(columns, (len(columns),) * 2).T)
+        except np.linalg.LinAlgError:
+            raise NotConverged("the equations of the well-mixed fields are singular") from None
+
+    def __call__(self, residual: Array) -> Array:
+        """As for any :class:`Preconditioner`."""
+        layout = self._layout
+        result = layout.project(self._inner(residual))
+        if self._responses:
+            left = layout.means(residual + self._rates.times(layout, result))[layout.is_mixed]
+            for value, response in zip(self._schur_inverse @ left, self._responses):
+                result += value * response
+        return result

@@ -1,6 +1,6 @@
 """The user's rates, sorted into reactions and terms that need quadrature."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import ufl
@@ -12,19 +12,15 @@ from ufl.core.expr import Expr
 from ..._forms.cutouts import cells_of
 from ..._forms.fields import refuse_extended
 from ..._forms.integrals import region_of
-from ..._forms.level_set import LevelSet
 from ..._forms.outline import Outline, Template
 from ..._support.parallel import collective
+from ..._support.types import Array
 from .block import FieldBlock
+from .layout import Layout
 from .quadrature import QuadratureTerms
 from .reactions import Reactions, region_under
+from .roots import fields_under_roots, with_nonnegative_arguments
 from .sorting import split_by_test, split_reactions, with_common_rules
-
-#: ``rates(gamma, u, v, t)``.
-Rates = Callable[
-    [LevelSet, Mapping[str, Expr], Mapping[str, Expr], fem.Constant],
-    ufl.Form | Sequence[ufl.Form] | None,
-]
 
 
 def integrals_of(given: object) -> list[ufl.Integral]:
@@ -54,6 +50,7 @@ class SortedRates:
         template: Takes the data of later steps.
         reactions: For each measure that has any.
         quadrature: All other terms.
+        under_roots: For each changed field, those that its rate takes a root or a logarithm of.
     """
 
     def __init__(
@@ -73,6 +70,10 @@ class SortedRates:
         is_linear = all(block.degree == 1 for block in blocks)
         inputs = {*unknowns, *tests, *template.symbols}
 
+        kept = np.concatenate([block.nonnegative for block in dict.fromkeys(blocks)])
+        nonnegative = {u for u, is_kept in zip(unknowns, kept) if is_kept}
+
+        self.under_roots: dict[int, list[int]] = {}
         by_measure: dict[object, tuple[ufl.Integral, dict[int, Expr]]] = {}
         by_field: dict[int, list[ufl.Integral]] = {}
         for integral in template.integrals:
@@ -83,10 +84,13 @@ class SortedRates:
             reaction_terms = split_by_test(reaction, as_one)
             other_terms = split_by_test(rest, as_scalar)
             self._require_within(integral, [*reaction_terms, *other_terms])
+            for i, term in (*reaction_terms.items(), *other_terms.items()):
+                self.under_roots.setdefault(i, []).extend(fields_under_roots(term, fields))
             for i, term in reaction_terms.items():
                 rates = by_measure.setdefault(_measure_of(integral), (integral, {}))[1]
                 rates[i] = rates.get(i, 0) + term
             for i, term in other_terms.items():
+                term = with_nonnegative_arguments(term, nonnegative)
                 by_field.setdefault(i, []).append(integral.reconstruct(integrand=term))
 
         self.reactions = [
@@ -95,6 +99,20 @@ class SortedRates:
         ]
         forms = {i: template.form(own) for i, own in with_common_rules(by_field).items()}
         self.quadrature = QuadratureTerms(forms, unknowns)
+
+    def prepare(self, layout: Layout) -> None:
+        """Follow the unknowns, the level sets and the sampled data, for a new step."""
+        self.quadrature.refresh()
+        for reactions in self.reactions:
+            reactions.locate(layout)
+
+    def loads(self, layout: Layout, x: Array) -> Array:
+        """The rates against the basis, at the unknowns ``x``."""
+        loads = np.zeros(len(x))
+        for reactions in self.reactions:
+            loads += reactions.loads(x, self.template.numbers)
+        self.quadrature.add_loads(layout, x, loads)
+        return loads
 
     def _require_within(self, integral: ufl.Integral, changed: Iterable[int]) -> None:
         """Raise if a term reads or changes a field where it has no values."""

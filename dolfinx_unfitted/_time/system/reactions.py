@@ -56,7 +56,7 @@ class Reactions:
     Args:
         integral: Any on that measure.
         rates: Each changed field's formula, by its number.
-        blocks: Those of the system.
+        blocks: The block of each field.
         fields: The number of each field.
         symbols: The place of each symbol among the numbers.
 
@@ -74,9 +74,11 @@ class Reactions:
     ) -> None:
         self._kinetics = Kinetics(list(rates.values()), fields, symbols)
         self._changed = list(rates)
+        nonnegative = np.concatenate([block.nonnegative for block in dict.fromkeys(blocks)])
         read = self._kinetics.fields
         self.pairs = [(self._changed[i], read[j]) for i, j in self._kinetics.pairs]
 
+        self._least = np.array([0.0 if nonnegative[j] else -np.inf for j in read])[:, None]
         self._region = region_under(integral, blocks[0])
         same = [b for b in blocks if _is_region_of(b, self._region)]
         self._is_shared = bool(same)
@@ -126,12 +128,15 @@ class Reactions:
 
     def loads(self, x: Array, numbers: Array) -> Array:
         """The vector of the reactions, at the unknowns ``x``."""
-        rates = self._kinetics.values(self._means(x), numbers)
+        rates = self._kinetics.values(np.maximum(self._means(x), self._least), numbers)
         return np.bincount(self._rows.ravel(), (rates * self.weights).ravel(), len(x))
 
     def linearised(self, x: Array, numbers: Array, is_free: Array) -> "LinearReactions":
         """The derivative of :meth:`loads`, among the fields that are free."""
-        slopes = self._kinetics.derivatives(self._means(x), numbers)
+        means = self._means(x)
+        slopes = self._kinetics.derivatives(np.maximum(means, self._least), numbers)
+        if (is_clipped := means < self._least).any():
+            slopes[is_clipped[[j for _, j in self._kinetics.pairs]]] = 0
         slopes[[not (is_free[i] and is_free[j]) for i, j in self.pairs]] = 0
         matrix = copy.copy(self._pattern)
         matrix.data = slopes.ravel()
@@ -158,4 +163,4 @@ class LinearReactions(NamedTuple):
 
 def _is_region_of(block: FieldBlock, region: Region) -> bool:
     is_untagged = block.measure.subdomain_id() == "everywhere"
-    return is_untagged and require_region(block.measure) == region
+    return not block.is_well_mixed and is_untagged and require_region(block.measure) == region

@@ -1,8 +1,7 @@
 """A model on one mesh: its blocks of fields, the rates that couple them, and their solver."""
 
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 import ufl
@@ -11,56 +10,23 @@ from ufl.core.expr import Expr
 
 from ..._forms.level_set import LevelSet
 from ..._forms.outline import UFL_HINT, Outline
-from ..._problems.defaults import Options
+from ..._problems.nodes import NodeSet
 from ..._problems.scalar_matrices import MatrixSums
 from ..._support.guard import guarded
 from ..._support.parallel import anywhere
 from ..._support.types import Array
 from ..accuracy import TIGHT, Accuracy
 from ..failures import NotConverged
-from ..field import Field
 from .block import FieldBlock
 from .equations import Equations, LinearTerms
+from .fluxes import ByName, Fields, advection_terms, covariant_terms, fixed_value_terms
+from .jacobian import Jacobian
 from .krylov import LinearSolver
-from .layout import Layout
+from .layout import Layout, Tangential
+from .model import Model
 from .newton import Newton
-from .rates import Rates, SortedRates, integrals_of
-
-
-class Model(NamedTuple):
-    """What is the same on every mesh.
-
-    Attributes:
-        groups: The fields of each block.
-        rates: The user's.
-        petsc_options: The user's.
-    """
-
-    groups: list[dict[str, Field]]
-    rates: Rates | None
-    petsc_options: Options | None
-
-    @property
-    def fields(self) -> dict[str, Field]:
-        """All of them, in the order of the unknowns."""
-        return {name: field for group in self.groups for name, field in group.items()}
-
-    @property
-    def names(self) -> list[str]:
-        """Of all fields, in the order of the unknowns."""
-        return list(self.fields)
-
-    @property
-    def degree(self) -> int:
-        """The highest of any field."""
-        return max((field.degree for field in self.fields.values()), default=1)
-
-
-class ByName(dict[str, Expr]):
-    """Fields or test functions, as the user gets them."""
-
-    def __missing__(self, name: str) -> Expr:
-        raise KeyError(f"the field {name!r} is asked for, but the fields are {list(self)}")
+from .rates import SortedRates, integrals_of
+from .stimuli import Clock
 
 
 class System:
@@ -75,44 +41,74 @@ class System:
     Attributes:
         unknowns: The function of each field, which stands for it in the rates.
         tests: The test function of each.
+        frozen: If any field is advected, a copy of each function that keeps the first guess.
+        has_own_flux: The names of the fields with fixed values that have a flux in the rates.
         noise: For each, the size of the values that round-off explained in the last solve.
     """
 
     def __init__(self, model: Model, gamma: LevelSet) -> None:
         self.model = model
         self.gamma = gamma
-        self.time = fem.Constant(gamma.mesh, 0.0)
+        self.time = Clock(gamma.mesh, 0.0)
         self.blocks = [FieldBlock(gamma, group, self.time) for group in model.groups]
         self._block_of = [block for block in self.blocks for _ in block.fields]
-        self.unknowns, self.tests = ByName(), ByName()
+        self.unknowns: list[fem.Function] = []
         for block in self.blocks:
             zero = fem.Function(block.space)
             for name in block.fields:
                 # A copy shares its communicators, of which MPI has few.
-                self.unknowns[name] = zero.copy()
-                self.unknowns[name].name = name
-                self.tests[name] = ufl.Argument(block.space, 0, len(self.tests))
+                self.unknowns.append(zero.copy())
+                self.unknowns[-1].name = name
+        self.tests = [ufl.Argument(block.space, 0, i) for i, block in enumerate(self._block_of)]
+        is_advected = any(field.velocity is not None for field in model.fields.values())
+        self.frozen = {u: u.copy() for u in self.unknowns if is_advected}
+        self.has_own_flux: set[str] = set()
         self.noise = np.zeros(len(self.unknowns))
+        self._tangential = [name for name in model.given if self._is_tangential(name)]
         self._rates: SortedRates | None = None
         self._layout: Layout | None = None
         self._solver: LinearSolver | None = None
 
-    def arguments(self, t: float, values: Sequence[Array]) -> tuple[Mapping[str, Expr], Expr]:
+    def _is_tangential(self, name: str) -> bool:
+        shape = self.model.given[name].shape
+        block = self._block_of[self.model.components[name][0]]
+        if not shape or not block.is_surface or block.is_well_mixed:
+            return False
+        if shape != (dim := self.gamma.mesh.geometry.dim,):
+            raise ValueError(
+                f"on a surface a vector is tangential, so {name!r} must have the shape ({dim},), "
+                f"not {shape}; for several species, make a Field of each"
+            )
+        return True
+
+    def arguments(self, gamma: LevelSet, t: float, values: Sequence[Array]) -> tuple[Fields, Expr]:
         """The fields with these values and the time, as the user's functions get them."""
         self.time.value[...] = t
         columns = [column for own in values for column in own.T]
-        for function, column in zip(self.unknowns.values(), columns):
+        for function, column in zip(self.unknowns, columns):
             function.x.array[:] = column
-        return self.unknowns, self.time
+        for function, copy in self.frozen.items():
+            copy.x.array[:] = function.x.array
+        shaped = self.model.shaped(self.unknowns)
+        return Fields(shaped, self.model.given, gamma, self.time, self.has_own_flux), self.time
 
     def outline(self, gamma: LevelSet, t: float, values: Sequence[Array]) -> Outline:
-        """Call the user's rates, with a surface that the user may keep."""
-        u, time = self.arguments(t, values)
+        """Call the user's rates, with a surface that the user may keep, and add the fields' own."""
+        u, time = self.arguments(gamma, t, values)
+        v = ByName(self.model.shaped(self.tests))
         integrals = []
         if self.model.rates is not None:
             with guarded(gamma.mesh.comm, "rates(gamma, u, v, t)", UFL_HINT):
-                integrals = integrals_of(self.model.rates(gamma, u, self.tests, time))
-        return Outline(integrals, gamma, self.gamma)
+                integrals = integrals_of(self.model.rates(gamma, u, v, time))
+        forms = []
+        for name, field in self.model.given.items():
+            block = self._block_of[self.model.components[name][0]]
+            forms += fixed_value_terms(u, name, v[name], integrals, block)
+            if field.velocity is not None:
+                forms += advection_terms(u, name, v[name], self.frozen, block)
+            if name in self._tangential:
+                forms += covariant_terms(u, name, v[name], block)
+        return Outline(integrals + integrals_of(forms), gamma, self.gamma)
 
     def read_diffusion(self, t: float) -> None:
         """Bring the diffusivities to this time."""
@@ -121,15 +117,15 @@ class System:
             for diffusivity in block.diffusivities:
                 diffusivity.read(block.measure, block.support.size)
 
-    def read_rates(self, gamma: LevelSet, t: float, values: Sequence[Array]) -> None:
+    def read_rates(self, gamma: LevelSet, t: float, values: Sequence[Array]) -> Outline:
         """Bring the rates to this time. They are prepared anew only if their structure changes."""
         outline = self.outline(gamma, t, values)
         is_new = self._rates is None or outline.structure != self._rates.template.structure
         if anywhere(gamma.mesh.comm, is_new) or self._rates is None:
             self._rates = None
-            unknowns, tests = list(self.unknowns.values()), list(self.tests.values())
-            self._rates = SortedRates(outline, self._block_of, unknowns, tests)
+            self._rates = SortedRates(outline, self._block_of, self.unknowns, self.tests)
         self._rates.template.take(outline)
+        return outline
 
     def solve(
         self,
@@ -161,7 +157,7 @@ class System:
     def consistent(self, terms: Sequence[LinearTerms], values: list[Array]) -> list[Array]:
         """The values, with the fields that have no time derivative solved for from the others."""
         is_free = ~np.concatenate([block.evolves for block in self.blocks])
-        accuracy = Accuracy(TIGHT, np.zeros(len(is_free)), insists=False)
+        accuracy = Accuracy(TIGHT, np.zeros(len(is_free)), np.zeros(len(is_free)), insists=False)
         try:
             return self._solve(terms, self._rates, is_free, values, values, accuracy)
         except NotConverged:
@@ -184,19 +180,68 @@ class System:
         fallback: Sequence[Array],
         accuracy: Accuracy,
     ) -> list[Array]:
-        nodes = [own.nodes for own, block in zip(terms, self.blocks) for _ in block.fields]
-        if self._layout is None or self._layout.nodes != nodes:
-            self._layout = Layout(self.model.names, nodes)
-        layout = self._layout
+        equations = self.equations(terms, rates, is_free)
+        newton = Newton(equations, self.solver, accuracy)
+        x, self.noise = newton.solve(self.vector(guess), self.vector(fallback))
+        return self.values(x)
+
+    def equations(
+        self, terms: Sequence[LinearTerms], rates: SortedRates | None, is_free: Array
+    ) -> Equations:
+        """Those of a step."""
+        layout = self.layout_on([own.nodes for own in terms])
         if self._solver is None:
             self._solver = LinearSolver(layout, self.model.petsc_options)
-            self._sums = MatrixSums(nodes[0])
+            self._sums = MatrixSums(terms[0].nodes)
+        return Equations(layout, self.blocks, terms, rates, self._sums, is_free)
 
-        def as_vector(values: Sequence[Array]) -> Array:
-            return np.concatenate([own.nodes.compact(v).ravel() for own, v in zip(terms, values)])
+    def linearised(self, terms: Sequence[LinearTerms], values: Sequence[Array]) -> Jacobian:
+        """The Jacobian of a step at these values, with the rates that were read last."""
+        equations = self.equations(terms, self._rates, np.ones(len(self.unknowns), bool))
+        return equations.jacobian(self.vector(values), renew=True)
 
-        equations = Equations(layout, self.blocks, terms, rates, self._sums, is_free)
-        newton = Newton(equations, self._solver, accuracy)
-        x, self.noise = newton.solve(as_vector(guess), as_vector(fallback))
-        parts = np.split(x, np.cumsum([own.load.size for own in terms])[:-1])
-        return [own.nodes.nodal(part.reshape(own.load.shape)) for own, part in zip(terms, parts)]
+    def loads(self, nodes: Sequence[NodeSet], values: Sequence[Array]) -> list[Array]:
+        """The rates that were read last, at these values, against the basis."""
+        assert self._rates is not None
+        layout = self.layout_on(nodes)
+        self._rates.prepare(layout)
+        with np.errstate(all="ignore"):
+            return self.values(self._rates.loads(layout, self.vector(values)))
+
+    @property
+    def solver(self) -> LinearSolver:
+        """That of the last equations."""
+        assert self._solver is not None
+        return self._solver
+
+    def layout_on(self, nodes: Sequence[NodeSet]) -> Layout:
+        """That of the unknowns on these nodes of each block. :meth:`vector` then refers to it."""
+        by_field = [own for own, block in zip(nodes, self.blocks) for _ in block.fields]
+        if self._layout is None or self._layout.nodes != by_field:
+            vectors = [self.model.components[name] for name in self._tangential]
+            tangentials = [Tangential(own, self._block_of[own[0]].normals()) for own in vectors]
+            self._layout = Layout(self.model, by_field, tangentials)
+            self._nodes = list(nodes)
+        return self._layout
+
+    def vector(self, values: Sequence[Array]) -> Array:
+        """The unknowns that are nearest to these values."""
+        assert self._layout is not None
+        parts = [nodes.compact(own).ravel() for nodes, own in zip(self._nodes, values)]
+        return self._layout.project(np.concatenate(parts))
+
+    def values(self, x: Array) -> list[Array]:
+        """The values of some unknowns."""
+        shapes = [(len(block.fields), len(own.own)) for block, own in zip(self.blocks, self._nodes)]
+        parts = np.split(x, np.cumsum(np.prod(shapes, axis=1))[:-1])
+        return [own.nodal(part.reshape(s)) for own, part, s in zip(self._nodes, parts, shapes)]
+
+    def tangential(self, values: list[Array]) -> list[Array]:
+        """The values without the normal parts of vectors on surfaces, in place."""
+        for name in self._tangential:
+            block = self._block_of[self.model.components[name][0]]
+            first = list(block.fields).index(f"{name}[0]")
+            normals = block.support.nodes.nodal(block.normals())
+            vectors = values[self.blocks.index(block)][:, first : first + normals.shape[1]]
+            vectors -= normals * (normals * vectors).sum(axis=1, keepdims=True)
+        return values

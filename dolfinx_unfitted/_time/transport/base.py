@@ -5,15 +5,18 @@ import functools
 from collections.abc import Iterator, Sequence
 from typing import Generic, NamedTuple, Protocol, TypeVar
 
+import numpy as np
 import ufl
 from ufl.core.expr import Expr
 
 from ..._forms.measures import require_region
+from ..._meshes.matching import fetch
 from ..._methods.calculus import cell_size, weighted
 from ..._motion.paths import Footprint, Move
 from ..._problems.leaks import leak_within
 from ..._problems.nodes import NodeSet
 from ..._problems.scalar_matrices import Multiple, ScalarMatrix
+from ..._support.parallel import anywhere, reduce
 from ..._support.types import Array
 from ..bdf import History
 from ..system.block import FieldBlock, Support
@@ -93,16 +96,32 @@ class Transport(abc.ABC, Generic[Level]):
         """The vertices that a new band mesh must have for the sake of these levels."""
         return []
 
+    def table(self, levels: Sequence[Level], support: Support) -> Array:
+        """This rank's rows of the table that a checkpoint holds of some levels."""
+        block = self.block
+        columns = np.hstack([self.as_columns(level) for level in levels])
+        used = (support.nodes.mask | columns.any(axis=1))[: block.owned]
+        return np.hstack([block.node_names, columns])[np.flatnonzero(used)]
+
+    def levels_in(self, table: Array, count: int) -> list[Level] | None:
+        """The levels in any rows of such a table; or None if its nodes are not those here."""
+        block, comm = self.block, self.nodes.comm
+        rows, found = fetch(comm, table, block.node_names)
+        unused = reduce(comm, len(table) - found[: block.owned].sum())
+        if anywhere(comm, (block.support.nodes.mask & ~found).any()) or unused:
+            return None
+        return [self.from_columns(columns) for columns in np.hsplit(rows[:, 2:], count)]
+
     def as_columns(self, level: Level) -> Array:
-        """A level as a checkpoint holds it, with a row for each node."""
+        """A level as a table holds it, with a row for each node."""
         return level.values
 
     def from_columns(self, columns: Array) -> Level:
         """The inverse of :meth:`as_columns`."""
         return self.record(columns)
 
-    def doubts(self, known: set[str]) -> Iterator[tuple[str, str]]:
-        """Why the last step may be wrong: a kind and a text, for the kinds not yet known."""
+    def doubts(self, level: Level, known: set[str]) -> Iterator[tuple[str, str]]:
+        """Why the last level may be wrong: a kind and a text, for the kinds not yet known."""
         if "leak" not in known and (leak := leak_within([require_region(self.block.measure)])):
             yield "leak", leak
 

@@ -161,9 +161,9 @@ class Eulerian(Transport[EulerianLevel]):
         owned = self.block.owned
         return reduce(self.block.graph.comm, [level.weights[:owned].sum() for level in levels])
 
-    def doubts(self, known: set[str]) -> Iterator[tuple[str, str]]:
+    def doubts(self, level: EulerianLevel, known: set[str]) -> Iterator[tuple[str, str]]:
         """As for any transport."""
-        yield from super().doubts(known)
+        yield from super().doubts(level, known)
         if self._joins_bodies:
             text = (
                 "separate bodies share unknowns in the strip that they sweep, so a field leaks "

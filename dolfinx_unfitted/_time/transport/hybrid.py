@@ -169,7 +169,7 @@ class Hybrid(Transport[HybridLevel]):
         # The points are off the surface by a step and by the error of Γ_h, which explains some.
         return slip.complaint(t, lag, tolerance=0.3, floor=1e-7 * gamma.h)
 
-    def doubts(self, known: set[str]) -> Iterator[tuple[str, str]]:
+    def doubts(self, level: HybridLevel, known: set[str]) -> Iterator[tuple[str, str]]:
         """As for any transport."""
         if "velocity" not in known and (text := self._doubt_velocity()):
             yield "velocity", text

@@ -1,0 +1,70 @@
+"""Steady states of a model at rest, and the growth of small disturbances. All is collective."""
+
+import functools
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._problems.scalar_matrices import Multiple
+from .._support.parallel import reduce
+from .._support.types import Array
+from .evolution import CoupledModel, values_of
+from .integrator.steady import steady_state
+from .integrator.stepper import State
+from .system.equations import LinearTerms
+from .system.stability import Stepping, rightmost, scales_of
+
+
+def _stepping(evolution: CoupledModel, state: State, user: str) -> Stepping:
+    """The left sides of Euler steps from a state, once the data of its time has been read."""
+    if evolution.geometry.moves:
+        raise NotImplementedError(
+            f"{user} needs a geometry at rest; pass a LevelSet, and give a flow of the material "
+            "as each Field's velocity="
+        )
+    system = evolution.settled(state.space).system
+    system.read_diffusion(state.t)
+    system.read_rates(state.space.geometry.gamma, state.t, values_of(state.history.levels[0]))
+    return functools.partial(_euler_terms, evolution, state)
+
+
+def _euler_terms(
+    evolution: CoupledModel, state: State, inertia: float, damping: float
+) -> list[LinearTerms]:
+    """Off the region, values are held by a penalty alone. Undamped, they would pass for modes."""
+    past = state.history.newest(1).older_by(1 / inertia)
+    terms = evolution.linear_terms(state.space, past, np.array([inertia]))
+    for index, transport in enumerate(state.space.discretisation.transports):
+        if damping and not transport.block.is_well_mixed:
+            penalty = Multiple(damping, transport.penalty_alone().matrix)
+            terms[index] = terms[index]._replace(damping=penalty)
+    return terms
+
+
+def find_steady_state(evolution: CoupledModel, state: State) -> State:
+    """One near this state, with the same conserved totals."""
+    stepping = _stepping(evolution, state, "steady()")
+    system = state.space.discretisation.system
+    scales = scales_of(system, stepping, values_of(state.history.levels[0]))
+    return steady_state(evolution, state, scales.fastest)
+
+
+def find_growth_rates(
+    evolution: CoupledModel, state: State, count: int
+) -> tuple[Array, list[list[Array]]]:
+    """The rates with the largest real parts, and the values of each one's mode.
+
+    Of a conjugate pair, the first has the mode's real part and the second its imaginary part.
+    """
+    stepping = _stepping(evolution, state, "growth_rates()")
+    system = state.space.discretisation.system
+    values = values_of(state.history.levels[0])
+    rates, vectors = rightmost(system, stepping, values, evolution.sizes(state), count)
+    modes = []
+    for rate, vector in zip(rates, vectors):
+        largest = reduce(evolution.geometry.comm, abs(vector).max(initial=0.0), MPI.MAX)
+        modes.append(system.values((-vector.imag if rate.imag < 0 else vector.real) / largest))
+    # Copies of a real rate may come out as a pair, split by round-off.
+    is_real = abs(rates.imag).max() <= 1e-7 * abs(rates).max()
+    return rates.real if is_real else rates, modes

@@ -1,0 +1,267 @@
+"""The terms that a field's own keywords ask for: advection, and fixed values on its edges.
+
+A fixed value g is imposed by Nitsche's method. With the outward normal n, the flux out is
+
+    q = -D ∇u·n + (σ/h) D (u - g) + max(w·n, 0) u + min(w·n, 0) g,
+
+and the rates gain ``-∫ q v + ∫ D ∇v·n (u - g)``. So ``∫ q`` is just what the field loses.
+"""
+
+import dataclasses
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import dot, grad, inner
+from ufl.algorithms import expand_derivatives
+from ufl.core.expr import Expr
+
+from ..._compiler.integrands import substitute
+from ..._forms.integrals import region_of
+from ..._forms.level_set import LevelSet, unit
+from ..._forms.measures import cut_measure, require_region
+from ..._forms.outline import UFL_HINT
+from ..._forms.regions import Constraint, Region
+from ..._methods.calculus import cell_size, jumps, normals_of, weighted
+from ..._support.guard import guarded
+from ..field import Field, Law
+from .block import FieldBlock
+from .diffusion import as_ufl
+
+#: Nitsche's σ, over the square of the degree. With the ghost penalty, it is safe for any cut.
+NITSCHE_PENALTY = 40.0
+
+#: The weight of the continuous interior penalty, beside the speed times h.
+ADVECTION_PENALTY = 0.05
+
+
+class ByName(dict[str, Expr]):
+    """Test functions, as the user gets them."""
+
+    def __missing__(self, name: str) -> Expr:
+        raise KeyError(f"the field {name!r} is asked for, but the fields are {list(self)}")
+
+
+class Edge(NamedTuple):
+    """A part of the boundary of a field's region, and the unit normal that points out of it."""
+
+    measure: ufl.Measure
+    normal: Expr
+
+
+class Fields(ByName):
+    """The fields as the user gets them, by their names.
+
+    Args:
+        values: UFL for each.
+        given: The user's description of each.
+        gamma: Their surface.
+        time: Their time.
+        has_own_flux: The names of those that have terms with a gradient of ``v`` in the rates.
+    """
+
+    def __init__(
+        self,
+        values: Mapping[str, Expr],
+        given: Mapping[str, Field],
+        gamma: LevelSet,
+        time: fem.Constant,
+        has_own_flux: set[str],
+    ) -> None:
+        super().__init__(values)
+        self._given = given
+        self._gamma = gamma
+        self._time = time
+        self._has_own_flux = has_own_flux
+        self._asked: set[str] = set()
+
+    def flux(self, name: str, edge: str = "surface") -> Expr:
+        """What a field loses through an edge with a fixed value, per area and time, as UFL.
+
+        Args:
+            name: Of the field.
+            edge: A key of its ``fixed``.
+        """
+        if name not in self:
+            self.__missing__(name)
+        if edge not in (self._given[name].fixed or ()):
+            raise ValueError(
+                f"{name!r} has no fixed value on the {edge}, so its flux there is what the rates "
+                f"say; give its Field fixed={{{edge!r}: value}}"
+            )
+        self._asked.add(name)
+        self._require_known_flux()
+        return self._nitsche(name, edge)[1]
+
+    def _require_known_flux(self) -> None:
+        for name in self._asked & self._has_own_flux:
+            raise NotImplementedError(
+                f"flux({name!r}) is that of diffusion= and velocity=, but the rates have a further "
+                f"flux of {name!r}; write that as its velocity="
+            )
+
+    def _evaluated(self, label: str, law: Law, shape: tuple[int, ...]) -> Expr:
+        value: object = law
+        if callable(law) and not isinstance(law, Expr):
+            with guarded(self._gamma.mesh.comm, f"{label}, as f(gamma, u, t)", UFL_HINT):
+                value = law(self._gamma, self, self._time)
+        if isinstance(value, numbers.Real) and shape:
+            value = [value] * shape[0] if value == 0 else value
+        if isinstance(value, list | tuple | np.ndarray):
+            value = ufl.as_vector([e if isinstance(e, Expr) else float(e) for e in value])
+        if not isinstance(value, Expr | numbers.Real) or ufl.as_ufl(value).ufl_shape != shape:
+            raise TypeError(
+                f"{label} must be numbers or UFL of the shape {shape}, not {value!r:.60}; for a "
+                "callable of points, return gamma.sample(f)"
+            )
+        return ufl.as_ufl(value)
+
+    def _velocity(self, name: str) -> Expr:
+        law = self._given[name].velocity
+        assert law is not None
+        return self._evaluated(f"the velocity of {name!r}", law, (self._gamma.mesh.geometry.dim,))
+
+    def _diffusivity(self, name: str) -> Expr:
+        return as_ufl(name, self._given[name].diffusion, self._gamma, self._time)
+
+    def _nitsche(self, name: str, kind: str) -> tuple[Edge, Expr, Expr]:
+        """The edge, the flux through it, and the diffusivity times the error in the value."""
+        field, u = self._given[name], self[name]
+        assert field.fixed is not None
+        measure = (
+            field.on if isinstance(field.on, ufl.Measure) else getattr(self._gamma, field.on)()
+        )
+        edge = _box_of(measure) if kind == "box" else _rim_of(measure, name)
+        g = self._evaluated(f"the fixed value of {name!r}", field.fixed[kind], field.shape)
+        D, n = self._diffusivity(name), edge.normal
+        sigma = NITSCHE_PENALTY * field.degree**2 / cell_size(self._gamma)
+        flux = D * (sigma * (u - g) - dot(grad(u), n))
+        if field.velocity is not None:
+            outflow = dot(self._velocity(name), n)
+            flux += ufl.max_value(outflow, 0) * u + ufl.min_value(outflow, 0) * g
+        return edge, flux, D * (u - g)
+
+
+def fixed_value_terms(
+    u: Fields, name: str, v: Expr, rates: Sequence[ufl.Integral], block: FieldBlock
+) -> list[ufl.Form]:
+    """Nitsche's terms for each fixed value of a field, with those of its fluxes in the rates."""
+    forms = []
+    for kind in u._given[name].fixed or ():
+        edge, flux, mismatch = u._nitsche(name, kind)
+        integrand = inner(mismatch, dot(grad(v), edge.normal)) - inner(flux, v)
+        for integral in rates:
+            if (own := _normal_flux(integral, v, edge.normal, block, name)) != 0:
+                u._has_own_flux.add(name)
+                integrand -= own
+        forms.append(integrand * edge.measure)
+    u._require_known_flux()
+    return forms
+
+
+def _normal_flux(integral: ufl.Integral, v: Expr, n: Expr, block: FieldBlock, name: str) -> Expr:
+    """Of a term ``∫ F·∇v`` over the field's region, ``F·n v``: what it leaves on the edge."""
+    region, own = region_of(integral), require_region(block.measure)
+    if region is None or region.dim != own.dim or region.entity != own.entity or region.around:
+        return 0
+    tests = ufl.algorithms.extract_arguments(v)
+
+    def on_edge(node: Expr) -> Expr | None:
+        if isinstance(node, ufl.classes.Grad) and node.ufl_operands[0] in tests:
+            return node.ufl_operands[0] * n
+        if isinstance(node, ufl.classes.Grad) and isinstance(node.ufl_operands[0], ufl.Argument):
+            return ufl.zero(node.ufl_shape)
+        return ufl.zero() if isinstance(node, ufl.Argument) else None
+
+    flux = expand_derivatives(substitute(expand_derivatives(integral.integrand()), on_edge))
+    if flux != 0 and [[c[1:] for c in t] for t in region.terms] != [
+        [c[1:] for c in t] for t in own.terms
+    ]:
+        raise NotImplementedError(
+            f"{name!r} has a fixed value, and a flux in the rates on a part of its region; write "
+            "the flux on the whole region, with a factor that is zero elsewhere"
+        )
+    return flux
+
+
+def _single_term(measure: ufl.Measure) -> tuple[Region, list[Constraint], list[Constraint]]:
+    """A region, the surfaces that it lies on, and the sides of surfaces that it lies within."""
+    region = require_region(measure)
+    surfaces = [c for c in region.constraints if c.is_surface]
+    sides = [c for c in region.constraints if c.is_bulk]
+    is_plain = len(region.terms) == 1 and region.entity == "cell" and not region.around
+    if not is_plain or len(surfaces + sides) < len(region.constraints):
+        raise NotImplementedError(
+            "fixed= needs a region that is an intersection of inside(), outside() and surface(); "
+            "join shapes by union() in place of |"
+        )
+    return region, surfaces, sides
+
+
+def _box_of(measure: ufl.Measure) -> Edge:
+    region, surfaces, _ = _single_term(measure)
+    normal = ufl.FacetNormal(region.mesh)
+    for across in normals_of([c.cut for c in surfaces]):
+        normal = unit(normal - dot(normal, across) * across)
+    return Edge(measure & ufl.ds(region.mesh), normal)
+
+
+def _rim_of(measure: ufl.Measure, name: str) -> Edge:
+    """Where the region ends at a level set. Each point takes the normal of the nearest one."""
+    region, surfaces, sides = _single_term(measure)
+    if not sides:
+        raise ValueError(
+            f"{name!r} lives on the whole surface, which has no edge to fix a value on; clip its "
+            "region by another level set, or use the key 'box'"
+        )
+    terms, normal, nearest = [], None, None
+    for side in sides:
+        terms.append(
+            tuple(Constraint(c.cut, 0.0, 0.0) if c is side else c for c in surfaces + sides)
+        )
+        outward = normals_of([c.cut for c in (*surfaces, side)])[-1] * (1 if side.low < 0 else -1)
+        slope = grad(side.cut.phi)
+        distance = side.cut.phi**2 / dot(slope, slope)
+        if nearest is not None:
+            is_nearer = ufl.lt(distance, nearest)
+            outward = ufl.conditional(is_nearer, outward, normal)
+            distance = ufl.conditional(is_nearer, distance, nearest)
+        normal, nearest = outward, distance
+    rim = dataclasses.replace(region, terms=tuple(terms)).with_cuts(lambda cut: cut)
+    return Edge(cut_measure(rim, None), normal)
+
+
+def advection_terms(
+    u: Fields, name: str, v: Expr, frozen: Mapping[Expr, Expr], block: FieldBlock
+) -> list[ufl.Form]:
+    """The conservative form ``∫ u w·∇v``, with a continuous interior penalty.
+
+    The penalty's weight is the speed times h, less what diffusion provides. It is taken at the
+    ``frozen`` first guess of the fields, since a speed has no derivative at rest.
+    """
+    field, gamma = u[name], block.gamma
+    w = u._velocity(name)
+    transport = block.along(lambda slope: inner(field, dot(grad(v), slope.of_vector(w))))
+
+    known = substitute(w, frozen.get)
+    h = cell_size(gamma)
+    excess = ufl.max_value(ufl.sqrt(dot(known, known)) * h - 2 * u._diffusivity(name), 0)
+    region = require_region(block.measure)
+    across_facets = jumps(gamma, field, v)
+    degree = 2 * block.degree
+    if region.dim == gamma.mesh.topology.dim and not region.smeared:
+        facets = (block.measure & ufl.dS(gamma.mesh))(degree=degree)
+    else:
+        facets = gamma.facets(block.measure, degree=degree)
+        across_facets *= ufl.avg(h) ** (region.dim - gamma.mesh.topology.dim - len(region.smeared))
+    penalty = across_facets * facets + block.penalty(field, v)
+    return [transport, weighted(-ADVECTION_PENALTY * excess, penalty)]
+
+
+def covariant_terms(u: Fields, name: str, v: Expr, block: FieldBlock) -> list[ufl.Form]:
+    """What turns the diffusion of a tangential vector's components into Bochner's Laplacian."""
+    W = block.curvature.weingarten
+    return [u._diffusivity(name) * dot(W * u[name], W * v) * block.measure]

@@ -1,0 +1,76 @@
+"""Well-mixed fields: each is one number, whose product with its region's size is differenced."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..._motion.paths import Move
+from ..._problems.scalar_matrices import Multiple
+from ..._support.parallel import reduce
+from ..._support.types import Array
+from ..bdf import History, combination
+from ..system.block import Support
+from ..system.equations import LinearTerms
+from .base import Departure, Transport
+
+
+class MixedLevel(NamedTuple):
+    """Each field's value, the size of their region, and the number of nodes of the mesh here."""
+
+    means: Array
+    size: float
+    nodes: int
+
+    @property
+    def values(self) -> Array:
+        """The same at all nodes of the mesh, so that the rates may read them anywhere."""
+        return np.tile(self.means, (self.nodes, 1))
+
+
+class WellMixed(Transport[MixedLevel]):
+    """It serves at rest and in any motion."""
+
+    def record(self, values: Array) -> MixedLevel:
+        """The means over the region. Values that are all equal keep their last digit."""
+        support = self.block.support
+        first = reduce(support.nodes.comm, values.max(axis=0, initial=-np.inf), MPI.MAX)
+        means = first + support.total(support.weights[:, None] * (values - first)) / support.size
+        return MixedLevel(means, support.size, len(values))
+
+    def carry(self, old: Departure[MixedLevel], move: Move) -> list[MixedLevel]:
+        """As for any transport."""
+        self.settle()
+        return [level._replace(nodes=len(self.nodes.mask)) for level in old.levels]
+
+    def comparable(self, levels: Sequence[MixedLevel]) -> list[Array]:
+        """Their amounts, over the present size."""
+        return [level.values * (level.size / levels[0].size) for level in levels]
+
+    def linear_terms(self, past: History[MixedLevel], weights: Array) -> LinearTerms:
+        """As for any transport."""
+        block = self.block
+        inertia = float(weights.sum())
+        amounts = [level.means * (level.size / block.support.size) for level in past.levels]
+        earlier = combination(amounts, weights / inertia) * block.evolves
+        load = inertia * np.outer(earlier, block.support.weights[self.nodes.own])
+        storage = [Multiple(inertia * evolves, block.mass) for evolves in block.evolves]
+        return LinearTerms(self.nodes, inertia, storage, [None] * len(storage), load)
+
+    def table(self, levels: Sequence[MixedLevel], support: Support) -> Array:
+        """One row for each level, with its number, the size, and each field's value."""
+        rows = np.array([[j, level.size, *level.means] for j, level in enumerate(levels)])
+        return rows[: len(rows) * (support.nodes.comm.rank == 0)]
+
+    def levels_in(self, table: Array, count: int) -> list[MixedLevel]:
+        """As for any transport."""
+        rows = np.zeros((count, table.shape[1]))
+        rows[table[:, 0].astype(int)] = table
+        rows = reduce(self.nodes.comm, rows)
+        return [MixedLevel(row[2:], row[1], len(self.nodes.mask)) for row in rows]
+
+    def doubts(self, level: MixedLevel, known: set[str]) -> Iterator[tuple[str, str]]:
+        """Separate bodies are meant to share it."""
+        return iter(())
