@@ -1,4 +1,4 @@
-"""Concentrations, stimuli, pools, fixed values, vectors and steady states, against known answers."""
+"""Concentrations, stimuli, pools, fixed values, vectors and steady states."""
 
 from mpi4py import MPI
 
@@ -23,7 +23,7 @@ def ball(n, dim=2, radius=1.0, inside=True, outside=False):
         return np.linalg.norm(x, axis=0) - radius
 
     grid = box(n, dim, 1.3 * radius)
-    mesh = unfitted.create_band_mesh(COMM, grid, phi, inside=inside, outside=outside)
+    mesh = unfitted.create_band_mesh(COMM, grid, (lambda x: -phi(x)) if outside else phi, inside=inside)
     return unfitted.LevelSet(mesh, phi)
 
 
@@ -100,7 +100,7 @@ def test_a_logistic_front_stays_between_zero_and_one():
 
 def test_a_concentration_that_turns_negative_warns_and_names_the_keyword():
     problem = logistic_patch(False)
-    with pytest.warns(UserWarning, match="'c'.*nonnegative=True"):
+    with pytest.warns(UserWarning, match=r"'c'.*nonnegative=True"):
         list(problem.run(6, every=1, rtol=1e-2))
 
 
@@ -149,7 +149,7 @@ def test_a_hill_term_keeps_signs_and_the_total(kind):
 
 
 def test_nan_names_the_field_under_the_root():
-    with pytest.raises((ValueError, RuntimeError), match="'c'.*nonnegative=True"):
+    with pytest.raises((ValueError, RuntimeError), match=r"'c'.*nonnegative=True"):
         list(hill(ball(16), False).run(0.5))
 
 
@@ -178,7 +178,8 @@ def test_every_short_pulse_is_delivered(kind, every):
         pulses = [ufl.conditional(ufl.And(t > s, t < s + 0.001), 1000.0, 0.0) for s in starts]
         return sum(pulses) * v["c"] * gamma.surface()
 
-    problem = TimeProblem(GEOMETRIES[kind](), {"c": Field("inside", 0.1, diffusion=1)}, influx)
+    field = Field("inside", 0.1, diffusion=1, nonnegative=True)
+    problem = TimeProblem(GEOMETRIES[kind](), {"c": field}, influx)
     before = problem.mass()["c"]
     list(problem.run(0.3, every=every))
     entered = (problem.mass()["c"] - before) / unfitted.integrate(1 * problem.gamma.surface())
@@ -279,7 +280,7 @@ def test_fixed_values_on_the_surface_and_the_box_have_full_order(dim, degree, gr
 
     errors = []
     for n in grids:
-        gamma = ball(n, dim, inside=False, outside=True)
+        gamma = ball(n, dim, outside=True)
         fixed = {"surface": harmonic, "box": harmonic}
         field = Field("outside", None, diffusion=3.0, degree=degree, fixed=fixed)
         problem = TimeProblem(gamma, {"c": field})
@@ -458,7 +459,7 @@ def test_the_turing_rate_has_second_order():
         fields = {"u": Field("surface", 1.0, diffusion=1), "v": Field("surface", 0.8, diffusion=20)}
         problem = TimeProblem(ball(n, 3, inside=False), fields, rates)
         problem.steady()
-        values, modes = problem.growth_rates(4)
+        values, _ = problem.growth_rates(4)
         errors.append(abs(values[:3].real.mean() - 0.32458))
     assert values[3].real < 0
     assert order(errors) > 1.7
@@ -484,7 +485,7 @@ def test_steady_states_need_a_geometry_at_rest():
 
 
 @pytest.mark.parametrize("kind", ["disc", "moving"])
-def test_a_model_with_every_kind_of_field_restarts(kind, shared_path):
+def test_a_model_with_every_kind_of_field_restarts(kind, folder):
     def rates(gamma, u, v, t):
         pulse = ufl.conditional(ufl.And(t > 0.25, t < 0.251), 100.0, 0.0)
         pumped = (pulse - u["c"] * u["p"]) * (v["c"] - v["p"])
@@ -500,7 +501,7 @@ def test_a_model_with_every_kind_of_field_restarts(kind, shared_path):
         return TimeProblem(GEOMETRIES[kind](), fields, rates)
 
     whole, second = model(), model()
-    path = shared_path / "model.checkpoint"
+    path = folder / "model.checkpoint"
     next(whole.run(0.4, every=0.2, checkpoint=path))
     list(whole.run(0.4, every=0.2))
     assert list(second.run(0.4, every=0.2, checkpoint=path))[-1] == 0.4

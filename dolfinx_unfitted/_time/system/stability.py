@@ -70,7 +70,7 @@ def scales_of(system: System, stepping: Stepping, values: Sequence[Array]) -> Sc
     fastest = fastest if fastest > 1e-90 else 1.0
     candidates = [*abs(rates), *(own * layout.totals[left.evolves] ** -1.0), fastest]
     slowest = min(rate for rate in candidates if rate > 1e-10 * fastest)
-    frequency = abs(rates.imag)[abs(rates.imag) > -rates.real].max(initial=0.0)
+    frequency = float(abs(rates.imag)[abs(rates.imag) > -rates.real].max(initial=0.0))
     return Scales(fastest, max(growth, rates.real.max(initial=0.0)), frequency, slowest)
 
 
