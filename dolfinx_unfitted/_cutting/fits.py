@@ -8,6 +8,7 @@ import numpy as np
 from .._support.inputs import CHUNK, level_values
 from .._support.native import compiled
 from .._support.types import Array, PointFunction
+from .projection import gradient
 from .tree import BoxTree
 
 #: Two layers of vertices do not determine all coefficients. These weights, by the degree of the
@@ -41,13 +42,6 @@ def shape_of(gradients: Array, hessians: Array) -> tuple[Array, Array]:
     return normals, maps / lengths[:, None]
 
 
-def gradient(phi: PointFunction, x: Array, step: Array | float) -> Array:
-    """Central differences ``(gdim, n)`` at points of that shape."""
-    shifts = step * np.eye(len(x))[:, :, None]
-    rises = [level_values(phi, x + shift) - level_values(phi, x - shift) for shift in shifts]
-    return np.array(rises) / (2 * step)
-
-
 def _tangents(normals: Array) -> Array:
     """Orthonormal rows ``(n, d - 1, d)`` across unit normals."""
     if normals.shape[1] == 2:
@@ -63,21 +57,6 @@ def _disc(dim: int) -> Array:
         return np.linspace(-1, 1, 17)[:, None]
     rings = [radius * np.exp(2j * np.pi * np.arange(n) / n) for radius, n in ((0.5, 6), (1, 12))]
     return np.concatenate([[0j], *rings]).view(np.float64).reshape(-1, 2)
-
-
-def feet(phi: PointFunction, x: Array, step: Array, farthest: Array) -> tuple[Array, Array]:
-    """Points ``(d, n)`` after two of Newton's steps to the surface, and which have got there.
-
-    On the ridge of a distance there is no gradient to follow.
-    """
-    sound = np.ones(x.shape[1], bool)
-    for _ in range(2):
-        slopes = gradient(phi, x, step)
-        with np.errstate(all="ignore"):
-            move = level_values(phi, x) * slopes / (slopes**2).sum(axis=0)
-        sound &= np.linalg.norm(move, axis=0) <= farthest
-        x = x - np.where(sound, move, 0.0)
-    return x, sound
 
 
 def fit_to_formula(

@@ -1,11 +1,13 @@
 """The smooth normal and the Weingarten map of a level set, as functions. All are collective."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
 
-from .._cutting.fits import feet, fit_to_formula, fit_to_values
+from .._cutting.fits import fit_to_formula, fit_to_values
+from .._cutting.projection import linearise, project_by_newton
 from .._meshes import cells as meshcells
 from .._meshes.connected import Graph
 from .._meshes.neighbours import Extension, Neighbours
@@ -69,7 +71,8 @@ def fill_curvature(cut: Cut, curvature: Curvature) -> None:
     else:
         with collective(cut.comm):
             radii = np.maximum(sizes / 10**degree, smoothing)
-            x, sound = feet(cut.source, x, radii / 8, 2 * sizes)
+            linearisation = partial(linearise, cut.source, step=radii / 8)
+            x, sound = project_by_newton(linearisation, x, longest=2 * sizes)
             normals, maps = _from_formula(cut.source, x, radii, sizes, smoothing > 0)
 
     values = np.zeros((len(counts), dim + dim**2))

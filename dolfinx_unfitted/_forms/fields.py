@@ -15,7 +15,7 @@ from ufl.algorithms import expand_derivatives
 
 from .._compiler.integrands import substitute
 from .._compiler.internals import ForeignCoefficient, same_mesh, same_values
-from .._cutting.flow import project
+from .._cutting.projection import project_by_gradient_flow
 from .._cutting.tree import bounding_boxes
 from .._meshes import cells as meshcells
 from .._meshes.evaluation import Patch
@@ -156,6 +156,6 @@ def projector(cut: Cut, box: Array) -> Callable[[Array], Array]:
     def projection(x: Array) -> Array:
         if h == 0 and x.size:
             raise ValueError("there is no surface in the box to extend from: phi has one sign")
-        return project(phi, x, h, source_of(phi).kink_spacing)
+        return project_by_gradient_flow(phi, x, h, source_of(phi).kink_spacing)
 
     return projection

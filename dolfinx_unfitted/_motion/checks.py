@@ -4,12 +4,12 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._cutting.fits import gradient
+from .._cutting.projection import linearise
 from .._forms.level_set import LevelSet, cut_of
 from .._meshes import cells as meshcells
 from .._meshes.band import origin_of
 from .._meshes.grid import Grid
-from .._support.inputs import level_values, position
+from .._support.inputs import position
 from .._support.parallel import collective, reduce
 from .._support.types import Array, PointFunction
 
@@ -79,7 +79,7 @@ class Slip:
         sliding: float = 1.0,
     ) -> None:
         def height(phi: PointFunction, x: Array) -> Array:
-            return level_values(phi, x) / np.linalg.norm(gradient(phi, x, 1e-3 * h), axis=0)
+            return linearise(phi, x, 1e-3 * h)[0]
 
         before, after = phis
         with collective(comm), np.errstate(all="ignore"):

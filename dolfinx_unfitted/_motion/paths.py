@@ -1,6 +1,7 @@
 """Where the material of a surface goes in one step."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -9,7 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from .._cutting.cubics import Cubics
-from .._cutting.fits import gradient
+from .._cutting.projection import gradient, height_and_normal, linearise, project_by_newton
 from .._forms.level_set import LevelSet, cut_of
 from .._forms.pieces import SurfacePieces, areas_of, surface_pieces
 from .._meshes.connected import Graph
@@ -30,6 +31,9 @@ _SLIP = {True: 0.1, False: 0.25}
 
 #: The most iterations of the fit of a translation.
 _FITS = 12
+
+#: A table holds a distance, so a slope below this marks a ridge, where Newton's step is damped.
+_LEAST_SLOPE = 0.5
 
 
 class Paths(NamedTuple):
@@ -218,21 +222,22 @@ def _edges_under(dofs: Array, nodes: Array) -> Array:
     return keys.reshape(-1, 1)
 
 
+def _linearise_cubics(phi: Cubics, x: Array) -> tuple[Array, Array]:
+    """The heights ``(n,)`` and normals at points ``(gdim, n)``; zero beyond the table."""
+    values, gradients = phi.with_gradients(x)
+    height, normal = height_and_normal(values, gradients, _LEAST_SLOPE)
+    return np.nan_to_num(height), np.nan_to_num(normal)
+
+
 def _along_normals(
     phis: tuple[Cubics, Cubics], carry: Callable[[Array], Array], start: Array
 ) -> Array:
     """The ends of paths that go half their way along the old normal, and half along the new."""
-
-    def survey(phi: Cubics, x: Array) -> tuple[Array, Array]:
-        values, slopes = phi.with_gradients(x)
-        length = np.maximum(np.linalg.norm(slopes, axis=0), 0.5)
-        return np.nan_to_num(values / length), np.nan_to_num(slopes / length)
-
-    level, normal = survey(phis[0], start)
-    end = carry(start + (level - survey(phis[1], carry(start))[0]) / 2 * normal)
-    for _ in range(2):
-        height, normal = survey(phis[1], end)
-        end = end + (level - height) * normal
+    before, after = phis
+    level, normal = _linearise_cubics(before, start)
+    height, _ = _linearise_cubics(after, carry(start))
+    halfway = carry(start + (level - height) / 2 * normal)
+    end, _ = project_by_newton(partial(_linearise_cubics, after), halfway, level)
     return end
 
 
@@ -252,10 +257,8 @@ def _fitted(
 
     def survey(phi: PointFunction, x: Array) -> tuple[Array, Array, Array]:
         """The height above the surface, the normal, and the area that each point stands for."""
-        with collective(comm), np.errstate(all="ignore"):
-            slopes = gradient(phi, x, h / 8)
-            length = np.linalg.norm(slopes, axis=0)
-            height, normal = level_values(phi, x) / length, slopes / length
+        with collective(comm):
+            height, normal = linearise(phi, x, h / 8)
         good = np.isfinite(height) & np.isfinite(normal).all(axis=0)
         areas = np.repeat(areas_of(x.T.take(corner_of, axis=0)), dim)
         weights = np.bincount(corner_of.ravel(), areas, len(height))

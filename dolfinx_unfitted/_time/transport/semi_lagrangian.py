@@ -4,7 +4,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from ..._cutting.fits import gradient
+from ..._cutting.projection import gradient
 from ..._cutting.simplices import cofactors, determinants
 from ..._cutting.tree import bounding_boxes
 from ..._forms.compiled import form

@@ -1,23 +1,98 @@
-"""The projection onto a level set along its gradient flow (section 2.1 of the paper)."""
+"""The projection of points onto a level set: by Newton's method, or along the gradient flow.
+
+Newton's method is for points within a cell or two of the surface. The gradient flow (section 2.1
+of the paper) is for any point of a band. The closest point on a cubic interpolant is found by
+compiled code, which Numba's cache keeps with the interpolant: see ``Cubics.nearest``.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 
 from .._support.inputs import level_values, position
 from .._support.types import Array, PointFunction
 
+#: A level set as :func:`height_and_normal` gives it, at points ``(gdim, n)``.
+Linearisation = Callable[[Array], tuple[Array, Array]]
+
 # Bounds on the relative change of the flow's velocity over half a step. Below the first the
 # midpoint rule is used, below the second Runge-Kutta's rule of order four. Either then errs by
 # a few millionths of the step.
-_MIDPOINT, _RUNGE_KUTTA = 2e-3, 0.04
+_MIDPOINT = 2e-3
+_RUNGE_KUTTA = 0.04
 
 # Lengths, as fractions of h: of a difference quotient; of the last correction; and of the step
 # that is taken whatever the change, as at a kink of phi or where its gradient vanishes.
-_DIFFERENCE, _ARRIVED, _SHORTEST = 1e-6, 1e-5, 1 / 128
+_DIFFERENCE = 1e-6
+_ARRIVED = 1e-5
+_SHORTEST = 1 / 128
 
 _MAX_STEPS = 1000
 
+_NEWTON_STEPS = 2
 
-def project(phi: PointFunction, x: Array, h: float, kink_spacing: float = 0.0) -> Array:
+
+def gradient(phi: PointFunction, x: Array, step: Array | float) -> Array:
+    """Central differences ``(gdim, n)`` at points of that shape."""
+    shifts = step * np.eye(len(x))[:, :, None]
+    rises = [level_values(phi, x + shift) - level_values(phi, x - shift) for shift in shifts]
+    return np.array(rises) / (2 * step)
+
+
+def height_and_normal(
+    values: Array, gradients: Array, least_slope: float = 0.0
+) -> tuple[Array, Array]:
+    """``phi/|grad(phi)|``, which is the signed distance to first order, and the unit normal.
+
+    Args:
+        values: Of phi, ``(n,)``.
+        gradients: Of phi, ``(gdim, n)``.
+        least_slope: A smaller ``|grad(phi)|`` counts as this, which shortens the normal.
+
+    Returns:
+        The heights ``(n,)`` and the normals ``(gdim, n)``; not finite where the slope is zero.
+    """
+    slopes = np.maximum(np.linalg.norm(gradients, axis=0), least_slope)
+    return values / slopes, gradients / slopes
+
+
+def linearise(phi: PointFunction, x: Array, step: Array | float) -> tuple[Array, Array]:
+    """:func:`height_and_normal` of a callable at points ``(gdim, n)``, by central differences."""
+    with np.errstate(all="ignore"):
+        return height_and_normal(level_values(phi, x), gradient(phi, x, step))
+
+
+def project_by_newton(
+    linearisation: Linearisation,
+    x: Array,
+    level: Array | float = 0.0,
+    longest: Array | float = np.inf,
+) -> tuple[Array, Array]:
+    """Take two of Newton's steps along the normal.
+
+    Args:
+        linearisation: The level set.
+        x: Points, ``(gdim, n)``.
+        level: The height to bring them to, ``(n,)`` or one for all.
+        longest: A point stops before a step that is longer than this, or NaN. On the ridge of a
+            distance there is no gradient to follow.
+
+    Returns:
+        The new points ``(gdim, n)``, and which of them took all steps, ``(n,)``.
+    """
+    moving = np.ones(x.shape[1], bool)
+    for _ in range(_NEWTON_STEPS):
+        height, normal = linearisation(x)
+        with np.errstate(all="ignore"):
+            step = (level - height) * normal
+        moving &= np.linalg.norm(step, axis=0) <= longest
+        x = x + np.where(moving, step, 0.0)
+    return x, moving
+
+
+def project_by_gradient_flow(
+    phi: PointFunction, x: Array, h: float, kink_spacing: float = 0.0
+) -> Array:
     """Follow ``dx/ds = grad(phi)/|grad(phi)|^2`` from the points ``x`` to ``phi = 0``.
 
     Args:
@@ -35,7 +110,8 @@ def project(phi: PointFunction, x: Array, h: float, kink_spacing: float = 0.0) -
     shortest = max(_SHORTEST * h, kink_spacing / 2)
     with np.errstate(all="ignore"):
         value = level_values(phi, y)
-        result, todo = np.empty_like(x), np.arange(x.shape[1])
+        result = np.empty_like(x)
+        todo = np.arange(x.shape[1])
         reach = np.full(len(todo), 2 * h)
         for _ in range(_MAX_STEPS):
             y, velocity, reach = _step(phi, y, value, reach, delta, shortest)
@@ -47,7 +123,10 @@ def project(phi: PointFunction, x: Array, h: float, kink_spacing: float = 0.0) -
                 result[:, todo] = y - value * velocity
             if not going.any():
                 return result
-            todo, y, value, reach = todo[going], y[:, going], value[going], reach[going]
+            todo = todo[going]
+            y = y[:, going]
+            value = value[going]
+            reach = reach[going]
     raise ValueError(
         f"the gradient flow of phi from {position(x[:, todo[0]])} does not reach the surface: it "
         f"stalls at {position(y[:, 0])}, where phi = {value[0]:.3g}. Use a narrower band or a "
@@ -87,16 +166,20 @@ def _step(
     ds = -np.clip(value, -reach / speed, reach / speed)
     k2 = _velocity(phi, y + 0.5 * ds * k1, delta)
     change = _norm(k2 - k1) / speed
-    end, last = y + ds * k2, k2
+    end = y + ds * k2
+    last = k2
     if change.max() <= _MIDPOINT:
         return end, last, 2 * reach
 
     curved = np.flatnonzero((change > _MIDPOINT) & (change <= _RUNGE_KUTTA))
-    start, s = y.take(curved, axis=1), ds[curved]
-    a, b = k1.take(curved, axis=1), k2.take(curved, axis=1)
+    start = y.take(curved, axis=1)
+    s = ds[curved]
+    a = k1.take(curved, axis=1)
+    b = k2.take(curved, axis=1)
     c = _velocity(phi, start + 0.5 * s * b, delta)
     d = _velocity(phi, start + s * c, delta)
-    end[:, curved], last[:, curved] = start + s / 6 * (a + 2 * b + 2 * c + d), d
+    end[:, curved] = start + s / 6 * (a + 2 * b + 2 * c + d)
+    last[:, curved] = d
     # An inflection, or a kink in the second half, shows only in the second difference.
     change[curved] = np.maximum(change[curved], np.sqrt(_norm(a - b - c + d) / speed[curved]) / 2)
 
