@@ -1,21 +1,36 @@
-"""Signed distances from computed level sets."""
+"""Redistancing: the signed distance to the zero set of a computed level set.
+
+:func:`redistance` works on any mesh of simplices, from the exact distances to the pieces of Γ_h.
+:class:`ClosestPointRedistancing` works on a grid's table of vertices, from the closest points on
+the zero set of its cubic interpolant.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
+from scipy.spatial import KDTree
 
+from .._cutting.cubics import Cubics
 from .._cutting.distance import Nearest
-from .._cutting.simplices import inverses
+from .._cutting.simplices import edges, inverses, products
 from .._cutting.tree import bounding_boxes
 from .._forms.level_set import LevelSet, cut_of, require_surface
 from .._forms.pieces import require_flat, surface_pieces
+from .._meshes.cells import cell_vertices
 from .._meshes.connected import Graph
 from .._meshes.neighbours import Neighbours
+from .._meshes.table import VertexTable
 from .._support.inputs import pad, real
-from .._support.parallel import hull, reduce, send_to_boxes
+from .._support.parallel import anywhere, hull, reduce, send_to_boxes
+from .._support.rows import sums_by
 from .._support.types import Array
 
 #: Where all vertices are at one of two distances, as beside a plane, these leave the bend at zero.
 _RIDGES = (1e-14, 1e-14, 1e-3)
+
+#: The change of a table's value near the surface, over what the strain explains.
+_MENDING = 3
 
 
 def redistance(gamma: LevelSet | fem.Function, *, cutoff: float | None = None) -> fem.Function:
@@ -47,20 +62,34 @@ def redistance(gamma: LevelSet | fem.Function, *, cutoff: float | None = None) -
             f"cutoff = {cutoff} would move the surface; it must be h = {gamma.h} or more"
         )
     require_flat(gamma.mesh)
-    points, pieces = pad(cut_of(gamma).points()).T, surface_pieces(cut_of(gamma)).corners
-    pieces = np.pad(pieces, ((0, 0), (0, 0), (0, 3 - pieces.shape[2])))
-    wanted = hull(np.stack([points, points], axis=1), cutoff)
-    (pieces,) = send_to_boxes(gamma.mesh.comm, wanted, bounding_boxes(pieces), pieces)
-    result, signs = gamma.phi.copy(), np.sign(gamma.phi.x.array)
-    found = _keeping_the_surface(gamma, signs * Nearest(pieces)(points, cutoff).distances)
+    signs = np.sign(gamma.phi.x.array)
+    found = _keeping_the_surface(gamma, signs * _distances_to_pieces(gamma, cutoff))
+    result = gamma.phi.copy()
     result.x.array[:] = signs * np.clip(signs * found, 1e-16 * gamma.h, cutoff)
     result.x.scatter_forward()
     return result
 
 
+def _distances_to_pieces(gamma: LevelSet, cutoff: float) -> Array:
+    """The distance ``(vertices,)`` to Γ_h, of all ranks, or the cutoff if that is less."""
+    cut = cut_of(gamma)
+    points = pad(cut.points()).T
+    pieces = surface_pieces(cut).corners
+    pieces = np.pad(pieces, ((0, 0), (0, 0), (0, 3 - pieces.shape[2])))
+    wanted = hull(_point_boxes(points), cutoff)
+    (pieces,) = send_to_boxes(gamma.mesh.comm, wanted, bounding_boxes(pieces), pieces)
+    return Nearest(pieces)(points, cutoff).distances
+
+
+def _point_boxes(points: Array) -> Array:
+    """Points ``(n, d)`` as boxes ``(n, 2, d)``."""
+    return np.stack([points, points], axis=1)
+
+
 def _keeping_the_surface(gamma: LevelSet, exact: Array) -> Array:
     """The signed distances to Γ_h, but at the vertices of cut cells the level set, straightened."""
-    cut, V = cut_of(gamma), gamma.phi.function_space
+    cut = cut_of(gamma)
+    V = gamma.phi.function_space
     near = cut.active(0.0, 0.0)
     neighbours = Neighbours(Graph(V), cut.dofs[cut.cells(0.0, 0.0)])
 
@@ -69,7 +98,8 @@ def _keeping_the_surface(gamma: LevelSet, exact: Array) -> Array:
         return sums[:, :-1] / np.maximum(sums[:, -1:], 1)
 
     # Inside, the distance to a flat piece is too short by as much as it is too long outside.
-    given, d = np.where(near, cut.values.x.array, 0.0), exact / gamma.h
+    given = np.where(near, cut.values.x.array, 0.0)
+    d = exact / gamma.h
     mine = cut.own_cut_vertices()
     scaled = given / np.divide(*reduce(cut.comm, [abs(given[mine]).sum(), abs(d[mine]).sum()]))
 
@@ -83,3 +113,114 @@ def _keeping_the_surface(gamma: LevelSet, exact: Array) -> Array:
     # One slope for all moves nothing. It serves where the distances are too uncertain to object.
     changes, doubts = mean_around(abs(np.column_stack([straight - scaled, straight - d]))).T
     return np.where(near, gamma.h * np.where(changes <= doubts, scaled, straight), exact)
+
+
+class Seeds(NamedTuple):
+    """A point of Γ_h in each of this rank's cut cells, with some P1 functions there.
+
+    Attributes:
+        points: ``(n, dim)``.
+        normals: Likewise.
+        values: ``(n, functions)``.
+        gradients: ``(n, dim, functions)``.
+    """
+
+    points: Array
+    normals: Array
+    values: Array
+    gradients: Array
+
+
+def seeds_of(gamma: LevelSet, columns: Array) -> Seeds:
+    """For the functions with these values ``(vertices, functions)``. Collective."""
+    cut = cut_of(gamma)
+    pieces = surface_pieces(cut)
+    cells, owners = np.unique(pieces.cells, return_inverse=True)
+    middles = np.einsum("p,pcv->pv", pieces.areas + 1e-300, pieces.nodes)
+    weights = sums_by(owners, middles, len(cells))[:, None]
+    weights /= weights.sum(axis=2, keepdims=True)
+    vertices = cell_vertices(gamma.mesh, cells)
+    values = np.column_stack([cut.values.x.array, columns])[cut.dofs[cells]]
+    gradients = products(inverses(edges(vertices)), edges(values))
+    normals = gradients[..., 0] / np.linalg.norm(gradients[..., 0], axis=1, keepdims=True)
+    points = products(weights, vertices)[:, 0]
+    there = products(weights, values)[:, 0]
+    return Seeds(points, normals, there[:, 1:], gradients[..., 1:])
+
+
+class ClosestPointRedistancing:
+    """The signed distance to the zero set of a table's cubic interpolant. Calls are collective.
+
+    It errs by O(h⁴), so it can be taken anew in each step. The closest point that gives it also
+    extends the seeds' functions, as constants along the normals.
+
+    Args:
+        table: The level set.
+        seeds: On its surface. The search for a closest point starts at the nearest of them.
+        radius: A point with no seed within this distance gets NaN.
+    """
+
+    def __init__(self, table: VertexTable, seeds: Seeds, radius: float) -> None:
+        self._table = table
+        self._seeds = seeds
+        self._radius = radius
+        self._h = table.lattice.grid.h
+        #: What this rank has gathered of the surface, and the box of points that it serves.
+        self._near: tuple[Seeds, KDTree, Cubics] | None = None
+        self._box = hull(np.empty((0, 2, table.lattice.dim)))
+
+    def __call__(self, x: Array) -> Array:
+        """Rows ``(n, 1 + functions)`` at points ``(dim, n)``: the distance, then the extensions."""
+        seeds, tree, cubics = self._gather(x)
+        levels, errors = self._levels(cubics, x)
+
+        _, nearest = tree.query(x.T, distance_upper_bound=self._radius)
+        found = np.flatnonzero(nearest < len(seeds.points))
+        nearest = nearest[found]
+        guesses = seeds.points[nearest]
+        closest, distances = cubics.nearest(x[:, found], guesses.T)
+        rises = np.einsum("ni,nif->nf", closest.T - guesses, seeds.gradients[nearest])
+
+        rows = np.full((x.shape[1], 1 + seeds.values.shape[1]), np.nan)
+        rows[found, 0] = np.copysign(distances, levels[found])
+        rows[found, 1:] = seeds.values[nearest] + rises
+
+        strain = self._table.extent.strain
+        if np.isfinite(strain):
+            # The cubics swell a part that is a few cells thin, and would do so again in each step,
+            # however short. So near the surface, only what the last step has spoilt is mended.
+            near = np.flatnonzero(abs(rows[:, 0]) < self._h)
+            allowed = errors[near] + _MENDING * strain * abs(rows[near, 0])
+            rows[near, 0] = np.clip(rows[near, 0], levels[near] - allowed, levels[near] + allowed)
+        return rows
+
+    def _gather(self, x: Array) -> tuple[Seeds, KDTree, Cubics]:
+        """All of the surface that is within the radius of these points ``(dim, n)``."""
+        comm = self._table.comm
+        h = self._h
+        box = hull(_point_boxes(x.T))
+        is_beyond = (box[0] < self._box[0]).any() or (box[1] > self._box[1]).any()
+        if self._near is None or (comm.size > 1 and anywhere(comm, is_beyond)):
+            self._box = hull(box[None], self._table.far + 2 * h)
+            wanted = hull(self._box[None], self._radius)
+            boxes = _point_boxes(self._seeds.points)
+            seeds = Seeds(*send_to_boxes(comm, wanted, boxes, *self._seeds))
+            # Of seeds that are equally near, all ranks must take the same.
+            noise = np.sin(seeds.points @ np.array([91.7, 53.3, 71.9])[: len(x)] / h + 1)
+            tree = KDTree(seeds.points + 1e-6 * h * noise[:, None] * seeds.normals, 32)
+            cubics = self._table.cubics(hull(wanted[None], 2 * h))
+            self._near = seeds, tree, cubics
+        return self._near
+
+    def _levels(self, cubics: Cubics, x: Array) -> tuple[Array, Array]:
+        """The level set ``(n,)`` at points, with the right sign, and how much it may be off."""
+        lattice = self._table.lattice
+        levels, _ = cubics.with_gradients(x)
+        # A cube that lacks its stencil is not cut, so any of its vertices tells the side.
+        uncut = np.flatnonzero(np.isnan(levels))
+        keys = lattice.nearest(x[:, uncut])
+        levels[uncut] = self._table.at(keys)[:, 0]
+        gaps = x[:, uncut] - lattice.coordinates(lattice.index(keys))
+        errors = np.zeros(x.shape[1])
+        errors[uncut] = np.linalg.norm(gaps, axis=0)
+        return levels, errors

@@ -8,13 +8,14 @@ from dolfinx.mesh import Mesh
 
 from ..._forms.holding import note_held
 from ..._forms.level_set import LevelSet, cut_of, move
+from ..._geometry.offsets import Map, Offset
+from ..._geometry.redistancing import seeds_of
 from ..._io.checkpoint_files import Saved
 from ..._meshes.band import Origin, mesh_between, mesh_of_cubes
 from ..._meshes.grid import Grid, Lattice
 from ..._meshes.table import Extent, VertexTable, dilated
 from ..._motion.flow import Law
 from ..._motion.motion import MotionState, StepInterval, state_at
-from ..._motion.offsets import Map, Offset, seeds_of
 from ..._motion.paths import Footprint, flow, surroundings
 from ..._support.inputs import level_values, position
 from ..._support.parallel import collective, reduce
