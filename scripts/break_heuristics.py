@@ -1,0 +1,650 @@
+"""Breaks each heuristic of the time layer in a copy of the checkout, and expects a test to fail.
+
+Usage: ``scripts/with-env python scripts/break_heuristics.py [FILTER ...]``. With filters, only the
+rows that contain one of them are tried. The tests must pass on the checkout itself.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+ROOT = Path(__file__).parents[1]
+LAYER = "dolfinx_unfitted/_time"
+
+
+class Breakage(NamedTuple):
+    """A text that occurs once in a file of the layer, its replacement, and a test that notices."""
+
+    file: str
+    text: str
+    replacement: str
+    test: str
+
+
+BREAKAGES = [
+    Breakage(
+        "integrator/controller.py",
+        "shape_ratio) <= 1 ",
+        "shape_ratio) <= 100 ",
+        "test_step_control.py::test_a_step_over_a_switch_is_rejected_until_it_meets_the_tolerance",
+    ),
+    Breakage(
+        "integrator/controller.py",
+        "max(ratios.max(initial=0.0), shape_ratio)",
+        "ratios.max(initial=0.0)",
+        "test_flows.py::test_run_finds_a_switch_in_the_law",
+    ),
+    Breakage(
+        "integrator/controller.py",
+        " and state.travel <= 2 * TRAVEL",
+        "",
+        "test_step_control.py::test_a_surface_that_starts_suddenly_moves_at_most_a_cell_in_a_step",
+    ),
+    Breakage(
+        "integrator/controller.py",
+        "SHARE = 0.2",
+        "SHARE = 20.0",
+        "test_step_control.py::test_the_errors_of_many_steps_add_up_to_a_few_tolerances",
+    ),
+    Breakage(
+        "integrator/controller.py",
+        "SAFETY = 0.85",
+        "SAFETY = 1.0",
+        "test_step_control.py::test_few_steps_of_a_smooth_run_are_rejected",
+    ),
+    Breakage(
+        "integrator/controller.py",
+        "MIN_SHRINK = 0.1",
+        "MIN_SHRINK = 0.0",
+        "test_step_control.py::test_one_huge_error_does_not_shrink_the_step_to_nothing",
+    ),
+    Breakage(
+        "integrator/controller.py",
+        "MAX_GROWTH = {2: 2.0, 3: 1.5, 4: 1.25, 5: 1.12}",
+        "MAX_GROWTH = dict.fromkeys(range(6), 100)",
+        "test_step_control.py::test_steps_grow_slowly_enough_to_be_accepted",
+    ),
+    Breakage(
+        "integrator/controller.py",
+        "TRAVEL = 0.5",
+        "TRAVEL = 1e3",
+        "test_step_control.py::test_a_surface_that_starts_suddenly_moves_at_most_a_cell_in_a_step",
+    ),
+    Breakage(
+        "integrator/controller.py",
+        "UNSEEN = 1e-4",
+        "UNSEEN = 0.0",
+        "test_step_control.py::test_a_change_far_below_the_tolerance_is_not_resolved",
+    ),
+    Breakage(
+        "integrator/controller.py",
+        "UNSEEN = 1e-4",
+        "UNSEEN = 1.0",
+        "test_step_control.py::test_a_tiny_disturbance_grows_at_its_own_rate",
+    ),
+    Breakage(
+        "integrator/controller.py",
+        "WOBBLE = 3e-3",
+        "WOBBLE = 0.0",
+        "test_step_control.py::test_a_uniform_field_on_an_orbiting_disc_takes_few_steps",
+    ),
+    Breakage(
+        "integrator/controller.py",
+        "min(for_size, max(for_change, 0.5))",
+        "for_size",
+        "test_step_control.py::test_a_tiny_disturbance_grows_at_its_own_rate",
+    ),
+    Breakage(
+        "integrator/controller.py",
+        "100 * evolution.noise(state)",
+        "0",
+        "test_step_control.py::test_a_species_that_is_only_round_off_does_not_hold_up_a_run",
+    ),
+    Breakage(
+        "integrator/controller.py",
+        "return estimates[:-1], estimates[-1]",
+        "return estimates[:-1], evolution.deviations(step.state, past, np.eye(1, len(past)))[0]",
+        "test_step_control.py::test_steps_stay_even_where_a_field_turns_round",
+    ),
+    Breakage(
+        "integrator/driver.py",
+        "NEGLIGIBLE = 1e-7",
+        "NEGLIGIBLE = 1e-30",
+        "test_step_control.py::test_a_decay_is_not_followed_for_ever",
+    ),
+    Breakage(
+        "integrator/driver.py",
+        "NEGLIGIBLE = 1e-7",
+        "NEGLIGIBLE = 0.1",
+        "test_step_control.py::test_a_decay_is_followed_over_five_decades",
+    ),
+    Breakage(
+        "integrator/driver.py",
+        "_FIRST_STEP = 1e-4",
+        "_FIRST_STEP = 1.0",
+        "test_step_control.py::test_the_first_step_does_not_pass_over_an_early_pulse",
+    ),
+    Breakage(
+        "integrator/driver.py",
+        "_NEWTON_SHARE = 1e-5",
+        "_NEWTON_SHARE = 1e-12",
+        "test_step_control.py::test_newton_s_method_does_no_more_than_the_tolerance_asks",
+    ),
+    Breakage(
+        "integrator/driver.py",
+        "_FILLING = 1e-2",
+        "_FILLING = 0.0",
+        "test_step_control.py::test_species_that_wake_one_another_do_not_force_tiny_steps",
+    ),
+    Breakage(
+        "integrator/driver.py",
+        "_FILLING = 1e-2",
+        "_FILLING = 1e4",
+        "test_step_control.py::test_a_species_that_starts_at_zero_is_resolved",
+    ),
+    Breakage(
+        "integrator/driver.py",
+        "_SOARING = 5",
+        "_SOARING = 1e30",
+        "test_step_control.py::test_the_foot_of_a_pulse_is_not_resolved",
+    ),
+    Breakage(
+        "integrator/driver.py",
+        "_AHEAD = 32",
+        "_AHEAD = 1",
+        "test_step_control.py::test_the_foot_of_a_pulse_is_not_resolved",
+    ),
+    Breakage(
+        "integrator/driver.py",
+        "_MOST_REFUSALS = 6",
+        "_MOST_REFUSALS = 0",
+        "test_step_control.py::test_a_run_gets_past_any_number_of_separate_faults",
+    ),
+    Breakage(
+        "integrator/driver.py",
+        "_MOST_REFUSALS = 6",
+        "_MOST_REFUSALS = 10**9",
+        "test_time_moving.py::test_a_run_stops_where_the_surface_leaves_the_box",
+    ),
+    Breakage(
+        "integrator/driver.py",
+        "_PASSED = 5",
+        "_PASSED = 10**9",
+        "test_step_control.py::test_a_run_gets_past_any_number_of_separate_faults",
+    ),
+    Breakage(
+        "integrator/driver.py",
+        "_PASSED = 5",
+        "_PASSED = 0",
+        "test_time_moving.py::test_a_run_stops_where_the_surface_leaves_the_box",
+    ),
+    Breakage(
+        "integrator/driver.py",
+        "_STALL_TIME = 50, 1e-3",
+        "_STALL_TIME = 10**9, 1e-3",
+        "test_step_control.py::test_a_run_that_is_held_at_a_switch_gives_up_soon",
+    ),
+    Breakage(
+        "integrator/driver.py",
+        "_STALL_TIME = 50, 1e-3",
+        "_STALL_TIME = 50, 0.0",
+        "test_step_control.py::test_a_run_that_is_held_at_a_switch_gives_up_soon",
+    ),
+    Breakage(
+        "integrator/driver.py",
+        "sizes[known == 0] = np.inf",
+        "pass",
+        "test_step_control.py::test_a_species_with_no_size_now_or_ahead_gets_started",
+    ),
+    Breakage(
+        "accuracy.py",
+        "TIGHT = 1e-10",
+        "TIGHT = 1e-2",
+        "test_time_at_rest.py::test_a_long_step_solves_its_nonlinear_equations",
+    ),
+    Breakage(
+        "bdf.py",
+        "_STABLE_GROWTH = 2.4",
+        "_STABLE_GROWTH = 1e99",
+        "test_mass.py::test_any_steps_keep_the_mass_and_the_accuracy",
+    ),
+    Breakage(
+        "problem.py",
+        "_ORDERS_AT_REST = range(2, 6)",
+        "_ORDERS_AT_REST = range(2, 3)",
+        "test_step_control.py::test_variable_order_saves_steps_at_rest",
+    ),
+    Breakage(
+        "schedule.py",
+        "_SAVE_AFTER = 300.0",
+        "_SAVE_AFTER = 1e99",
+        "test_step_control.py::test_a_checkpoint_is_written_between_results_only_every_few_minutes",
+    ),
+    Breakage(
+        "system/newton.py",
+        "_SLOW = 0.03",
+        "_SLOW = 1e9",
+        "test_step_control.py::test_a_jacobian_that_converges_slowly_is_renewed",
+    ),
+    Breakage(
+        "system/newton.py",
+        "_FAR = 0.25",
+        "_FAR = 1e9",
+        "test_networks.py::test_long_steps_through_an_initial_layer_find_no_spurious_root",
+    ),
+    Breakage(
+        "system/newton.py",
+        "_MOST_RISES = 3",
+        "_MOST_RISES = 0",
+        "test_step_control.py::test_species_that_wake_one_another_do_not_force_tiny_steps",
+    ),
+    Breakage(
+        "system/newton.py",
+        "_ITERATIONS = 16, 50",
+        "_ITERATIONS = 1, 50",
+        "test_step_control.py::test_a_decay_is_followed_over_five_decades",
+    ),
+    Breakage(
+        "system/newton.py",
+        "_ITERATIONS = 16, 50",
+        "_ITERATIONS = 16, 2",
+        "test_step_control.py::test_a_given_step_is_damped_where_newton_s_method_overshoots",
+    ),
+    Breakage(
+        "system/newton.py",
+        "self._damping(jacobian, x, step) if damped else 1",
+        "1",
+        "test_step_control.py::test_a_given_step_is_damped_where_newton_s_method_overshoots",
+    ),
+    Breakage(
+        "system/newton.py",
+        "_ROUND_OFF = 1e-14",
+        "_ROUND_OFF = 0.0",
+        "test_step_control.py::test_a_species_that_is_only_round_off_does_not_hold_up_a_run",
+    ),
+    Breakage(
+        "system/krylov.py",
+        "_GAIN = 1e-4",
+        "_GAIN = 0.9",
+        "test_step_control.py::test_stiff_diffusion_gets_multigrid",
+    ),
+    Breakage(
+        "system/krylov.py",
+        "_GAIN = 1e-4",
+        "_GAIN = 1e-14",
+        "test_step_control.py::test_mild_steps_share_a_cheap_preconditioner",
+    ),
+    Breakage(
+        "system/krylov.py",
+        "_DRIFT = 1.5, 2.0",
+        "_DRIFT = 0.5, 2.0",
+        "test_step_control.py::test_mild_steps_share_a_cheap_preconditioner",
+    ),
+    Breakage(
+        "system/krylov.py",
+        "_DRIFT = 1.5, 2.0",
+        "_DRIFT = 1e9, 2.0",
+        "test_step_control.py::test_the_preconditioner_follows_a_growing_step",
+    ),
+    Breakage(
+        "system/krylov.py",
+        "_DRIFT = 1.5, 2.0",
+        "_DRIFT = 1.5, 1e9",
+        "test_step_control.py::test_the_preconditioner_follows_a_reaction_that_turns_stiff",
+    ),
+    Breakage(
+        "system/krylov.py",
+        "ksp.its > 1.5 * self._first_iterations + 3",
+        "False",
+        "test_step_control.py::test_a_preconditioner_that_has_become_slow_is_renewed",
+    ),
+    Breakage(
+        "system/krylov.py",
+        "fill=0 if is_new else 1",
+        "fill=0",
+        "test_step_control.py::test_a_preconditioner_at_rest_gets_fill",
+    ),
+    Breakage(
+        "system/preconditioners.py",
+        "_STIFF_REACTION = 2.0",
+        "_STIFF_REACTION = 1e99",
+        "test_step_control.py::test_the_preconditioner_follows_a_reaction_that_turns_stiff",
+    ),
+    Breakage(
+        "system/preconditioners.py",
+        "_STIFF_DIFFUSION = 150.0",
+        "_STIFF_DIFFUSION = 1e99",
+        "test_step_control.py::test_stiff_diffusion_gets_multigrid",
+    ),
+    Breakage(
+        "system/preconditioners.py",
+        "_STIFF_DIFFUSION = 150.0",
+        "_STIFF_DIFFUSION = 0.0",
+        "test_step_control.py::test_mild_steps_share_a_cheap_preconditioner",
+    ),
+    Breakage(
+        "system/preconditioners.py",
+        "_MISMATCH = 100.0",
+        "_MISMATCH = 1e99",
+        "test_step_control.py::test_a_fast_diffuser_does_not_spoil_the_preconditioner_of_a_slow_one",
+    ),
+    Breakage(
+        "system/balance.py",
+        "_UNCANCELLED = 1e-10",
+        "_UNCANCELLED = 0.0",
+        "test_step_control.py::test_a_potential_with_no_balance_of_mass_is_not_shifted",
+    ),
+    Breakage(
+        "system/reactions.py",
+        "_NO_WEIGHT = 1e-13",
+        "_NO_WEIGHT = 0.0",
+        "test_step_control.py::test_a_rate_on_facets_is_not_read_at_the_vertices_beside_them",
+    ),
+    Breakage(
+        "system/layout.py",
+        "_HUGE = 2.0**512",
+        "_HUGE = 1.0",
+        "test_mass.py::test_any_steps_keep_the_mass_and_the_accuracy",
+    ),
+    Breakage(
+        "transport/base.py",
+        "MASS_PENALTY = 0.003",
+        "MASS_PENALTY = 0.003e-6",
+        "test_stabilisation.py::test_the_mass_penalty_bounds_the_values_on_slivers",
+    ),
+    Breakage(
+        "transport/base.py",
+        "STIFFNESS_PENALTY = 0.1",
+        "STIFFNESS_PENALTY = 0.0",
+        "test_stabilisation.py::test_the_stiffness_penalty_damps_the_values_on_slivers",
+    ),
+    Breakage(
+        "transport/lagrange_galerkin.py",
+        "100 * NO_MASS",
+        "1e-2",
+        "test_stabilisation.py::test_a_millionth_of_the_mass_that_lands_astray_is_sought_in_a_wider_band",
+    ),
+    Breakage(
+        "transport/lagrange_galerkin.py",
+        "_PENALTY = 0.3",
+        "_PENALTY = 1e-9",
+        "test_stabilisation.py::test_the_penalty_of_a_moving_surface_grows_with_the_cells_in_its_radius",
+    ),
+    Breakage(
+        "transport/lagrange_galerkin.py",
+        "_LEAST_PENALTY = 2.0",
+        "_LEAST_PENALTY = 0.0",
+        "test_stabilisation.py::test_a_surface_of_few_cells_still_has_a_penalty",
+    ),
+    Breakage(
+        "transport/lagrange_galerkin.py",
+        "_MOST_PENALTY = 100.0",
+        "_MOST_PENALTY = 1e12",
+        "test_stabilisation.py::test_the_penalty_of_a_very_fine_grid_does_not_blur_short_waves",
+    ),
+    Breakage(
+        "transport/lagrange_galerkin.py",
+        "_SMALLEST = 2.5",
+        "_SMALLEST = 0.0",
+        "test_time_moving.py::test_short_steps_do_not_slip_past_a_drop_that_vanishes_on_a_vertex",
+    ),
+    Breakage(
+        "transport/semi_lagrangian.py",
+        "> NO_MASS",
+        "> 1e-2",
+        "test_stabilisation.py::test_the_loss_of_a_millionth_of_the_mass_is_refused",
+    ),
+    Breakage(
+        "transport/semi_lagrangian.py",
+        "_PENALTY = 0.1",
+        "_PENALTY = 0.0",
+        "test_stabilisation.py::test_the_penalty_of_degree_2_damps_the_noise_of_many_steps",
+    ),
+    Breakage(
+        "transport/semi_lagrangian.py",
+        "_KINKS = 2",
+        "_KINKS = 0",
+        "test_stabilisation.py::test_degree_2_stays_of_third_order_on_fine_grids",
+    ),
+    Breakage(
+        "transport/semi_lagrangian.py",
+        "_DIFFERENCE = 1e-2",
+        "_DIFFERENCE = 1e-5",
+        "test_stabilisation.py::test_degree_2_carries_a_constant_to_round_off",
+    ),
+    Breakage(
+        "transport/projection.py",
+        "_LEAST_TRAVEL = 1e-4",
+        "_LEAST_TRAVEL = 0.0",
+        "test_stabilisation.py::test_a_surface_that_pauses_keeps_its_field_and_tame_values_beside_it",
+    ),
+    Breakage(
+        "transport/eulerian.py",
+        "> NO_MASS",
+        "> 1e-2",
+        "test_stabilisation.py::test_the_loss_of_a_millionth_of_the_mass_is_refused",
+    ),
+    Breakage(
+        "transport/eulerian.py",
+        "_STRIP_PENALTY = 0.1",
+        "_STRIP_PENALTY = 0.0",
+        "test_stabilisation.py::test_the_strip_penalty_bounds_a_field_with_no_diffusion",
+    ),
+    Breakage(
+        "transport/eulerian.py",
+        "_INTERIOR_PENALTY = 0.1",
+        "_INTERIOR_PENALTY = 0.0",
+        "test_stabilisation.py::test_the_interior_penalty_keeps_the_ripples_of_a_sharp_spot_near_it",
+    ),
+    Breakage(
+        "transport/eulerian.py",
+        "_LEAST_PENALTY = 1e-5",
+        "_LEAST_PENALTY = 0.0",
+        "test_stabilisation.py::test_a_bulk_that_pauses_needs_no_slower_solver",
+    ),
+    Breakage(
+        "transport/eulerian.py",
+        "_SMOOTHED = 0.2",
+        "_SMOOTHED = 0.0",
+        "test_stabilisation.py::test_no_potential_flow_is_sought_where_diffusion_smooths_the_bulk",
+    ),
+    Breakage(
+        "transport/eulerian.py",
+        "piling > _SMOOTHED * least",
+        "False",
+        "test_time_moving.py::test_a_dye_in_the_bulk_stays_uniform_in_long_steps",
+    ),
+    Breakage(
+        "transport/eulerian.py",
+        "_REACH = 4",
+        "_REACH = 0",
+        "test_stabilisation.py::test_a_neighbour_absorbs_the_mass_of_a_crumb",
+    ),
+    Breakage(
+        "transport/eulerian.py",
+        "(1 + self._courant)",
+        "1",
+        "test_stabilisation.py::test_a_wide_strip_gets_more_penalty",
+    ),
+    Breakage(
+        "transport/eulerian.py",
+        " * (v / volumes[0])",
+        "",
+        "test_step_control.py::test_a_uniform_field_on_an_orbiting_disc_takes_few_steps",
+    ),
+    Breakage(
+        "transport/eulerian.py",
+        "common * own.values",
+        "own.values",
+        "test_step_control.py::test_vertices_that_enter_the_bulk_do_not_count_as_errors",
+    ),
+    Breakage(
+        "transport/eulerian.py",
+        "STIFFNESS_PENALTY * u,",
+        "1e-30 * u,",
+        "test_time_moving.py::test_a_dye_in_the_bulk_stays_uniform_in_long_steps",
+    ),
+    Breakage(
+        "transport/vanishing.py",
+        "NO_MASS = 1e-13",
+        "NO_MASS = 1e-2",
+        "test_stabilisation.py::test_the_loss_of_a_millionth_of_the_mass_is_refused",
+    ),
+    Breakage(
+        "transport/vanishing.py",
+        "_CRUMB = 3",
+        "_CRUMB = 0",
+        "test_stabilisation.py::test_a_neighbour_absorbs_the_mass_of_a_crumb",
+    ),
+    Breakage(
+        "transport/vanishing.py",
+        "_CRUMB = 3",
+        "_CRUMB = 1000",
+        "test_time_moving.py::test_short_steps_do_not_slip_past_a_drop_that_vanishes_on_a_vertex",
+    ),
+    Breakage(
+        "transport/hybrid.py",
+        "_LEAST_SPREAD = 1e-12",
+        "_LEAST_SPREAD = 0.0",
+        "test_bad_steps.py::test_a_tiny_step_leaves_no_round_off_beside_the_surface",
+    ),
+    Breakage(
+        "transport/hybrid.py",
+        "_PECLET = 100",
+        "_PECLET = 1e9",
+        "test_bad_steps.py::test_too_little_diffusion_for_the_grid_is_named",
+    ),
+    Breakage(
+        "geometry/prescribed.py",
+        "_LANDINGS = (0.15, 1.0, 3.0)",
+        "_LANDINGS = (0.15,)",
+        "test_time_moving.py::test_drops_merge_and_split",
+    ),
+    Breakage(
+        "geometry/prescribed.py",
+        "_LANDINGS = (0.15, 1.0, 3.0)",
+        "_LANDINGS = (3.0,)",
+        "test_time_moving.py::test_the_band_is_no_wider_than_the_step_needs",
+    ),
+    Breakage(
+        "geometry/prescribed.py",
+        "_MARGIN = 1.0",
+        "_MARGIN = 0.0",
+        "test_stabilisation.py::test_a_band_mesh_serves_many_short_steps",
+    ),
+    Breakage(
+        "geometry/prescribed.py",
+        "_STEPS = 8",
+        "_STEPS = 0",
+        "test_stabilisation.py::test_a_band_mesh_serves_many_short_steps",
+    ),
+    Breakage(
+        "geometry/prescribed.py",
+        "_FEW_PIECES = 2000",
+        "_FEW_PIECES = 0",
+        "test_stabilisation.py::test_a_band_mesh_serves_many_short_steps",
+    ),
+    Breakage(
+        "geometry/prescribed.py",
+        "if 2 * paths.sweep >= _MARGIN * cell:",
+        "if False:",
+        "test_time_moving.py::test_the_band_is_no_wider_than_the_step_needs",
+    ),
+    Breakage(
+        "geometry/flow.py",
+        "_THIN = 0.03",
+        "_THIN = 1.0",
+        "test_flows.py::test_a_disc_comes_back_from_a_vortex",
+    ),
+    Breakage(
+        "geometry/displacement.py",
+        "_SAFETY = 1.5",
+        "_SAFETY = 1.0",
+        "test_stabilisation.py::test_the_tension_keeps_a_circle_steady_in_long_steps",
+    ),
+    Breakage(
+        "geometry/displacement.py",
+        "_PENALTY = 0.1",
+        "_PENALTY = 0.0",
+        "test_stabilisation.py::test_a_speed_that_jumps_between_cells_is_extended_smoothly",
+    ),
+    Breakage(
+        "geometry/displacement.py",
+        "(dt * surprise) ** 2",
+        "0",
+        "test_flows.py::test_run_finds_a_switch_in_the_law",
+    ),
+    Breakage(
+        "diagnostics.py",
+        "_SHARP = 0.6",
+        "_SHARP = 1e3",
+        "test_time_moving.py::test_a_layer_that_is_too_thin_warns",
+    ),
+    Breakage(
+        "diagnostics.py",
+        "_LOOK_EVERY = 4",
+        "_LOOK_EVERY = 1",
+        "test_stabilisation.py::test_a_wavy_field_is_searched_for_layers_only_in_some_steps",
+    ),
+    Breakage(
+        "roughness.py",
+        "_SLIVER = 0.15",
+        "_SLIVER = 0.0",
+        "test_stabilisation.py::test_values_on_slivers_are_not_taken_for_a_layer",
+    ),
+    Breakage(
+        "roughness.py",
+        "_SMOOTH = 0.05",
+        "_SMOOTH = 0.0",
+        "test_stabilisation.py::test_a_plainly_smooth_field_is_not_searched_for_layers",
+    ),
+    Breakage(
+        "roughness.py",
+        "_SMOOTH = 0.05",
+        "_SMOOTH = 1e3",
+        "test_time_moving.py::test_a_layer_that_is_too_thin_warns",
+    ),
+]
+
+
+def outcome(breakage: Breakage, checkout: Path) -> str:
+    """Run the test with the breakage in place, and say whether it was noticed."""
+    path = checkout / LAYER / breakage.file
+    source = path.read_text()
+    if source.count(breakage.text) != 1:
+        return "STALE TEXT"
+    command = [sys.executable, "-B", "-m", "pytest", "-qx", f"tests/{breakage.test}"]
+    search_path = os.pathsep.join([str(checkout), os.environ.get("PYTHONPATH", "")])
+    environment = os.environ | {"PYTHONPATH": search_path}
+    path.write_text(source.replace(breakage.text, breakage.replacement))
+    result = subprocess.run(command, cwd=checkout, env=environment, capture_output=True)
+    path.write_text(source)
+    return {0: "UNNOTICED", 1: "noticed"}.get(result.returncode, "TEST DID NOT RUN")
+
+
+def main(filters: list[str]) -> str | None:
+    """Try the rows that the filters choose, and list those that no test has noticed."""
+    chosen = [row for row in BREAKAGES if any(word in " ".join(row) for word in filters or [""])]
+    if not chosen:
+        return f"no row contains any of {filters}"
+    missed = []
+    with tempfile.TemporaryDirectory() as folder:
+        checkout = Path(folder)
+        shutil.copy(ROOT / "pyproject.toml", checkout)
+        for name in ("dolfinx_unfitted", "demos", "tests"):
+            shutil.copytree(ROOT / name, checkout / name)
+        for row in chosen:
+            result = outcome(row, checkout)
+            line = f"{result}: {row.file}: {row.text!r} -> {row.replacement!r}"
+            print(line, flush=True)
+            if result != "noticed":
+                missed.append(line)
+    return "\n".join(["No test has noticed these:", *missed]) if missed else None
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
