@@ -14,14 +14,12 @@
 from collections.abc import Callable
 
 import numpy as np
-import ufl
-from dolfinx import fem
 from ufl import dot, inner
 
 import dolfinx_unfitted as unfitted
 from common import Expr, Fields, Form, comm, parser, require, save, say
 
-DIFFUSION, DT = 0.01, 0.02
+DIFFUSION = 0.01
 
 
 def sphere(x: np.ndarray) -> np.ndarray:
@@ -29,34 +27,20 @@ def sphere(x: np.ndarray) -> np.ndarray:
     return np.linalg.norm(x, axis=0) - 1
 
 
-def spread(
-    gamma: unfitted.LevelSet, initial: Callable, marangoni: float, until: float
-) -> tuple[fem.Function, fem.Function]:
-    """The surfactant and the flow at the end."""
-    V = fem.functionspace(gamma.mesh, ("Lagrange", 2, (3,)))
-    flow, change = fem.Function(V, name="w"), fem.Function(V)
-    ds, start = gamma.surface(degree=4), fem.Constant(gamma.mesh, 0.0)
+def film(gamma: unfitted.LevelSet, initial: Callable, marangoni: float) -> unfitted.TimeProblem:
+    """The flow has no time derivative, so its rates are a balance of forces."""
 
-    def transport(gamma: unfitted.LevelSet, u: Fields, v: Fields, t: Expr) -> Form:
-        w = flow + (t - start) / DT * change  # Extrapolated through the step.
-        return u["c"] * dot(w, unfitted.tangential_grad(gamma, v["c"])) * ds
+    def forces(gamma: unfitted.LevelSet, u: Fields, v: Fields, t: Expr) -> Form:
+        strain = unfitted.surface_strain(gamma, u["w"])
+        viscous = 2 * inner(strain, unfitted.surface_strain(gamma, v["w"]))
+        pull = -marangoni * unfitted.tangential_grad(gamma, u["c"])
+        return (dot(pull - u["w"], v["w"]) - viscous) * gamma.surface(degree=4)
 
-    field = unfitted.Field("surface", initial, diffusion=DIFFUSION, degree=2)
-    surfactant = unfitted.TimeProblem(gamma, {"c": field}, transport)
-
-    w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-    strain_w, strain_v = unfitted.surface_strain(gamma, w), unfitted.surface_strain(gamma, v)
-    a = (2 * inner(strain_w, strain_v) + dot(w, v)) * ds
-    a += unfitted.tangential_penalty(gamma, w, v, ds) + unfitted.normal_penalty(gamma, w, v)
-    pull = -marangoni * unfitted.tangential_grad(gamma, surfactant.u["c"])
-    film = unfitted.LinearProblem(a, dot(pull, v) * ds, u=flow)
-    film.solve()
-    for _ in range(round(until / DT)):
-        start.value, before = surfactant.t, flow.x.array.copy()
-        surfactant.step(DT)
-        film.solve()
-        change.x.array[:] = flow.x.array - before
-    return surfactant.u["c"], flow
+    surfactant = unfitted.Field(
+        "surface", initial, diffusion=DIFFUSION, degree=2, velocity=lambda gamma, u, t: u["w"]
+    )
+    flow = unfitted.Field("surface", None, degree=2, shape=(3,))
+    return unfitted.TimeProblem(gamma, {"c": surfactant, "w": flow}, forces)
 
 
 def ripple_rate(gamma: unfitted.LevelSet, marangoni: float) -> float:
@@ -65,10 +49,12 @@ def ripple_rate(gamma: unfitted.LevelSet, marangoni: float) -> float:
     def ripple(x: np.ndarray) -> np.ndarray:
         return 0.01 * x[0] * x[1] / (x**2).sum(axis=0)
 
-    c, _ = spread(gamma, lambda x: 1 + ripple(x), marangoni, 5 * DT)
-    first, ds = gamma.sample(ripple), gamma.surface()
-    left = unfitted.integrate((c - 1) * first * ds) / unfitted.integrate(first**2 * ds)
-    return -np.log(left) / (5 * DT)
+    problem = film(gamma, lambda x: 1 + ripple(x), marangoni)
+    list(problem.run(0.1, every=0.1))
+    first = gamma.sample(ripple)
+    ds = gamma.surface()
+    left = unfitted.integrate((problem.u["c"] - 1) * first * ds)
+    return -np.log(left / unfitted.integrate(first**2 * ds)) / problem.t
 
 
 def patches(x: np.ndarray) -> np.ndarray:
@@ -81,7 +67,7 @@ def patches(x: np.ndarray) -> np.ndarray:
 if __name__ == "__main__":
     args = parser(
         "A surfactant spreads by the flow that it drives.",
-        n=(20, "cubes a side"),
+        n=(14, "cubes a side"),
         marangoni=(4.0, "the Marangoni number"),
         until=(0.5, "the end"),
     ).parse_args()
@@ -90,6 +76,9 @@ if __name__ == "__main__":
     rate, known = ripple_rate(gamma, args.marangoni), 6 * (DIFFUSION + args.marangoni / 11)
     say(f"a ripple decays at the rate {rate:.4f}; by theory {known:.4f}")
     require(abs(rate / known - 1) < 0.02, "the flow flattens a ripple at the known rate")
-    c, w = spread(gamma, patches, args.marangoni, args.until)
+    problem = film(gamma, patches, args.marangoni)
+    list(problem.run(args.until))
+    c = problem.u["c"]
+    w = problem.u["w"]
     save(args.output, "marangoni", gamma, c, w, arrows=w, title="Surfactant and flow", cmap="magma")
 # -

@@ -68,7 +68,7 @@ DEMOS = {
     ),
     "bulk_surface": ("--n 12 --degree 2", r"12 +1\.2\d\de-03", "bulk_surface.png"),
     "receptors": ("--n 12 --until 0.01", r"\d+% of the protein", "receptors.png"),
-    "min_proteins": ("--n 6 --until 70 --every 7", r"period of [34]\d s", "min_proteins.gif"),
+    "min_proteins": ("--n 7 --until 70 --every 7", r"period of [34]\d s", "min_proteins.gif"),
     "crawling_cell": ("--n 20 --until 6", r"total: .*e(-1[3-9]|\+00)", "crawling_cell.gif"),
     "surfactant": ("--n 12 --peclet 4", r"t = 8: \d\.\d% from", "surfactant.png"),
     "turing_growth": ("--n 20 --until 0.02", r"volume has grown by \d", "turing_growth.gif"),
@@ -86,12 +86,18 @@ DEMOS = {
         r"viscosity took 0\.\d+",
         "kelvin_helmholtz.gif",
     ),
-    "marangoni": ("--n 10 --until 0.04", r"rate 2\.2\d+; by theory 2\.2418", "marangoni.png"),
+    "marangoni": ("--n 7 --until 0.01", r"rate 2\.2\d+; by theory 2\.2418", "marangoni.png"),
     "growing_surface": (
         "--n 12 --steps 4 --no-reactions",
         r"mass: (\d\.\de-1[4-9]|0\.0e\+00)",
         "growing_surface.png",
     ),
+    "active_cortex": (
+        "--n 17 --count 1 --until 2",
+        r"1\.9\d\d +2\.000\nthe polarity goes from 0\.009 to 0\.[23]",
+        "active_cortex.png",
+    ),
+    "calcium": ("--n 6 --until 12.5", r"4\.0000000\d µM µm³ entered", "calcium_means.png"),
 }
 
 
