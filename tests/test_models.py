@@ -23,7 +23,9 @@ def ball(n, dim=2, radius=1.0, inside=True, outside=False):
         return np.linalg.norm(x, axis=0) - radius
 
     grid = box(n, dim, 1.3 * radius)
-    mesh = unfitted.create_band_mesh(COMM, grid, (lambda x: -phi(x)) if outside else phi, inside=inside)
+    mesh = unfitted.create_band_mesh(
+        COMM, grid, (lambda x: -phi(x)) if outside else phi, inside=inside
+    )
     return unfitted.LevelSet(mesh, phi)
 
 
@@ -255,11 +257,13 @@ def test_a_pool_follows_its_ode(kind):
 
 def test_a_mass_in_the_rates_does_not_lag():
     def decay(gamma, u, v, t):
-        return -problem.mass()["a"] / start * v["a"] * gamma.surface()
+        share = problem.mass()["a"] / start if problem else 1.0
+        return -share * v["a"] * gamma.surface()
 
     errors = []
     for steps in (10, 20, 40):
-        problem = TimeProblem(ball(12), {"a": Field("surface", 1.0)}, lambda *a: decay(*a))
+        problem = None
+        problem = TimeProblem(ball(12), {"a": Field("surface", 1.0)}, decay)
         start = problem.mass()["a"]
         for _ in range(steps):
             problem.step(1 / steps)

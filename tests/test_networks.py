@@ -174,6 +174,29 @@ def test_a_reaction_is_treated_alike_however_its_equations_are_written():
     assert after["c"] > 1.2 * before["c"]
 
 
+@pytest.mark.parametrize("parts", ["weights", "conditions", "regions"])
+def test_a_nonlinear_flux_that_is_shared_out_by_position_keeps_the_total(parts):
+    gamma = on_band(sphere, 2, 12, inside=True)
+    wall = LevelSet(gamma.mesh, lambda x: x[0] - 0.13)
+    x = ufl.SpatialCoordinate(gamma.mesh)
+
+    def law(gamma, u, v, t):
+        flux = 5 * u["a"] ** 2
+        loss = flux * v["a"] * gamma.inside()
+        if parts == "regions":
+            left = flux * v["b"] * (gamma.inside() & wall.inside())
+            return left + flux * v["c"] * (gamma.inside() & wall.outside()) - loss
+        share = x[0] ** 2 if parts == "weights" else ufl.conditional(x[0] > 0, 1.0, 0.0)
+        return flux * (share * v["b"] + (1 - share) * v["c"]) * gamma.inside() - loss
+
+    fields = dict.fromkeys("abc", Field("inside", lambda x: 1.1 + x[1], diffusion=0.1))
+    problem = TimeProblem(gamma, fields, law)
+    before = problem.mass()
+    after = march(problem, 0.2, 4).mass()
+    assert after["a"] < 0.6 * before["a"]
+    assert sum(after.values()) == pytest.approx(sum(before.values()), rel=1e-12)
+
+
 def test_a_rate_sees_only_the_values_on_its_region():
     """At the outer nodes 1 + x is negative. On a square of facets, some nodes have no weight."""
 

@@ -10,6 +10,8 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
+from dolfinx.mesh import locate_entities, meshtags
 from time_cases import Ball, march, swimmer
 
 import dolfinx_unfitted as unfitted
@@ -105,6 +107,40 @@ def test_a_run_with_another_term_or_region_is_not_resumed(change, folder):
     if change == "nucleus":
         with pytest.raises(ValueError, match="other regions"):
             unfitted.load_checkpoint(folder / "run", make(change))
+
+
+@pytest.mark.ranks
+def test_a_run_is_resumed_in_whatever_order_its_constants_were_made(folder):
+    def make(order, values):
+        gamma = on_band(sphere, 2, 8)
+        k = {i: fem.Constant(gamma.mesh, values[i]) for i in order}
+
+        def law(gamma, u, v, t):
+            return (k[0] * k[1] + k[1] * k[2] - (k[0] + k[2]) * u["a"]) * v["a"] * gamma.surface()
+
+        return TimeProblem(gamma, {"a": Field("surface", 1.0)}, law)
+
+    list(make([0, 1, 2], [1.0, 2.0, 3.0]).run(0.01, checkpoint=folder / "run"))
+    with pytest.raises(ValueError, match="other initial values, rates"):
+        list(make([0, 1, 2], [2.0, 1.0, 3.0]).run(0.02, checkpoint=folder / "run"))
+    resumed = make([2, 1, 0], [1.0, 2.0, 3.0])
+    assert list(resumed.run(0.02, every=0.005, checkpoint=folder / "run")) == [0.015, 0.02]
+
+
+@pytest.mark.ranks
+def test_a_run_with_other_tagged_cells_is_not_resumed(folder):
+    def make(axis):
+        gamma = on_band(sphere, 2, 8)
+        cells = locate_entities(gamma.mesh, 2, lambda x: x[axis] > -1e-9)
+        tags = meshtags(gamma.mesh, 2, cells, 1)
+        half = gamma.surface() & ufl.dx(1, domain=gamma.mesh, subdomain_data=tags)
+        fields = {"a": Field("surface", 1.0)}
+        return TimeProblem(gamma, fields, lambda gamma, u, v, t: -u["a"] * v["a"] * half)
+
+    list(make(0).run(0.01, checkpoint=folder / "run"))
+    with pytest.raises(ValueError, match="other initial values, rates"):
+        list(make(1).run(0.02, checkpoint=folder / "run"))
+    assert list(make(0).run(0.02, every=0.005, checkpoint=folder / "run")) == [0.015, 0.02]
 
 
 @pytest.mark.serial

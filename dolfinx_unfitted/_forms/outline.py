@@ -36,7 +36,6 @@ class Outline:
     Attributes:
         structure: Equal for two sets of integrals that differ in nothing but the data.
         nodes: All distinct nodes of the integrands, each after its operands.
-        descriptions: Of each of them, without its data.
         numbers: The literal numbers and the entries of constants.
         holders: The sampled fields, and the functions that belong to the surface.
     """
@@ -49,7 +48,6 @@ class Outline:
         self.numbers: list[float] = []
         self.holders: list[Expr] = []
         self.nodes: dict[Expr, int] = {}
-        self.descriptions: dict[Expr, Hashable] = {}
         self.structure: list[Hashable] = []
         self._counted: dict[object, int] = {}
         visited: set[Expr] = set()
@@ -57,11 +55,10 @@ class Outline:
             for node in unique_post_traversal(integral.integrand(), visited):
                 if node not in self.nodes:
                     self.nodes[node] = len(self.nodes)
-                    self.descriptions[node] = self._describe(node)
+                    self.structure.append(self._describe(node))
             tags = integral.subdomain_id(), id(integral.subdomain_data())
             where = integral.integral_type(), tags, tuple(self.metadata(integral).items())
             self.structure.append((self.nodes[integral.integrand()], where))
-        self.structure += self.descriptions.values()
 
     def metadata(self, integral: ufl.Integral) -> dict[str, object]:
         """That of an integral, with its region on the follower."""

@@ -47,7 +47,7 @@ def find_steady_state(evolution: CoupledModel, state: State) -> State:
     stepping = _stepping(evolution, state, "steady()")
     system = state.space.discretisation.system
     scales = scales_of(system, stepping, values_of(state.history.levels[0]))
-    return steady_state(evolution, state, scales.fastest)
+    return steady_state(evolution, state, scales.fastest, scales.slowest)
 
 
 def find_growth_rates(

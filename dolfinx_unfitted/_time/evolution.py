@@ -23,7 +23,7 @@ from .integrator.stepper import Plan, State
 from .stops import Stops
 from .system.block import FieldBlock, Support
 from .system.equations import LinearTerms
-from .system.limiter import kept_nonnegative, require_nonnegative
+from .system.limiter import admissible, kept_nonnegative, require_nonnegative
 from .system.model import Model
 from .system.stimuli import StimulusSearch
 from .system.system import System
@@ -134,7 +134,7 @@ class CoupledModel:
         system = self.settled(space).system
         for block, own in zip(system.blocks, values):
             require_nonnegative(block, own)
-        values = _limited(system, system.tangential(list(values)), np.full(len(self.names), np.inf))
+        values = list(map(admissible, system.blocks, values))
         return State(t, space, History((self._record(space, values),)))
 
     def initial_state(self) -> State:

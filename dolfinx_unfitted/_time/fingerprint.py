@@ -13,6 +13,8 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
+from .._forms.canonical import canonical_operands, in_order
+from .._forms.compiled import integrate
 from .._forms.cut import Cut
 from .._forms.fields import PointField
 from .._forms.integrals import plain_metadata, region_of
@@ -27,6 +29,9 @@ from .evolution import CoupledModel, values_of
 from .integrator.stepper import State
 from .system.fluxes import ByName
 from .system.rates import integrals_of
+
+#: That of a wave which no symmetry of a grid keeps, times h.
+_WAVE_VECTOR = np.array([0.131, 0.173, 0.219])
 
 
 class Fingerprint(NamedTuple):
@@ -56,8 +61,15 @@ def are_close(ours: list[float], theirs: list[float]) -> bool:
 
 def _moments(comm: MPI.Comm, x: Array, values: Array, h: float) -> list[float]:
     """For each column, a sum that changes with its sign and its pattern, and is far from zero."""
-    wave = 1 + np.sin(x @ np.array([0.131, 0.173, 0.219])[: x.shape[1]] / (h or 1.0) + 1) / 2
+    wave = 1 + np.sin(x @ _WAVE_VECTOR[: x.shape[1]] / (h or 1.0) + 1) / 2
     return reduce(comm, (2 * abs(values) + wave[:, None] * values).sum(axis=0)).tolist()
+
+
+def _moment_on(integral: ufl.Integral, h: float) -> ufl.Form:
+    """A functional that changes with the entities that an integral is over."""
+    x = ufl.SpatialCoordinate(integral.ufl_domain())
+    phase = sum(k * coordinate for k, coordinate in zip(_WAVE_VECTOR, x))
+    return ufl.Form([integral.reconstruct(integrand=2 + ufl.sin(phase / (h or 1.0) + 1))])
 
 
 def fingerprint_of(evolution: CoupledModel, state: State) -> Fingerprint:
@@ -82,11 +94,10 @@ def fingerprint_of(evolution: CoupledModel, state: State) -> Fingerprint:
     names = dict(zip(system.unknowns, evolution.names))
     names |= {copy: names[u] for u, copy in system.frozen.items()}
     describer = _Describer(names, cut)
-    words = [describer.node(node, entry) for node, entry in outline.descriptions.items()]
-    words += [(outline.nodes[i.integrand()], describer.measure(i)) for i in outline.integrals]
+    words = describer.integrals(outline.integrals)
     words += [name for name, field in evolution.model.fields.items() if field.nonnegative]
     structure = hashlib.sha1(repr(words).encode()).hexdigest()
-    return Fingerprint(origin, structure, outline.numbers + describer.figures)
+    return Fingerprint(origin, structure, describer.figures)
 
 
 def figures_of_regions(state: State) -> list[float]:
@@ -108,8 +119,20 @@ class _Describer:
         self._names = names
         self._cut = cut
         self._cuts: dict[Cut, int] = {}
+        self._indices: dict[object, int] = {}
 
-    def node(self, node: Expr, description: Hashable) -> Hashable:
+    def integrals(self, integrals: list[ufl.Integral]) -> list[Hashable]:
+        integrands = [integral.integrand() for integral in integrals]
+        operands = canonical_operands(integrands, self._names)
+        places = {node: k for k, node in enumerate(in_order(integrands, operands))}
+        words: list[Hashable] = []
+        for node in places:
+            words.append((self._node(node), tuple(map(places.get, operands[node]))))
+        for integral in integrals:
+            words.append((places[integral.integrand()], self._measure(integral)))
+        return words
+
+    def _node(self, node: Expr) -> Hashable:
         if node in self._names:
             return "field", self._names[node]
         if isinstance(node, PointField):
@@ -117,11 +140,22 @@ class _Describer:
             return "sampled", node.projected and self._level_set(node.cut), function
         if isinstance(node, fem.Function):
             return self._function(node)
-        if isinstance(node, ufl.classes.GeometricQuantity):
-            return type(node).__name__
-        if node.ufl_operands and isinstance(description, tuple):
-            return type(node).__name__, description[1:]
-        return description
+        if isinstance(node, fem.Constant):
+            self.figures += np.ravel(node.value).tolist()
+            return "constant", node.ufl_shape
+        if isinstance(node, ufl.classes.RealValue):
+            self.figures.append(float(node))
+            return "number"
+        if isinstance(node, ufl.Argument):
+            return "test", node.part()
+        if isinstance(node, ufl.classes.MultiIndex):
+            return tuple(map(self._index, node))
+        return type(node).__name__
+
+    def _index(self, index: ufl.classes.IndexBase) -> Hashable:
+        if isinstance(index, ufl.classes.FixedIndex):
+            return str(index)
+        return self._indices.setdefault(index, len(self._indices))
 
     def _function(self, function: fem.Function) -> str:
         V = function.function_space
@@ -142,7 +176,9 @@ class _Describer:
             self.figures += _moments(cut.comm, cut.points().T[vertices], values, cut.h)
         return self._cuts[cut]
 
-    def measure(self, integral: ufl.Integral) -> Hashable:
+    def _measure(self, integral: ufl.Integral) -> Hashable:
+        if integral.subdomain_id() != "everywhere":
+            self.figures.append(integrate(_moment_on(integral, self._cut.h)))
         region = region_of(integral)
         degree = plain_metadata(integral).get("quadrature_degree")
         where = integral.integral_type(), str(integral.subdomain_id()), degree

@@ -4,6 +4,8 @@ Each step keeps the totals that the equations conserve, so the steady state has 
 implicit steps damp growing modes as well, so it may be an unstable one.
 """
 
+import warnings
+
 import numpy as np
 
 from ..._support.types import Array
@@ -11,7 +13,7 @@ from ..accuracy import TIGHT, Accuracy
 from ..failures import NotConverged, StepRejected
 from .stepper import Evolution, State
 
-#: The first step, and the shortest that can show a state to be steady, in the fastest time scale.
+#: The first step, in units of the fastest time scale. A shorter one cannot show a state to be steady.
 _LONG = 1e4
 
 #: Beyond this, the mass would be lost in the round-off of the other terms.
@@ -23,49 +25,82 @@ _NEAR = 0.5
 #: A field that decays counts as no smaller than this part of its size at the start.
 _GONE = 1e-4
 
+#: Where a mode is nearly neutral, long steps magnify round-off into changes of up to this size.
+#: The state is steady all the same, if they come at this part of the slowest rate.
+_MAGNIFIED = 1e-4
+_STANDSTILL = 1e-8
+
+#: A pattern creeps if it moves at less than this part of the slowest rate, and its size changes by
+#: less than this part of its values.
+_CREEP = 0.1
+_RIGID = 0.01
+
 _MOST_STEPS = 200
 
 
-def steady_state(evolution: Evolution, state: State, fastest: float) -> State:
+def steady_state(evolution: Evolution, state: State, fastest: float, slowest: float) -> State:
     """A steady state near this one, with the rates of its time. Collective.
 
     Args:
         evolution: The model.
         state: Where to start.
         fastest: The model's fastest rate.
+        slowest: A low rate that is typical of it.
     """
-    start = evolution.sizes(state)
+    start = sizes = evolution.sizes(state)
     state = state._replace(history=state.history.newest(1))
     dt = _LONG / fastest
+    growth = 10.0
     last_change = np.inf
+    creep = None
     cause = ""
     for _ in range(_MOST_STEPS):
         try:
             following, changes = _euler(evolution, state, dt, start)
         except StepRejected as error:
-            dt, cause = dt / 4, str(error)
+            dt /= 4
+            growth = 1.5
+            cause = str(error)
             continue
-        before = np.maximum(evolution.sizes(state), start)
+        before = sizes
         # A field that is filled from nothing, or only just, has no size to stay near to.
-        if (changes > _NEAR * before)[start > 0].any() and dt * fastest > 1:
+        if (changes > _NEAR * np.maximum(before, start))[start > 0].any() and dt * fastest > 1:
             dt /= 4
             continue
         state = following
-        sizes = np.maximum(evolution.sizes(state), _GONE * start)
+        sizes = evolution.sizes(state)
+        units = np.maximum(sizes, _GONE * start)
         excess = np.maximum(changes - 100 * evolution.noise(state), 0)
-        relative = np.divide(excess, sizes, out=np.zeros(len(sizes)), where=sizes > 0)
-        change = relative.max()
-        if change < 10 * TIGHT and dt * fastest >= _LONG * (1 - 1e-9):
+        relative = np.divide(excess, units, out=np.zeros(len(units)), where=units > 0)
+        worst = relative.argmax()
+        change = relative[worst]
+        is_long = dt * fastest >= _LONG * (1 - 1e-9)
+        stands_still = change < min(_MAGNIFIED, _STANDSTILL * slowest * dt)
+        if stands_still or (is_long and change < 10 * TIGHT):
             return state
-        cause = f"{evolution.names[relative.argmax()]!r} still changes by {change:.2g} of its size"
+
+        name = evolution.names[worst]
+        cause = f"{name!r} still changes by {change:.2g} of its size"
+        is_rigid = abs(sizes[worst] - before[worst]) < _RIGID * changes[worst]
+        creep = (name, change / dt) if is_rigid and change / dt < _CREEP * slowest else None
         # Longer steps than are needed would only add round-off to the totals.
-        if change > last_change / 30 or dt * fastest < _LONG:
-            dt = min(dt * (2 if change > _NEAR / 4 else 10), _LONGEST / fastest)
+        if change > last_change / 30 or not is_long:
+            dt = min(dt * (min(growth, 2) if change > _NEAR / 4 else growth), _LONGEST / fastest)
+        growth = min(1.3 * growth, 10.0)
         last_change = change
-    raise NotConverged(
-        f"no steady state was found near the present fields: {cause}. They are as they were. The "
-        "model may have none, as with a source that nothing balances; or else run() nearer to it"
+    if creep is None:
+        raise NotConverged(
+            f"no steady state was found near the present fields: {cause}. They are as they were. "
+            "The model may have none, as with a source that nothing balances; or else run() nearer "
+            "to it"
+        )
+    warnings.warn(
+        f"the pattern of {creep[0]!r} has settled, but it still creeps, by {creep[1]:.1g} of its "
+        "size in a unit of time. On a symmetric shape the grid alone does that; on another, call "
+        "steady() again to follow it",
+        stacklevel=4,
     )
+    return state
 
 
 def _euler(evolution: Evolution, state: State, dt: float, start: Array) -> tuple[State, Array]:

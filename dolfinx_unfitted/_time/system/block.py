@@ -71,6 +71,7 @@ class FieldBlock:
         gamma: The surface. If it moves, :meth:`settle` follows.
         fields: They share their place and their degree.
         time: Holds the time of the step.
+        vectors: The columns of the fields that are components of each vector.
 
     Attributes:
         space: The scalar space of each field.
@@ -78,11 +79,18 @@ class FieldBlock:
         evolves: Which fields have a time derivative.
         nonnegative: Which are kept so.
         is_well_mixed: Whether all are. They then have the same value on the whole mesh.
+        tangential: The columns of each vector that must be tangential to the region.
         mass: The mass matrix on the support.
         support: Where they are, as of the last :meth:`settle`.
     """
 
-    def __init__(self, gamma: LevelSet, fields: dict[str, Field], time: fem.Constant) -> None:
+    def __init__(
+        self,
+        gamma: LevelSet,
+        fields: dict[str, Field],
+        time: fem.Constant,
+        vectors: dict[str, slice],
+    ) -> None:
         self.gamma = gamma
         self.fields = fields
         self.time = time
@@ -108,6 +116,13 @@ class FieldBlock:
         self.measure = self.measure(degree=default_degree_of(self.mass_form()))
         self.mass = ScalarMatrix(self.mass_form())
         self.support: Support
+        self.tangential = vectors if self.is_surface and not self.is_well_mixed else {}
+        for name, columns in self.tangential.items():
+            if (length := columns.stop - columns.start) != (dim := gamma.mesh.geometry.dim):
+                raise ValueError(
+                    f"on a surface a vector is tangential, so {name!r} must have the shape "
+                    f"({dim},), not ({length},); for several species, make a Field of each"
+                )
 
     @property
     def label(self) -> str:
@@ -191,6 +206,17 @@ class FieldBlock:
         values = self.support.nodes.compact(normal.x.array.reshape(-1, dim))
         lengths = np.linalg.norm(values, axis=0)
         return values / np.where(lengths > 0, lengths, 1)
+
+    def without_normal_parts(self, values: Array) -> Array:
+        """The nearest nodal array whose vectors are tangential where they must be."""
+        if not self.tangential:
+            return values
+        values = values.copy()
+        normals = self.support.nodes.nodal(self.normals())
+        for columns in self.tangential.values():
+            vectors = values[:, columns]
+            vectors -= normals * (normals * vectors).sum(axis=1, keepdims=True)
+        return values
 
     def means(self, values: Array) -> Array:
         """The mean of each column around each of this rank's own nodes that has some weight."""

@@ -87,6 +87,12 @@ def kept_nonnegative(block: FieldBlock, values: Array, peaks: Array) -> Array:
     return values
 
 
+def admissible(block: FieldBlock, values: Array) -> Array:
+    """Values that no step has solved for, with their signs and their tangents put right."""
+    any_total = np.full(len(block.fields), np.inf)
+    return kept_nonnegative(block, block.without_normal_parts(values), any_total)
+
+
 def require_nonnegative(block: FieldBlock, values: Array) -> None:
     """Raise if the user has given a non-negative field values that are clearly negative."""
     if block.nonnegative.any():

@@ -53,6 +53,16 @@ class Model:
         self.degree = max((field.degree for field in given.values()), default=1)
         self._vectors = [own for own in self.components.values() if len(own) > 1]
 
+    def vectors_in(self, group: Mapping[str, Field]) -> dict[str, slice]:
+        """The columns that each of the user's vectors has in the array of a block."""
+        columns = {name: i for i, name in enumerate(group)}
+        firsts = {name: columns.get(f"{name}[0]") for name, f in self.given.items() if f.shape}
+        return {
+            name: slice(first, first + self.given[name].shape[0])
+            for name, first in firsts.items()
+            if first is not None
+        }
+
     def pooled(self, norms: Array) -> Array:
         """Norms along the last axis, with a vector's in the place of each of its components'.
 

@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
-from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from ..._forms.cutouts import cells_of
@@ -20,7 +20,8 @@ from .layout import Layout
 from .quadrature import QuadratureTerms
 from .reactions import Reactions, region_under
 from .roots import fields_under_roots, with_nonnegative_arguments
-from .sorting import split_by_test, split_reactions, with_common_rules
+from .rules import dimensions_for_quadrature, with_common_rules
+from .sorting import Parts, split_by_test, split_reactions, unsplit
 
 
 def integrals_of(given: object) -> list[ufl.Integral]:
@@ -66,8 +67,6 @@ class SortedRates:
         self._fields = fields = {u: i for i, u in enumerate(unknowns)}
         as_one = {v: (i, ufl.as_ufl(1)) for i, v in enumerate(tests)}
         as_scalar = {v: (i, blocks[i].test) for i, v in enumerate(tests)}
-        # The reactions' rule is of second order, which would hold a higher degree back.
-        is_linear = all(block.degree == 1 for block in blocks)
         inputs = {*unknowns, *tests, *template.symbols}
 
         kept = np.concatenate([block.nonnegative for block in dict.fromkeys(blocks)])
@@ -76,11 +75,7 @@ class SortedRates:
         self.under_roots: dict[int, list[int]] = {}
         by_measure: dict[object, tuple[ufl.Integral, dict[int, Expr]]] = {}
         by_field: dict[int, list[ufl.Integral]] = {}
-        for integral in template.integrals:
-            if is_linear:
-                reaction, rest = split_reactions(integral, inputs)
-            else:
-                reaction, rest = classes.Zero(), expand_derivatives(integral.integrand())
+        for integral, (reaction, rest) in zip(template.integrals, self._parts(inputs)):
             reaction_terms = split_by_test(reaction, as_one)
             other_terms = split_by_test(rest, as_scalar)
             self._require_within(integral, [*reaction_terms, *other_terms])
@@ -99,6 +94,21 @@ class SortedRates:
         ]
         forms = {i: template.form(own) for i, own in with_common_rules(by_field).items()}
         self.quadrature = QuadratureTerms(forms, unknowns)
+
+    def _parts(self, inputs: set[Expr]) -> list[Parts]:
+        """The reactions in each integral, and the rest."""
+        integrals = self.template.integrals
+        # The reactions' rule is of second order, which would hold a higher degree back.
+        if any(block.degree > 1 for block in self._blocks):
+            return [unsplit(integral) for integral in integrals]
+        parts = [split_reactions(integral, inputs) for integral in integrals]
+        regions = [region_under(integral, self._blocks[0]) for integral in integrals]
+        varying = {u for u, i in self._fields.items() if not self._blocks[i].is_well_mixed}
+        dimensions = dimensions_for_quadrature(parts, regions, varying)
+        return [
+            unsplit(integral) if region.dim in dimensions else own
+            for integral, region, own in zip(integrals, regions, parts)
+        ]
 
     def prepare(self, layout: Layout) -> None:
         """Follow the unknowns, the level sets and the sampled data, for a new step."""

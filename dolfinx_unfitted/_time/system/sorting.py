@@ -11,13 +11,12 @@ from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
 from ..._compiler.integrands import with_operands
-from ..._forms.compiled import default_degree_of
-from ..._forms.integrals import plain_metadata, region_of
+from ..._forms.integrals import plain_metadata
 from .kinetics import is_arithmetic
 
 #: The operators that are linear in all of their operands together, once UFL has written its
 #: algebra out.
-_LINEAR = (
+LINEAR = (
     classes.Sum,
     classes.Grad,
     classes.Indexed,
@@ -64,15 +63,19 @@ class Parts(NamedTuple):
     rest: Expr
 
 
+def unsplit(integral: ufl.Integral) -> Parts:
+    """The parts of an integrand that is left to quadrature as a whole."""
+    return Parts(_ZERO, expand_derivatives(integral.integrand()))
+
+
 def split_reactions(integral: ufl.Integral, inputs: Collection[Expr]) -> Parts:
     """The parts of an integrand, where ``inputs`` are the fields, test functions and symbols.
 
     Products are multiplied out, so a reaction is treated alike in all equations that have it.
     """
-    integrand = expand_derivatives(integral.integrand())
     if plain_metadata(integral) or integral.integral_type() not in ("cell", "exterior_facet"):
-        return Parts(_ZERO, integrand)
-    return _split(integrand, inputs)
+        return unsplit(integral)
+    return _split(expand_derivatives(integral.integrand()), inputs)
 
 
 def _split(scalar: Expr, inputs: Collection[Expr]) -> Parts:
@@ -166,7 +169,7 @@ def _terms_of(node: Expr, terms: dict[Expr, dict[int, Expr]]) -> dict[int, Expr]
 
 
 def _require_linear(node: Expr, is_tested: list[bool]) -> None:
-    if isinstance(node, _LINEAR):
+    if isinstance(node, LINEAR):
         values = [o for o, tested in zip(node.ufl_operands, is_tested) if not tested]
         if not all(isinstance(value, (classes.Zero, *_MARKS)) for value in values):
             raise _no_test_function()
@@ -185,25 +188,3 @@ def _no_test_function() -> ValueError:
         "a term of rates has no test function as a factor; multiply it by v[name], for the "
         "field that it changes"
     )
-
-
-def with_common_rules(by_field: dict[int, list[ufl.Integral]]) -> dict[int, list[ufl.Integral]]:
-    """Give the terms on a region one rule, so that what cancels between them does so exactly."""
-    degrees: dict[object, int] = {}
-    for integrals in by_field.values():
-        for integral in integrals:
-            if "quadrature_degree" not in integral.metadata():
-                place = region_of(integral), integral.integral_type()
-                degrees[place] = max(degrees.get(place, 0), _default_degree(integral))
-
-    def with_degree(integral: ufl.Integral) -> ufl.Integral:
-        degree = degrees.get((region_of(integral), integral.integral_type()))
-        return integral.reconstruct(metadata={"quadrature_degree": degree} | integral.metadata())
-
-    return {field: list(map(with_degree, integrals)) for field, integrals in by_field.items()}
-
-
-def _default_degree(integral: ufl.Integral) -> int:
-    if region_of(integral) is None:
-        return ufl.algorithms.estimate_total_polynomial_degree(integral)
-    return default_degree_of(ufl.Form([integral]))

@@ -50,7 +50,9 @@ class System:
         self.model = model
         self.gamma = gamma
         self.time = Clock(gamma.mesh, 0.0)
-        self.blocks = [FieldBlock(gamma, group, self.time) for group in model.groups]
+        self.blocks = [
+            FieldBlock(gamma, group, self.time, model.vectors_in(group)) for group in model.groups
+        ]
         self._block_of = [block for block in self.blocks for _ in block.fields]
         self.unknowns: list[fem.Function] = []
         for block in self.blocks:
@@ -64,22 +66,10 @@ class System:
         self.frozen = {u: u.copy() for u in self.unknowns if is_advected}
         self.has_own_flux: set[str] = set()
         self.noise = np.zeros(len(self.unknowns))
-        self._tangential = [name for name in model.given if self._is_tangential(name)]
+        self._tangential = [name for block in self.blocks for name in block.tangential]
         self._rates: SortedRates | None = None
         self._layout: Layout | None = None
         self._solver: LinearSolver | None = None
-
-    def _is_tangential(self, name: str) -> bool:
-        shape = self.model.given[name].shape
-        block = self._block_of[self.model.components[name][0]]
-        if not shape or not block.is_surface or block.is_well_mixed:
-            return False
-        if shape != (dim := self.gamma.mesh.geometry.dim,):
-            raise ValueError(
-                f"on a surface a vector is tangential, so {name!r} must have the shape ({dim},), "
-                f"not {shape}; for several species, make a Field of each"
-            )
-        return True
 
     def arguments(self, gamma: LevelSet, t: float, values: Sequence[Array]) -> tuple[Fields, Expr]:
         """The fields with these values and the time, as the user's functions get them."""
@@ -235,13 +225,3 @@ class System:
         shapes = [(len(block.fields), len(own.own)) for block, own in zip(self.blocks, self._nodes)]
         parts = np.split(x, np.cumsum(np.prod(shapes, axis=1))[:-1])
         return [own.nodal(part.reshape(s)) for own, part, s in zip(self._nodes, parts, shapes)]
-
-    def tangential(self, values: list[Array]) -> list[Array]:
-        """The values without the normal parts of vectors on surfaces, in place."""
-        for name in self._tangential:
-            block = self._block_of[self.model.components[name][0]]
-            first = list(block.fields).index(f"{name}[0]")
-            normals = block.support.nodes.nodal(block.normals())
-            vectors = values[self.blocks.index(block)][:, first : first + normals.shape[1]]
-            vectors -= normals * (normals * vectors).sum(axis=1, keepdims=True)
-        return values

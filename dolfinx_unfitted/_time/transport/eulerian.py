@@ -34,7 +34,7 @@ from ..._support.types import Array
 from ..bdf import History, combination
 from ..system.block import FieldBlock
 from ..system.equations import LinearTerms
-from .base import STIFFNESS_PENALTY, Departure, Transport
+from .base import MASS_PENALTY, STIFFNESS_PENALTY, Departure, Transport
 from .vanishing import NO_MASS, require_crumbs, shares_of_mass, sums_by_group, vanished
 
 #: The weight of the penalty on the strip, beside the speed times h.
@@ -45,6 +45,9 @@ _INTERIOR_PENALTY = 0.1
 
 #: The weight of the first beside the mass, where nothing moves. It keeps the matrix regular.
 _LEAST_PENALTY = 1e-5
+
+#: In a step of fewer cells than this, that weight matters, and acts on the rate of change alone.
+_SHORT = 1e-3
 
 #: Below this Péclet number of a cell, diffusion smooths what the steps pile up at the surface.
 _SMOOTHED = 0.2
@@ -268,6 +271,12 @@ class Eulerian(Transport[EulerianLevel]):
             self._find_flow(self._unevenness(past.levels, weights))
         earlier = combination([level.loads for level in past.levels], weights / inertia)
         load = inertia * self.nodes.compact(earlier * block.evolves)
+        if float(self._courant) < _SHORT:
+            # On u itself the least penalty would blur as much in the shortest step as in any.
+            values = combination([level.values for level in past.levels], weights / inertia)
+            penalty = self._mass_penalty.update(self.nodes)
+            factor = inertia * _LEAST_PENALTY / MASS_PENALTY
+            load += factor * penalty.times(self.nodes.compact(values * block.evolves))
 
         keys = [self._storage_key(field) for field in range(len(block.fields))]
         used = dict.fromkeys(key for key, evolves in zip(keys, block.evolves) if evolves)

@@ -12,6 +12,7 @@ from ..._problems.inverse import solve_for
 from ..._problems.scalar_matrices import Multiple, ScalarMatrix
 from ..._support.types import Array
 from ..system.block import FieldBlock
+from ..system.limiter import admissible
 from .stationary import NodalLevel, Stationary
 
 #: Where nothing moves, this fraction of a cell counts as travelled. It keeps the matrix regular.
@@ -47,4 +48,5 @@ class Projecting(Stationary):
         # The levels of a field with no time derivative are only a first guess.
         rtols = np.tile(np.where(evolves, 1e-14, 1e-4), levels)
         values = solve_for([matrix], loads, rtols, is_mass=True)
-        return [NodalLevel(own) for own in np.hsplit(values, levels)]
+        # Were this left to the step, its effect would pass for an error in time.
+        return [NodalLevel(admissible(self.block, own)) for own in np.hsplit(values, levels)]
