@@ -3,13 +3,17 @@ RUN = bash scripts/with-env
 RANKS = 2
 MPI = $(RUN) mpirun -n $(RANKS) python3
 
-.PHONY: demo test test-mpi paper bench docs shell
+.PHONY: demo test test-examples test-mpi paper bench docs shell
 
 demo:
 	$(MPI) demos/demo_torus.py
 
 test:
 	$(RUN) bash scripts/check
+
+test-examples:
+	MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=100 \
+	$(RUN) python3 -m pytest -q --numprocesses 2 --dist worksteal -m example
 
 test-mpi:
 	$(MPI) -m pytest -q -m "not serial"

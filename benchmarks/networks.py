@@ -94,8 +94,9 @@ def against_peer(repeats: int) -> None:
         run = functools.partial(measure, "nfkb", {"masks": masks, "n": 48})
         theirs, ours = taking_turns(peer, run, rounds=repeats)
     print(
-        f"NF-κB: {ours['seconds']:.2f} s in {ours['steps']} steps, against {theirs['seconds']:.2f} s: "
-        f"{theirs['seconds'] / ours['seconds']:.1f} times as fast (target: 3)"
+        f"NF-κB: {ours['seconds']:.2f} s in {ours['steps']} steps, against "
+        f"{theirs['seconds']:.2f} s: {theirs['seconds'] / ours['seconds']:.1f} times as fast "
+        "(target: 3)"
     )
     for name, mean in ours["means"].items():
         print(f"  {name:18}{mean:11.4g}{theirs['means'][name]:11.4g}")

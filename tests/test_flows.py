@@ -78,6 +78,7 @@ def two_drops(x):
 
 @pytest.mark.ranks
 @pytest.mark.parametrize("on", ["surface", "inside"])
+@pytest.mark.filterwarnings("ignore:.*diffuses too little")
 def test_a_drop_just_goes_unless_it_has_mass(on):
     field = Field(on, lambda x: 1.0 * (x[0] < 0.5), diffusion=1.0)
     problem = flowing(2, 32, two_drops, {"u": field}, tension=1.0)

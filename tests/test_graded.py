@@ -101,7 +101,9 @@ def test_the_model_problem_on_a_large_and_a_small_ball(dim, method):
         assert norm((uh - exact) * mask, ds) < 0.05 * norm(exact * mask, ds)
 
 
+@pytest.mark.filterwarnings("ignore:at t = 1, .b. has turned negative")
 def test_a_problem_in_time_and_the_curvature():
+    """The first step is so long that it overshoots in the small ball."""
     gamma = on_band(two_balls, 2, 24, levels=4, inside=True)
     assert integrate(gamma.curvature * gamma.surface()) == pytest.approx(4 * np.pi, rel=0.01)
     fields = {"b": Field("inside", 1.0, diffusion=1.0), "a": Field("surface", 0.0, diffusion=1.0)}

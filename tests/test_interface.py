@@ -77,10 +77,12 @@ def test_a_public_name_explains_its_arguments_and_has_an_example(name, folder, m
 
 
 def test_imports_go_one_way():
-    for path in (ROOT / "dolfinx_unfitted").glob("*/*.py"):
-        layer = LAYERS.index(path.parent.name)
+    package = ROOT / "dolfinx_unfitted"
+    for path in package.glob("*/**/*.py"):
+        parts = path.relative_to(package).parts
+        layer = LAYERS.index(parts[0])
         for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.level == 2:
+            if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 assert LAYERS.index(node.module.split(".")[0]) < layer, path
             elif isinstance(node, ast.Import | ast.ImportFrom) and not getattr(node, "level", 0):
                 library = (getattr(node, "module", None) or node.names[0].name).split(".")[0]

@@ -7,6 +7,7 @@ import pytest
 import ufl
 from scipy.integrate import solve_ivp
 from scipy.special import i0, i1
+from time_cases import march
 
 import dolfinx_unfitted as unfitted
 from dolfinx_unfitted import Field, TimeProblem
@@ -90,6 +91,7 @@ def logistic_patch(nonnegative):
     return TimeProblem(ball(52, radius=5.0), {"c": field}, growth)
 
 
+@pytest.mark.ranks
 def test_a_logistic_front_stays_between_zero_and_one():
     problem = logistic_patch(True)
     start = problem.mass()["c"]
@@ -100,6 +102,7 @@ def test_a_logistic_front_stays_between_zero_and_one():
     assert problem.mass()["c"] > 2 * start
 
 
+@pytest.mark.ranks
 def test_a_concentration_that_turns_negative_warns_and_names_the_keyword():
     problem = logistic_patch(False)
     with pytest.warns(UserWarning, match=r"'c'.*nonnegative=True"):
@@ -140,7 +143,9 @@ def hill(geometry, nonnegative):
     return TimeProblem(geometry, fields, conversion)
 
 
+@pytest.mark.filterwarnings("ignore:.*too thin")
 @each_geometry
+@pytest.mark.ranks
 def test_a_hill_term_keeps_signs_and_the_total(kind):
     problem = hill(GEOMETRIES[kind](), True)
     total = sum(problem.mass().values())
@@ -148,8 +153,10 @@ def test_a_hill_term_keeps_signs_and_the_total(kind):
         assert min(extremes(problem.u[name])[0] for name in "cr") >= 0
         assert sum(problem.mass().values()) == pytest.approx(total, rel=1e-12)
     assert problem.mass()["r"] > 0.05 * total
+    assert problem.steps < 120
 
 
+@pytest.mark.ranks
 def test_nan_names_the_field_under_the_root():
     with pytest.raises((ValueError, RuntimeError), match=r"'c'.*nonnegative=True"):
         list(hill(ball(16), False).run(0.5))
@@ -245,6 +252,7 @@ def binding(geometry, diffusion=np.inf):
 
 
 @each_geometry
+@pytest.mark.ranks
 def test_a_pool_follows_its_ode(kind):
     problem = binding(GEOMETRIES[kind]())
     total = problem.mass()["A"] + problem.mass()["B"]
@@ -293,6 +301,7 @@ def test_fixed_values_on_the_surface_and_the_box_have_full_order(dim, degree, gr
 
 
 @each_geometry
+@pytest.mark.ranks
 def test_the_flux_through_a_fixed_edge_keeps_the_balance(kind):
     def collect(gamma, u, v, t):
         return u.flux("c") * v["s"] * gamma.surface()
@@ -311,7 +320,7 @@ def test_the_flux_through_a_fixed_edge_keeps_the_balance(kind):
     )
 
 
-def tumour_radius(n):
+def tumour(n):
     def rates(gamma, u, v, t):
         return (-u["c"] * v["c"] + (u["c"] - 0.3) * v["p"]) * gamma.inside()
 
@@ -325,16 +334,29 @@ def tumour_radius(n):
         "c": Field("inside", None, diffusion=1, fixed={"surface": 1.0}),
         "p": Field("inside", None, diffusion=1, fixed=tension),
     }
-    problem = TimeProblem(flow, fields, rates)
-    list(problem.run(1, every=0.25))
+    return TimeProblem(flow, fields, rates)
+
+
+def radius_of(problem):
     return np.sqrt(unfitted.integrate(1 * problem.gamma.inside()) / np.pi)
 
 
 def test_a_tumour_grows_by_its_flux():
     known = solve_ivp(lambda t, r: i1(r) / i0(r) - 0.15 * r, (0, 1), [1.0], rtol=1e-9).y[0, -1]
-    errors = [abs(tumour_radius(n) - known) for n in (12, 24, 48)]
-    assert errors[-1] < 2e-3
-    assert order(errors) > 1.5
+    errors = [abs(radius_of(march(tumour(n), 1, n // 2)) - known) for n in (24, 48, 96)]
+    assert order(errors) > 1.7
+
+    problem = tumour(48)
+    list(problem.run(1, every=0.25))
+    assert radius_of(problem) == pytest.approx(known, rel=1e-3)
+    assert problem.steps < 60
+
+
+@pytest.mark.ranks
+def test_short_steps_grow_no_ripples_on_a_tumour():
+    problem = march(tumour(48), 0.06, 60)
+    ripples = problem.gamma.curvature - 1 / radius_of(problem)
+    assert distance(ripples, problem.gamma.surface()) < 0.02
 
 
 # Vectors and advection
@@ -352,9 +374,13 @@ def test_advection_toward_a_pole_is_stable_at_a_high_peclet_number():
     assert problem.mass()["c"] == pytest.approx(total, rel=1e-12)
 
 
-@pytest.mark.parametrize("moves", [False, True])
-@pytest.mark.parametrize("place", ["surface", "inside"])
-def test_rotation_by_a_velocity_has_second_order(place, moves):
+@pytest.mark.parametrize(
+    "place, moves, known_order",
+    [("surface", False, 2), ("surface", True, 2), ("inside", False, 2), ("inside", True, 1)],
+)
+def test_rotation_by_a_velocity_converges(place, moves, known_order):
+    """A moving bulk with no diffusion has an error of first order at its edge."""
+
     def position(gamma, t):
         return ufl.SpatialCoordinate(gamma.mesh) - ufl.as_vector([0.2 * moves * t, 0])
 
@@ -362,7 +388,7 @@ def test_rotation_by_a_velocity_has_second_order(place, moves):
         return ufl.perp(position(gamma, t))
 
     errors = []
-    for n in (12, 24, 48):
+    for n in (33, 66, 132) if place == "inside" and not moves else (12, 24, 48):
         field = Field(place, lambda x: 2 + x[0], velocity=rotation)
         problem = TimeProblem(drifting_disc(n) if moves else ball(n), {"c": field})
         for _ in range(n // 3):
@@ -370,7 +396,37 @@ def test_rotation_by_a_velocity_has_second_order(place, moves):
         x = position(problem.gamma, 0.5)
         known = 2 + x[0] * np.cos(0.5) + x[1] * np.sin(0.5)
         errors.append(distance(problem.u["c"] - known, region(problem, place)))
-    assert order(errors) > 1.45
+    assert order(errors) > 0.8 * known_order
+
+
+def speeding_dye(n, diffusion, **options):
+    """The largest error of a sloping dye in a disc that moves at the speed 10."""
+    motion = unfitted.Motion(
+        unfitted.Grid([(-1.5, -1.5), (2.5, 1.5)], (4 * n // 3, n)),
+        lambda x, t: np.hypot(x[0] - 10 * t, x[1]) - 1,
+        (10.0, 0.0),
+    )
+    field = Field("inside", lambda x: 2 + x[0], diffusion=diffusion)
+    problem = TimeProblem(motion, {"c": field})
+    list(problem.run(0.1, **options))
+    at_rest = TimeProblem(ball(3 * n), {"c": field})
+    list(at_rest.run(0.1))
+    angles = np.linspace(0, 2 * np.pi, 90)
+    rim = 0.99 * np.array([np.cos(angles), np.sin(angles)])
+    found = problem.gamma.probe(problem.u["c"], rim + np.eye(2, 1), on=problem.gamma.inside())
+    known = at_rest.gamma.probe(at_rest.u["c"], rim, on=at_rest.gamma.inside())
+    return abs(found - known).max()
+
+
+@pytest.mark.ranks
+def test_an_error_at_the_trailing_edge_warns_and_shorter_steps_remove_it():
+    with pytest.warns(UserWarning, match="'c' diffuses too little.*max_step"):
+        assert speeding_dye(24, 0.01) > 0.06
+    assert speeding_dye(24, 0.01, max_step=2e-3) < 0.06
+
+
+def test_diffusion_spreads_the_error_at_the_trailing_edge():
+    assert speeding_dye(24, 0.5) < 0.06
 
 
 def test_a_tangential_vector_decays_by_the_bochner_laplacian():
@@ -383,12 +439,13 @@ def test_a_tangential_vector_decays_by_the_bochner_laplacian():
         problem = TimeProblem(gamma, {"w": field})
         list(problem.run(0.2))
         x = ufl.SpatialCoordinate(gamma.mesh)
-        known = np.exp(-0.2) * ufl.as_vector([-x[1], x[0], 0])
+        known = ufl.exp(-0.2) * ufl.as_vector([-x[1], x[0], 0])
         errors.append(distance(problem.u["w"] - known, gamma.surface()))
     assert order(errors) > 1.7
 
 
 @each_geometry
+@pytest.mark.ranks
 def test_a_vector_in_the_bulk_turns(kind):
     def turn(gamma, u, v, t):
         return ufl.dot(ufl.perp(u["w"]), v["w"]) * gamma.inside()
@@ -415,6 +472,7 @@ def test_steady_phosphorylation_of_meyers(radius, known):
 
 
 @pytest.mark.parametrize("diffusion", [1.0, np.inf])
+@pytest.mark.ranks
 def test_steady_binding_keeps_the_totals(diffusion):
     problem = binding(ball(48), diffusion)
     total = problem.mass()["A"] + problem.mass()["B"]
@@ -423,26 +481,41 @@ def test_steady_binding_keeps_the_totals(diffusion):
     assert problem.mass()["A"] + problem.mass()["B"] == pytest.approx(total, rel=1e-11)
 
 
-def test_the_wave_pinned_state_is_where_a_long_run_ends():
+def wave_pinning(n, diffusion, angle):
     def rates(gamma, u, v, t):
         a = u["a"]
         return (u["b"] * (0.067 + a**2 / (1 + a**2)) - a) * (v["a"] - v["b"]) * gamma.surface()
 
-    def pinned():
-        fields = {
-            "a": Field("surface", lambda x: 0.27 + 1.2 * (x[0] > 0.7), diffusion=0.005),
-            "b": Field("inside", 2.0, diffusion=10.0),
-        }
-        problem = TimeProblem(ball(64), fields, rates)
-        list(problem.run(20))
-        return problem
+    def patch(x):
+        return 0.27 + 1.2 * (x[0] * np.cos(angle) + x[1] * np.sin(angle) > 0.7)
 
-    direct, marched = pinned(), pinned()
+    fields = {
+        "a": Field("surface", patch, diffusion=diffusion),
+        "b": Field("inside", 2.0, diffusion=10.0),
+    }
+    problem = TimeProblem(ball(n), fields, rates)
+    list(problem.run(20))
+    return problem
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_the_wave_pinned_state_is_where_a_long_run_ends(seed):
+    random = np.random.default_rng(seed)
+    case = 36, random.uniform(0.012, 0.025), random.uniform(0, np.pi)
+    direct = wave_pinning(*case)
     direct.steady()
-    list(marched.run(600))
+    marched = wave_pinning(*case)
+    list(marched.run(400))
     assert direct.mass() == pytest.approx(marched.mass(), rel=5e-3)
     ds = direct.gamma.surface()
     assert distance(direct.u["a"] - mean(direct, "a", "surface"), ds) > 0.5
+
+
+def test_a_pattern_that_only_creeps_is_returned_with_a_warning(monkeypatch):
+    monkeypatch.setattr("dolfinx_unfitted._time.integrator.steady._MOST_STEPS", 25)
+    problem = wave_pinning(24, 0.005, 0.4)
+    with pytest.warns(UserWarning, match="'a' has settled, but it still creeps"):
+        problem.steady()
 
 
 def test_with_no_steady_state_the_fields_stay():
@@ -470,6 +543,7 @@ def test_the_turing_rate_has_second_order():
     assert errors[-1] < 0.02
 
 
+@pytest.mark.ranks
 def test_the_rates_and_modes_of_diffusion_in_a_disc():
     gamma = ball(48)
     field = Field("inside", 0.0, diffusion=1.0, fixed={"surface": 0.0})
@@ -489,6 +563,7 @@ def test_steady_states_need_a_geometry_at_rest():
 
 
 @pytest.mark.parametrize("kind", ["disc", "moving"])
+@pytest.mark.ranks
 def test_a_model_with_every_kind_of_field_restarts(kind, folder):
     def rates(gamma, u, v, t):
         pulse = ufl.conditional(ufl.And(t > 0.25, t < 0.251), 100.0, 0.0)

@@ -19,6 +19,7 @@ PAGES = [page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) 
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.example
 def test_the_code_of_a_page_runs(page, folder):
     """Each page is one program, whose blocks check their own results."""
     run("-W", "error::UserWarning", "-c", "\n".join(code_of(page)), ranks=2, cwd=folder)
@@ -112,6 +113,7 @@ def test_every_demo_is_run_and_shown():
 
 
 @pytest.mark.parametrize("name", DEMOS)
+@pytest.mark.example
 def test_a_demo_from_its_command_line(name, folder):
     arguments, printed, picture = DEMOS[name]
     ranks = 1 + list(DEMOS).index(name) % 2  # Every other one under MPI, to save time.

@@ -14,7 +14,7 @@ from dolfinx_unfitted._time.transport.eulerian import Eulerian
 from helpers import ball, box, comm, grid, norm, rates
 
 serial = pytest.mark.serial
-rough = pytest.mark.filterwarnings("ignore:.*too thin")
+rough = pytest.mark.filterwarnings("ignore:.*(too thin|turned negative|diffuses too little)")
 
 
 def largest_value(problem):

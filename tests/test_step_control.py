@@ -46,7 +46,7 @@ def solves(monkeypatch):
 
 @pytest.fixture
 def iterations(monkeypatch):
-    return spy(monkeypatch, krylov._Shell, "apply")
+    return spy(monkeypatch, krylov.Shell, "apply")
 
 
 @pytest.fixture
@@ -124,7 +124,7 @@ def test_a_tiny_disturbance_grows_at_its_own_rate():
 
 
 def test_a_change_far_below_the_tolerance_is_not_resolved():
-    problem = kinetics(lambda t, u: [1e-7 * ufl.cos(100 * t)], (1.0,))
+    problem = kinetics(lambda t, u: [1e-7 * np.cos(100 * float(t)) + 1e-30], (1.0,))
     assert finished(problem, 2, max_step=2).steps < 30
 
 

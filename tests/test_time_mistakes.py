@@ -202,3 +202,9 @@ def test_a_later_frame_of_a_film_that_the_grid_loses_is_named():
     problem.step(1.0)
     with pytest.warns(UserWarning, match="at t = 2, the grid does not resolve the shape"):
         problem.step(1.0)
+
+
+def test_options_for_another_newton_method_warn():
+    motion = Motion(Grid([(-2, -2), (2, 2)], 8), lambda x, t: np.hypot(x[0], x[1]) - 1)
+    with pytest.warns(UserWarning, match=r"snes_rtol.*no effect"):
+        TimeProblem(motion, {"a": Field("surface", 1.0)}, petsc_options={"snes_rtol": 1e-3})

@@ -157,6 +157,7 @@ def test_a_surfactant_has_the_right_peak():
     assert peak == pytest.approx(surfactant_peak(100, 4), rel=0.05) and least > -0.01 * peak
 
 
+@pytest.mark.filterwarnings("ignore:.*turned negative")
 def test_a_layer_that_is_too_thin_warns():
     with pytest.warns(UserWarning, match="'c' has a layer that is too thin"):
         march(surfactant(16, 1000), 3, 15)

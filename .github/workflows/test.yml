@@ -15,4 +15,4 @@ jobs:
       options: --shm-size=1g
     steps:
       - uses: actions/checkout@v4
-      - run: make test
+      - run: make test test-examples

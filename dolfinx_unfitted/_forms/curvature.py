@@ -27,6 +27,9 @@ _SHARPEST = 4.0
 #: Fits of two widths whose curvatures differ by this, times h, have met a crease.
 _CREASE = 0.2
 
+#: The share of finite differences in the curvature of a surface that moves by itself.
+_DIFFERENCES = 0.2
+
 #: Beyond the cut cells, the values are continued over this many layers of cells.
 _LAYERS = 3
 
@@ -36,6 +39,16 @@ class Curvature(NamedTuple):
 
     normal: fem.Function
     weingarten: fem.Function
+
+
+class WithDifferences(fem.Function):
+    """A level set that also knows the sum of its principal curvatures by finite differences.
+
+    Attributes:
+        curvatures: Gives that at vertices ``(dim, n)``. It is collective.
+    """
+
+    curvatures: PointFunction
 
 
 def new_curvature(cut: Cut) -> Curvature:
@@ -68,6 +81,8 @@ def fill_curvature(cut: Cut, curvature: Curvature) -> None:
         spacings = sizes / np.sqrt(dim)
         normals, maps = _from_values(cut, x, np.maximum(_RADIUS * spacings, smoothing))
         sound = np.linalg.norm(maps, axis=(1, 2)) * spacings < _SHARPEST
+        if isinstance(cut.given, WithDifferences):
+            maps = _with_ripples(normals, maps, cut.given.curvatures(x))
     else:
         with collective(cut.comm):
             radii = np.maximum(sizes / 10**degree, smoothing)
@@ -83,6 +98,18 @@ def fill_curvature(cut: Cut, curvature: Curvature) -> None:
     values = Extension(everywhere, known, ~known, _LAYERS).spread(values)
     for function, columns in zip(curvature, np.hsplit(values, [dim])):
         function.x.array[:] = columns.ravel()
+
+
+def _with_ripples(normals: Array, maps: Array, differences: Array) -> Array:
+    """Fitted Weingarten maps, with their traces moved toward those of finite differences.
+
+    A fit gives a ripple of two cells a little curvature of the wrong sign, so a law of motion that
+    should flatten the ripple would feed it. Differences have the right sign at any wavelength.
+    """
+    dim = normals.shape[1]
+    projectors = np.eye(dim) - normals[:, :, None] * normals[:, None]
+    missed = differences - np.trace(maps, axis1=1, axis2=2)
+    return maps + _DIFFERENCES * missed[:, None, None] * projectors / (dim - 1)
 
 
 def _from_formula(

@@ -2,8 +2,11 @@
 
 import warnings
 
+from mpi4py import MPI
+
 import numpy as np
 
+from .._support.parallel import reduce
 from .._support.types import Array
 from .evolution import CoupledModel, values_of
 from .integrator.driver import Progress
@@ -13,6 +16,9 @@ from .signs import Signs
 
 #: A field whose roughness is above this is too sharp for the grid.
 _SHARP = 0.6
+
+#: An error at a moving edge matters beyond this part of the field's largest value.
+_EDGE_ERROR = 0.02
 
 #: Steps are checked for thin layers and an unresolved shape this often, as both are costly.
 _LOOK_EVERY = 4
@@ -32,6 +38,7 @@ class Diagnostics:
         self._checks_fields = checks_fields
         self._raised: set[str] = set()
         self._measures: list[Roughness] = []
+        self._edge_errors = np.zeros(len(evolution.names))
         self._check_files(-np.inf, state.t)
         self.start(state)
 
@@ -64,6 +71,8 @@ class Diagnostics:
         if self._evolution.geometry.moves or "at rest" not in self._raised:
             self._check_transports(state)
             self._raised.add("at rest")
+        if self._evolution.geometry.moves and self._checks_fields:
+            self._check_edges(state, state.t - start)
         self._check_files(start, state.t)
         for name in self._signs.newly_negative(state) if self._checks_fields else ():
             text = (
@@ -80,6 +89,27 @@ class Diagnostics:
         for transport, level in zip(transports, state.history.levels[0]):
             for kind, text in transport.doubts(level, self._raised):
                 self._warn(kind, state.t, f"for {list(transport.block.fields)}, {text}")
+
+    def _check_edges(self, state: State, dt: float) -> None:
+        evolution = self._evolution
+        transports = evolution.settled(state.space).transports
+        first = 0
+        for transport, level in zip(transports, state.history.levels[0]):
+            errors = self._edge_errors[first : first + len(transport.block.fields)]
+            errors[:] = transport.edge_errors(level, errors, dt)
+            first += len(errors)
+        if not self._edge_errors.any():
+            return
+        peaks = evolution.model.pooled(_largest_means(evolution, state))
+        for field in np.flatnonzero(self._edge_errors > _EDGE_ERROR * peaks):
+            name = evolution.names[field]
+            text = (
+                f"{name!r} diffuses too little for steps of this length: at its moving edge it may "
+                f"be off by {_EDGE_ERROR:.0%} of its peak, and more as it goes on. That error "
+                f"falls with the square of the step, so take steps well below {dt:.2g}, as by "
+                "run(max_step=)"
+            )
+            self._warn(f"edge {name}", state.t, text)
 
     def _roughness(self, state: State) -> Array:
         blocks = self._evolution.settled(state.space).system.blocks
@@ -105,3 +135,11 @@ class Diagnostics:
                 "it may oscillate; refine the grid, or give it more diffusion"
             )
             self._warn(f"layer {name}", state.t, text)
+
+
+def _largest_means(evolution: CoupledModel, state: State) -> Array:
+    """Of each field, the largest absolute mean around a node."""
+    blocks = evolution.settled(state.space).system.blocks
+    values = values_of(state.history.levels[0])
+    peaks = [abs(block.means(own)).max(axis=0, initial=0.0) for block, own in zip(blocks, values)]
+    return reduce(evolution.geometry.comm, np.concatenate(peaks), MPI.MAX)

@@ -23,6 +23,7 @@ from .integrator.stepper import Plan, State
 from .stops import Stops
 from .system.block import FieldBlock, Support
 from .system.equations import LinearTerms
+from .system.fluxes import RIPPLE_RESPONSE
 from .system.limiter import admissible, kept_nonnegative, require_nonnegative
 from .system.model import Model
 from .system.stimuli import StimulusSearch
@@ -159,7 +160,8 @@ class CoupledModel:
         values = values_of(state.history.levels[0])
         last_step = state.history.ages[1] if len(state.history) > 1 else 0.0
         arguments = functools.partial(system.arguments, state.space.geometry.gamma, values=values)
-        return Feedback(arguments, last_step, _footprints(state))
+        settled = functools.partial(arguments, penalty=RIPPLE_RESPONSE)
+        return Feedback(arguments, settled, last_step, _footprints(state))
 
     def plan(self, state: State, t: float, dt: float) -> Plan:
         """As for any evolution."""
@@ -220,7 +222,9 @@ class CoupledModel:
         with rejecting():
             values = system.solve(terms, guess, fallback, accuracy)
         self.reads_time |= anywhere(self.geometry.comm, system.time.is_read)
-        return self._record(space, _limited(system, values, accuracy.peaks))
+        limited = _limited(system, values, accuracy.peaks)
+        by_block = zip(discretisation.transports, limited, values)
+        return [transport.record_limited(kept, solved) for transport, kept, solved in by_block]
 
     def _read_rates(self, space: Space, t: float, values: list[Array]) -> None:
         system = space.discretisation.system
@@ -265,7 +269,10 @@ class CoupledModel:
             newest, *earlier = transport.comparable(own)
             differences = np.tensordot(weights, newest - np.array(earlier), axes=1)
             sizes = _resolved_sizes(transport.block, np.hstack(list(differences)))
-            found.append(sizes.reshape(len(weights), -1) * transport.block.evolves)
+            sizes = sizes.reshape(len(weights), -1)
+            if (jitter := transport.jitter(own[0])) is not None:
+                sizes = np.maximum(sizes - _resolved_sizes(transport.block, jitter), 0)
+            found.append(sizes * transport.block.evolves)
         return self.model.pooled(np.hstack(found))
 
     def noise(self, state: State) -> Array:

@@ -1,6 +1,7 @@
 """Any model in time, on a surface and in the bulk, at rest or moving."""
 
 import os
+import warnings
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
@@ -79,6 +80,12 @@ class TimeProblem:
                 raise TypeError(f"fields[{name!r}] must be a Field, and its name a string")
         if rates is not None and not is_formula(rates):
             raise TypeError("rates must be a function rates(gamma, u, v, t) that returns a form")
+        if ignored := [key for key in petsc_options or () if str(key).lstrip("-")[:5] == "snes_"]:
+            warnings.warn(
+                f"{ignored} have no effect: petsc_options are for the linear solves alone. Set the "
+                "accuracy by run(rtol=)",
+                stacklevel=2,
+            )
         model = Model(fields, rates, petsc_options)
         moving = _geometry_for(geometry, model)
         scheme = Scheme(model.degree + 1, range(model.degree + 1, model.degree + 2), runge_kutta, 0)

@@ -43,10 +43,14 @@ class Roughness:
         held = support.weights[support.nodes.own] >= support.size / support.nodes.sizes[1] / 2
         peaks = abs(means[held]).max(axis=0, initial=0.0)
         bumps, peaks = reduce(support.nodes.comm, [bumps, peaks], MPI.MAX)
+        # A component may be zero but for noise, so it is judged by its vector's peak.
+        least_peaks = np.zeros(len(peaks))
+        for columns in self.block.vectors.values():
+            least_peaks[columns] = peaks[columns] = peaks[columns].max()
         found = np.zeros(values.shape[1])
         for field in np.flatnonzero(bumps > _SMOOTH * peaks):
-            found[field] = self._measured(values[:, field]) / self.block.degree**2
-        return found
+            found[field] = self._measured(values[:, field], least_peaks[field])
+        return found / self.block.degree**2
 
     def _compiled(self) -> fem.Form:
         block, u = self.block, self._field
@@ -62,7 +66,7 @@ class Roughness:
 
         return unsampled_form(block.along(moments, 2 * block.degree - 1))
 
-    def _measured(self, values: Array) -> float:
+    def _measured(self, values: Array, least_peak: float) -> float:
         self._field.x.array[:] = values
         self._moments = refreshed(self._moments or self._compiled())
         vector = fem.assemble_vector(self._moments)
@@ -73,4 +77,4 @@ class Roughness:
         variances = means[:, 2] - (means[:, 3:] ** 2).sum(axis=1)
         largest = [variances.max(initial=0.0), abs(means[:, 1]).max(initial=0.0)]
         variance, peak = reduce(self.block.graph.comm, largest, MPI.MAX)
-        return np.sqrt(variance) / max(peak, np.finfo(float).tiny)
+        return np.sqrt(variance) / max(peak, least_peak, np.finfo(float).tiny)

@@ -16,6 +16,9 @@ from ..._motion.paths import Footprint, Move
 #: The levels of phi between which a mesh has all cells.
 Band = tuple[float, float]
 
+#: For a time, gives the fields and the time as a user's function gets them.
+Arguments = Callable[[float], tuple[Mapping[str, Expr], Expr]]
+
 
 class GeometryState(NamedTuple):
     """A geometry at one time. Later steps leave it as it is.
@@ -49,12 +52,14 @@ class Feedback(NamedTuple):
     """What a law of motion may depend on, at the start of a step.
 
     Attributes:
-        arguments: For a time, the fields and the time as a user's function gets them.
+        arguments: For the user's function.
+        settled_arguments: The same, for asking how the speed responds to a change of a fixed value.
         last_step: The length of the step before, or zero if none counts.
         footprints: The vertices that later meshes must have.
     """
 
-    arguments: Callable[[float], tuple[Mapping[str, Expr], Expr]]
+    arguments: Arguments
+    settled_arguments: Arguments
     last_step: float
     footprints: Sequence[Footprint]
 

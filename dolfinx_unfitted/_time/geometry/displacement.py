@@ -5,20 +5,24 @@ The displacement D of a step τ follows from BDF2, with the speed V extrapolated
     c₀ D + c₁ (D + D_old) = V* + σ Δ_Γ (D - ω D_old).
 
 Here c are BDF's weights, and ω is the ratio of the step to the last. All of it is on the present
-surface. The last term is of second order, and makes the tension σ stable.
+surface. The last term is of second order, and makes the motion stable. Its σ is the tension, plus
+the most that the user's speed falls for each unit of curvature.
 """
 
 import itertools
 import numbers
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import dot, grad
+from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from ..._forms.compiled import refreshed, unsampled_form
-from ..._forms.level_set import LevelSet, copy_of, cut_of, move_to
+from ..._forms.level_set import LevelSet, copy_of, cut_of, functions_of, move_to
 from ..._forms.outline import UFL_HINT, Outline, Template
 from ..._meshes.connected import Graph
 from ..._meshes.evaluation import evaluate
@@ -34,7 +38,7 @@ from ..._support.inputs import finite, position
 from ..._support.parallel import anywhere, collective, reduce
 from ..._support.types import Array
 from ..bdf import backward_differences, extrapolation
-from .base import Feedback
+from .base import Arguments, Feedback
 
 #: The implicit term must outweigh the response of the curvature to any rough displacement.
 _SAFETY = 1.5
@@ -139,14 +143,43 @@ class NormalDisplacement:
         new_speed = extrapolation(ages) @ np.array([speed, last_speed])[: len(ages)]
         predicted = dt / feedback.last_step * last_displacement if has_past else 0.0
         change = (new_speed - differences[1:].sum() * last_displacement) / inertia - predicted
-        if tension:
-            change = self._smoothed(self._integrals(change), _SAFETY * tension / inertia)
+        stiffness = tension + self._response_to_curvature(interval.start.t, feedback, weights)
+        if stiffness:
+            change = self._smoothed(self._integrals(change), _SAFETY * stiffness / inertia)
 
         # Both are about twice the error that a method of first order would make.
         squares = has_past * self._integrals(change) * change + weights * (dt * surprise) ** 2
         radius = area / (2 * np.pi) if table.lattice.dim == 2 else np.sqrt(area / (4 * np.pi))
         error = np.sqrt(max(self._total(squares), 0.0) / area) / (2 * radius)
         return np.column_stack([predicted + change, speed]), error
+
+    def _response_to_curvature(self, t: float, feedback: Feedback, weights: Array) -> float:
+        """The largest ``-∂V/∂H`` of the user's speed, by a difference."""
+        _, *fitted = functions_of(self._shown)
+        read = {f for speed in self.expressions for f in extract_coefficients(speed)}
+        if not fitted or fitted[-1] not in read:
+            return 0.0
+        dim = self.mesh.geometry.dim
+        maps = fitted[-1].x.array.reshape(-1, dim, dim)
+        kept = maps.copy()
+        bend = 1e-4 / self._gamma.h
+        loads = self._loads_of(self._given_speed(t, feedback.settled_arguments))
+        try:
+            maps += bend / dim * np.eye(dim)
+            loads -= self._loads_of(self._given_speed(t, feedback.settled_arguments))
+        finally:
+            maps[:] = kept
+        held = weights > 1e-3 * self._gamma.h ** (dim - 1)
+        responses = np.nan_to_num(loads[held] / (bend * weights[held]))
+        return reduce(self._graph.comm, responses.max(initial=0.0), MPI.MAX)
+
+    def _given_speed(self, t: float, arguments: Arguments) -> Expr | float:
+        speed = self._law.speed
+        if not callable(speed):
+            return speed
+        u, time = arguments(t)
+        with guarded(self._graph.comm, "speed(gamma, u, t)", UFL_HINT):
+            return _require_scalar(speed(self._shown, u, time))
 
     def _total(self, values: Array) -> float:
         return reduce(self._graph.comm, values[: self._owned].sum())
@@ -170,11 +203,7 @@ class NormalDisplacement:
         It is ``like``, the last result, if the time makes no difference.
         """
         comm = self._graph.comm
-        given = self._law.speed
-        if callable(given):
-            u, time = feedback.arguments(t)
-            with guarded(comm, "speed(gamma, u, t)", UFL_HINT):
-                given = _require_scalar(given(self._shown, u, time))
+        given = self._given_speed(t, feedback.arguments)
         self.expressions = [given] if isinstance(given, Expr) else []
         if isinstance(given, numbers.Real):
             return np.full(len(self._given.x.array), float(given))
@@ -187,7 +216,7 @@ class NormalDisplacement:
         changed = anywhere(comm, not np.array_equal(before, self._last_loads))
         return self._smoothed(self._last_loads, 0.0) if changed or like is None else like
 
-    def _loads_of(self, speed: Expr) -> Array:
+    def _loads_of(self, speed: Expr | float) -> Array:
         L = speed * ufl.TestFunction(self._space) * self._shown.surface()
         outline = Outline(
             [i for i in L.integrals() if i.integrand() != 0], self._shown, self._gamma

@@ -7,6 +7,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
+from ..._forms.curvature import WithDifferences
 from ..._forms.holding import note_held
 from ..._forms.level_set import LevelSet, cut_of, move
 from ..._geometry.offsets import Map, Offset
@@ -166,7 +167,7 @@ class Flowing(Prescribed):
         return mesh_of_cubes(self.comm, origin, *_table_of(motion).cubes(*band))
 
     def _level_set(self, mesh: Mesh, motion: MotionState, band: Band) -> LevelSet:
-        phi = fem.Function(fem.functionspace(mesh, ("Lagrange", 1)))
+        phi = _function_for(motion, fem.functionspace(mesh, ("Lagrange", 1)))
         x = np.empty((len(phi.x.array), 3))
         x[phi.function_space.dofmap.list] = mesh.geometry.x[mesh.geometry.dofmaps[0]]
         phi.x.array[:] = self._heights(motion, x.T[: self._lattice.dim])
@@ -177,7 +178,7 @@ class Flowing(Prescribed):
     def _move(self, gamma: LevelSet, end: MotionState, band: Band) -> bool:
         cut = cut_of(gamma)
         band = _within_reach(end, band)
-        phi = cut.phi.copy()
+        phi = _function_for(end, cut.phi.function_space)
         phi.x.array[:] = self._heights(end, cut.points())
         move(gamma, phi)
         needed = np.unpackbits(_table_of(end).cubes(*band)[1]).sum()
@@ -190,6 +191,14 @@ class Flowing(Prescribed):
 def _table_of(motion: MotionState | None) -> VertexTable:
     assert motion is not None and isinstance(motion.phi, VertexTable)
     return motion.phi
+
+
+def _function_for(motion: MotionState, space: fem.FunctionSpace) -> fem.Function:
+    """A function that is yet to get the values of a state's level set."""
+    table = _table_of(motion)
+    phi = WithDifferences(space)
+    phi.curvatures = lambda x: curvatures(table, table.lattice.nearest(x))[0]
+    return phi
 
 
 def _within_reach(motion: MotionState, band: Band) -> Band:

@@ -45,7 +45,8 @@ _PASSED = 5
 
 #: A run has stalled if, over this many rejected steps, it changes no field by the tolerance and
 #: covers less than this part of the time that is left.
-_STALL_REJECTIONS, _STALL_TIME = 50, 1e-3
+_STALL_REJECTIONS = 50
+_STALL_TIME = 1e-3
 
 
 class Scheme(NamedTuple):
@@ -102,6 +103,15 @@ class Progress(NamedTuple):
     foreseen: float
     goals: Array
     goal_times: Array
+
+
+class _Trial(NamedTuple):
+    """A step that is to be tried. It is short if it is about as long as a run's first."""
+
+    end: Stop
+    dt: float
+    order: int
+    is_short: bool
 
 
 class Driver:
@@ -166,23 +176,17 @@ class Driver:
             if len(state.history.usable_for(dt)) < order:
                 order = orders[0]
             is_short = dt <= 1.01 * max(first, 100 * shortest)
-            step, verdict, progress = self._attempt(
-                state, progress, end, dt, order, target, limits, is_short
-            )
+            trial = _Trial(end, dt, order, is_short)
+            step, verdict, progress = self._attempt(state, progress, trial, target, limits)
             # The rates of this step may show a stimulus that those of the last did not.
-            if (
-                seen := self._next_stop(state.t, end.t, limits)
-            ).t < end.t or seen.is_jump > end.is_jump:
+            seen = self._next_stop(state.t, end.t, limits)
+            if seen.t < end.t or (seen.is_jump and not end.is_jump):
                 stop = seen
                 continue
             self._watchdog.note(verdict, state.t, limits)
             proposal, order = verdict.factor * dt, verdict.order
             if proposal < shortest and verdict.factor < 1:
-                advice = ". The solution may blow up there; check the rates, or stop earlier"
-                raise RuntimeError(
-                    f"at t = {state.t:.6g} the step has shrunk to {proposal:.3g}, because "
-                    f"{verdict.cause}{advice * ('nonnegative' not in verdict.cause)}"
-                )
+                raise _shrunk(state.t, proposal, verdict.cause)
             if step is not None and verdict.accepted:
                 break
         if end.is_jump:
@@ -194,18 +198,12 @@ class Driver:
         return stops._replace(jumps=np.append(stops.jumps, limits.breaks)).next_after(t, target)
 
     def _attempt(
-        self,
-        state: State,
-        progress: Progress,
-        end: Stop,
-        dt: float,
-        order: int,
-        target: float,
-        limits: Limits,
-        is_short: bool,
+        self, state: State, progress: Progress, trial: _Trial, target: float, limits: Limits
     ) -> tuple[Step | None, Verdict, Progress]:
         """A step if it can be solved, the verdict on it, and the progress after it."""
-        evolution, orders = self._evolution, self._scheme.orders
+        end, dt, order, is_short = trial
+        evolution = self._evolution
+        orders = self._scheme.orders
         tolerance = limits.tolerance
         floors = _floors(progress, state.t, tolerance)
         accuracy = Accuracy(_newton_tolerance(tolerance), floors, progress.peaks, insists=False)
@@ -266,6 +264,13 @@ class Driver:
                 continue
             return self._evolution.sizes(state._replace(history=past.with_newest(level)))
         return np.zeros(len(self._evolution.names))
+
+
+def _shrunk(t: float, dt: float, cause: str) -> RuntimeError:
+    text = f"at t = {t:.6g} the step has shrunk to {dt:.3g}, because {cause}"
+    if "nonnegative" not in cause:
+        text += ". The solution may blow up there; check the rates, or stop earlier"
+    return RuntimeError(text)
 
 
 def _newton_tolerance(tolerance: Tolerance) -> float:

@@ -13,7 +13,7 @@ from ..accuracy import TIGHT, Accuracy
 from ..failures import NotConverged, StepRejected
 from .stepper import Evolution, State
 
-#: The first step, in units of the fastest time scale. A shorter one cannot show a state to be steady.
+#: The first step, in units of the fastest time scale. A shorter one cannot show a steady state.
 _LONG = 1e4
 
 #: Beyond this, the mass would be lost in the round-off of the other terms.

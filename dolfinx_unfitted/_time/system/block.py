@@ -79,6 +79,7 @@ class FieldBlock:
         evolves: Which fields have a time derivative.
         nonnegative: Which are kept so.
         is_well_mixed: Whether all are. They then have the same value on the whole mesh.
+        vectors: As given.
         tangential: The columns of each vector that must be tangential to the region.
         mass: The mass matrix on the support.
         support: Where they are, as of the last :meth:`settle`.
@@ -116,6 +117,7 @@ class FieldBlock:
         self.measure = self.measure(degree=default_degree_of(self.mass_form()))
         self.mass = ScalarMatrix(self.mass_form())
         self.support: Support
+        self.vectors = vectors
         self.tangential = vectors if self.is_surface and not self.is_well_mixed else {}
         for name, columns in self.tangential.items():
             if (length := columns.stop - columns.start) != (dim := gamma.mesh.geometry.dim):

@@ -34,6 +34,9 @@ from .diffusion import as_ufl
 #: Nitsche's σ, over the square of the degree. With the ghost penalty, it is safe for any cut.
 NITSCHE_PENALTY = 40.0
 
+#: Once a field has followed, a ripple in its fixed value changes the flux as this σ would at once.
+RIPPLE_RESPONSE = 1.0
+
 #: The weight of the continuous interior penalty, beside the speed times h.
 ADVECTION_PENALTY = 0.05
 
@@ -61,6 +64,7 @@ class Fields(ByName):
         gamma: Their surface.
         time: Their time.
         has_own_flux: The names of those that have terms with a gradient of ``v`` in the rates.
+        penalty: Nitsche's σ, over the square of the degree.
     """
 
     def __init__(
@@ -70,12 +74,14 @@ class Fields(ByName):
         gamma: LevelSet,
         time: fem.Constant,
         has_own_flux: set[str],
+        penalty: float = NITSCHE_PENALTY,
     ) -> None:
         super().__init__(values)
         self._given = given
         self._gamma = gamma
         self._time = time
         self._has_own_flux = has_own_flux
+        self._penalty = penalty
         self._asked: set[str] = set()
 
     def flux(self, name: str, edge: str = "surface") -> Expr:
@@ -137,7 +143,7 @@ class Fields(ByName):
         edge = _box_of(measure) if kind == "box" else _rim_of(measure, name)
         g = self._evaluated(f"the fixed value of {name!r}", field.fixed[kind], field.shape)
         D, n = self._diffusivity(name), edge.normal
-        sigma = NITSCHE_PENALTY * field.degree**2 / cell_size(self._gamma)
+        sigma = self._penalty * field.degree**2 / cell_size(self._gamma)
         flux = D * (sigma * (u - g) - dot(grad(u), n))
         if field.velocity is not None:
             outflow = dot(self._velocity(name), n)
@@ -177,14 +183,17 @@ def _normal_flux(integral: ufl.Integral, v: Expr, n: Expr, block: FieldBlock, na
         return ufl.zero() if isinstance(node, ufl.Argument) else None
 
     flux = expand_derivatives(substitute(expand_derivatives(integral.integrand()), on_edge))
-    if flux != 0 and [[c[1:] for c in t] for t in region.terms] != [
-        [c[1:] for c in t] for t in own.terms
-    ]:
+    if flux != 0 and _levels(region) != _levels(own):
         raise NotImplementedError(
             f"{name!r} has a fixed value, and a flux in the rates on a part of its region; write "
             "the flux on the whole region, with a factor that is zero elsewhere"
         )
     return flux
+
+
+def _levels(region: Region) -> list[list[tuple[float, float]]]:
+    """The bounds on the level sets that make a region."""
+    return [[(c.low, c.high) for c in term] for term in region.terms]
 
 
 def _single_term(measure: ufl.Measure) -> tuple[Region, list[Constraint], list[Constraint]]:

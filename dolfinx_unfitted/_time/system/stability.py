@@ -50,7 +50,8 @@ def scales_of(system: System, stepping: Stepping, values: Sequence[Array]) -> Sc
     """Those at these values, with the rates that were read last."""
     # The step is long enough for its mass to be lost beside any term.
     jacobian = system.linearised(stepping(1e-100, 0.0), values)
-    layout, left = jacobian.layout, jacobian.left
+    layout = jacobian.layout
+    left = jacobian.left
     masses = 1e100 * np.maximum(left.masses, left.storages * layout.spread(left.evolves))
     own = layout.norms(jacobian.diagonal)[left.evolves] / layout.norms(masses)[left.evolves]
 
@@ -100,13 +101,12 @@ def rightmost(
         kept = rates[order]
         frequency = max(frequency, float(abs(kept.imag).max()))
         lowest = kept.real[-1]
+        searched = abs(rates - shift).max()
         if kept.real[0] > shift or -lowest > 1e3 * shift:
             shift = max(2 * kept.real[0], -lowest / 10) + frequency
         elif -lowest > damping / 3:
             damping = -10 * lowest
-        elif len(rates) >= wanted and abs(rates - shift).max() < np.hypot(
-            shift - lowest, frequency
-        ):
+        elif len(rates) >= wanted and searched < np.hypot(shift - lowest, frequency):
             wanted *= 2
         else:
             break
@@ -124,7 +124,8 @@ def _nearest(
 ) -> tuple[Array, list[Array]]:
     """The rates that are nearest to the inertia of a step, and their vectors."""
     SLEPc = optional("slepc4py.SLEPc", "growth_rates")
-    layout, left = jacobian.layout, jacobian.left
+    layout = jacobian.layout
+    left = jacobian.left
     units = layout.spread(sizes * np.sqrt(layout.totals))
     storages = [term for own in terms for term in own.storage]
 

@@ -19,7 +19,14 @@ from ..accuracy import TIGHT, Accuracy
 from ..failures import NotConverged
 from .block import FieldBlock
 from .equations import Equations, LinearTerms
-from .fluxes import ByName, Fields, advection_terms, covariant_terms, fixed_value_terms
+from .fluxes import (
+    NITSCHE_PENALTY,
+    ByName,
+    Fields,
+    advection_terms,
+    covariant_terms,
+    fixed_value_terms,
+)
 from .jacobian import Jacobian
 from .krylov import LinearSolver
 from .layout import Layout, Tangential
@@ -71,7 +78,9 @@ class System:
         self._layout: Layout | None = None
         self._solver: LinearSolver | None = None
 
-    def arguments(self, gamma: LevelSet, t: float, values: Sequence[Array]) -> tuple[Fields, Expr]:
+    def arguments(
+        self, gamma: LevelSet, t: float, values: Sequence[Array], penalty: float = NITSCHE_PENALTY
+    ) -> tuple[Fields, Expr]:
         """The fields with these values and the time, as the user's functions get them."""
         self.time.value[...] = t
         columns = [column for own in values for column in own.T]
@@ -80,7 +89,8 @@ class System:
         for function, copy in self.frozen.items():
             copy.x.array[:] = function.x.array
         shaped = self.model.shaped(self.unknowns)
-        return Fields(shaped, self.model.given, gamma, self.time, self.has_own_flux), self.time
+        u = Fields(shaped, self.model.given, gamma, self.time, self.has_own_flux, penalty)
+        return u, self.time
 
     def outline(self, gamma: LevelSet, t: float, values: Sequence[Array]) -> Outline:
         """Call the user's rates, with a surface that the user may keep, and add the fields' own."""

@@ -75,6 +75,14 @@ class Transport(abc.ABC, Generic[Level]):
     def record(self, values: Array) -> Level:
         """The level of these values on the present geometry."""
 
+    def record_limited(self, values: Array, solved: Array) -> Level:
+        """The level of the values that the limiter has made of those that were solved for."""
+        return self.record(values)
+
+    def jitter(self, level: Level) -> Array | None:
+        """Values by which a level may stray from those before it, with no error in time."""
+        return None
+
     @abc.abstractmethod
     def carry(self, old: Departure[Level], move: Move) -> list[Level]:
         """Settle on the present geometry, and return the levels there.
@@ -124,6 +132,10 @@ class Transport(abc.ABC, Generic[Level]):
         """Why the last level may be wrong: a kind and a text, for the kinds not yet known."""
         if "leak" not in known and (leak := leak_within([require_region(self.block.measure)])):
             yield "leak", leak
+
+    def edge_errors(self, level: Level, before: Array, dt: float) -> Array:
+        """For each field, the error that has piled up at a moving edge by the end of a step."""
+        return before
 
     def penalty(self, u: Expr, v: Expr) -> ufl.Form:
         """What holds the values off the region. It scales like a stiffness."""

@@ -35,6 +35,7 @@ from ..bdf import History, combination
 from ..system.block import FieldBlock
 from ..system.equations import LinearTerms
 from .base import MASS_PENALTY, STIFFNESS_PENALTY, Departure, Transport
+from .trailing_edge import Flow, edge_errors
 from .vanishing import NO_MASS, require_crumbs, shares_of_mass, sums_by_group, vanished
 
 #: The weight of the penalty on the strip, beside the speed times h.
@@ -85,7 +86,8 @@ class Eulerian(Transport[EulerianLevel]):
         self._dS = ufl.Measure("dS", mesh, subdomain_data=self._facets)(degree=1)
         self._inertia = fem.Constant(mesh, 0.0)
         self._courant = fem.Constant(mesh, 0.0)
-        vectors = fem.functionspace(mesh, ("Lagrange", 1, (mesh.geometry.dim,)))
+        self._dim = mesh.geometry.dim
+        vectors = fem.functionspace(mesh, ("Lagrange", 1, (self._dim,)))
         self._velocity = fem.Function(vectors)
         self._potential = fem.Function(block.space)
         self._storages: dict[int | None, ScalarMatrix] = {}
@@ -174,6 +176,15 @@ class Eulerian(Transport[EulerianLevel]):
             )
             yield "leak", text
 
+    def edge_errors(self, level: EulerianLevel, before: Array, dt: float) -> Array:
+        """As for any transport. There is none where diffusion outweighs transport."""
+        is_advective = [self._storage_key(field) is not None for field in range(len(before))]
+        if not any(is_advective):
+            return np.zeros(len(before))
+        potential = self._potential.x.array
+        flow = Flow(self._velocity.x.array.reshape(len(potential), self._dim), potential)
+        return edge_errors(self.block, flow, level.values, before, dt) * is_advective
+
     def carry(self, old: Departure[EulerianLevel], move: Move) -> list[EulerianLevel]:
         """As for any transport."""
         block = self.block
@@ -209,11 +220,9 @@ class Eulerian(Transport[EulerianLevel]):
         self._courant.value[...] = move.paths.travel / cut.h
         speed = 2 * move.paths.farthest / move.interval.dt
         if (velocity := move.interval.end.velocity) is not None:
-            dim = cut.mesh.geometry.dim
-            at_nodes = self._velocity.x.array.reshape(-1, dim)
-            at_nodes[active] = evaluate(
-                cut.comm, "velocity", velocity, cut.points()[:, active], (dim,)
-            ).T
+            at_nodes = self._velocity.x.array.reshape(-1, self._dim)
+            x = cut.points()[:, active]
+            at_nodes[active] = evaluate(cut.comm, "velocity", velocity, x, (self._dim,)).T
             speed = float(np.linalg.norm(at_nodes[active], axis=1).max(initial=speed / 2))
         self._transport = reduce(cut.comm, speed, MPI.MAX) * cut.h
 
@@ -341,9 +350,8 @@ class Eulerian(Transport[EulerianLevel]):
         length = block.support.size ** (1 / block.gamma.mesh.topology.dim)
         reaction = Multiple(1e-6 / length**2, self._mass.update(self.nodes))
         laplacian = [Multiple(1.0, self.stiffness()), reaction]
-        self._potential.x.array[:] = solve_for(laplacian, growth[:, None], 1e-10, is_mass=False)[
-            :, 0
-        ]
+        potential = solve_for(laplacian, growth[:, None], 1e-10, is_mass=False)
+        self._potential.x.array[:] = potential[:, 0]
 
 
 def _ever_in_bulk(levels: Sequence[EulerianLevel]) -> Array:

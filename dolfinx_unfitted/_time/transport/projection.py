@@ -36,6 +36,15 @@ class Projecting(Stationary):
         penalty = weighted(weight, self.penalty(block.trial, block.test))
         self._projection = ScalarMatrix(block.trial * block.test * self.measure + penalty)
 
+    def record_limited(self, values: Array, solved: Array) -> NodalLevel:
+        """As for any transport."""
+        clipped = values - solved if self.block.nonnegative.any() else None
+        return self.record(values)._replace(clipped=clipped)
+
+    def jitter(self, level: NodalLevel) -> Array | None:
+        """The limiter bends a field across the surface, and each projection straightens it."""
+        return level.clipped
+
     def project(self, loads: Array, lengths: Array | float) -> list[NodalLevel]:
         """The levels with these loads ``(nodes, levels * fields)``, and so with their mass.
 

@@ -14,9 +14,13 @@ from .base import Departure, Transport
 
 
 class NodalLevel(NamedTuple):
-    """The values ``(nodes, fields)``, which are zero off the support."""
+    """The values ``(nodes, fields)``, which are zero off the support.
+
+    Where it matters, the newest level also has what the limiter changed in them.
+    """
 
     values: Array
+    clipped: Array | None = None
 
 
 class Stationary(Transport[NodalLevel]):

@@ -1,0 +1,63 @@
+"""The error that the Eulerian scheme piles up at a moving edge, where little diffusion spreads it.
+
+The load of a vertex changes within the time in which the edge crosses a cell, so BDF2 errs in it by
+the square of the Courant number C. The potential flow cancels that for a uniform field. For one
+with a slope, each step leaves about ``0.7 C³ h ∂u/∂n``, and the edge carries the sum along.
+"""
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..._forms.level_set import cut_of
+from ..._support.parallel import reduce
+from ..._support.types import Array
+from ..system.block import FieldBlock
+
+#: The factor in that error, as measured on a disc that carries a linear field with no diffusion.
+_GAIN = 0.7
+
+#: Diffusion removes the error in this many times h²/D, as measured on the same disc.
+_SPREAD = 1.4
+
+
+class Flow(NamedTuple):
+    """The velocity of the material, at the vertices: ``velocity + grad(potential)``."""
+
+    velocity: Array
+    potential: Array
+
+
+def edge_errors(block: FieldBlock, flow: Flow, values: Array, before: Array, dt: float) -> Array:
+    """An estimate of each field's largest error at the edge, after a step. Collective.
+
+    Args:
+        block: The fields.
+        flow: That of the step.
+        values: The fields at its end.
+        before: The estimates at its start.
+        dt: Its length.
+    """
+    cut = cut_of(block.gamma)
+    dofs = cut.dofs[cut.cells(0.0, 0.0)]
+    nodal = np.column_stack([cut.values.x.array, flow.potential, values])
+    gradients = _gradients(cut.points().T[dofs], nodal[dofs])
+    normals = gradients[:, :, 0]
+    normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
+    velocities = flow.velocity[dofs].mean(axis=1) + gradients[:, :, 1]
+    courant = abs((velocities * normals).sum(axis=1)) * dt / cut.h
+    slopes = abs(np.einsum("ci,cif->cf", normals, gradients[:, :, 2:]))
+
+    gains = _GAIN * cut.h * courant[:, None] ** 3 * slopes
+    gains = reduce(cut.comm, gains.max(axis=0, initial=0.0), MPI.MAX)
+    diffusivities = np.array([diffusivity.least() for diffusivity in block.diffusivities])
+    return (before + gains * block.evolves) / (1 + dt * diffusivities / (_SPREAD * cut.h**2))
+
+
+def _gradients(corners: Array, values: Array) -> Array:
+    """Those of linear functions on simplices, ``(cells, dim, functions)``."""
+    edges = corners[:, 1:] - corners[:, :1]
+    rises = values[:, 1:] - values[:, :1]
+    return np.linalg.solve(edges, rises)
