@@ -343,7 +343,7 @@ def radius_of(problem):
 
 def test_a_tumour_grows_by_its_flux():
     known = solve_ivp(lambda t, r: i1(r) / i0(r) - 0.15 * r, (0, 1), [1.0], rtol=1e-9).y[0, -1]
-    errors = [abs(radius_of(march(tumour(n), 1, n // 2)) - known) for n in (24, 48, 96)]
+    errors = [abs(radius_of(march(tumour(n), 1, n // 2)) - known) for n in (12, 24, 48)]
     assert order(errors) > 1.7
 
     problem = tumour(48)

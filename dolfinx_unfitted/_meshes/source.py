@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from .._support.types import Array
+from .._support.types import Array, PointFunction
 
 
 class Inventory(NamedTuple):
@@ -48,6 +48,10 @@ class KnownShape:
         """What the files say of the shape at this time, or at all times for None."""
         raise NotImplementedError
 
+    def departed(self, start: float, end: float) -> PointFunction | None:
+        """The level set of a film's parts that disappear after ``start`` and up to ``end``."""
+        return None
+
     def clipped(self, x: Array, limit: float) -> Array:
         """The values at points ``(3, n)``, but at most ``limit`` in size."""
         raise NotImplementedError
@@ -65,6 +69,7 @@ class Source:
         kink_spacing: The length below which the gradient is noise, as within a voxel.
         frame_times: As for :class:`KnownShape`.
         inventory_at: As for :class:`KnownShape`.
+        departed: As for :class:`KnownShape`.
         clipped: As for :class:`KnownShape`, if that is faster. It goes with this ``lipschitz``.
     """
 
@@ -75,6 +80,7 @@ class Source:
     kink_spacing: float = 0.0
     frame_times: Sequence[float] = ()
     inventory_at: Callable[[float | None], Inventory | None] = lambda _: None
+    departed: Callable[[float, float], PointFunction | None] = lambda start, end: None
     clipped: Callable[[Array, float], Array] | None = None
 
     def __call__(self, x: Array, *t: float) -> Array:
@@ -118,5 +124,6 @@ def source_of(phi: object) -> Source:
         source,
         frame_times=phi.frame_times,
         inventory_at=phi.inventory_at,
+        departed=phi.departed,
         clipped=phi.clipped if phi.is_clippable else None,
     )
