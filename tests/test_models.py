@@ -215,6 +215,33 @@ def test_narrow_smooth_pulses_at_random_times_are_delivered(seed):
     assert mean(problem, "a", "surface") == pytest.approx(1 + 2 * np.sqrt(np.pi), rel=1e-2)
 
 
+@pytest.mark.parametrize("width", [1e-2, 1e-5])
+def test_a_narrow_pulse_fills_a_field_that_is_zero(width):
+    problem = uniform(lambda u, t: ufl.exp(-(((t - 333) / width) ** 2)) / width, 0.0)
+    list(problem.run(720))
+    assert mean(problem, "a", "surface") == pytest.approx(np.sqrt(np.pi), rel=1e-2)
+
+
+def test_a_short_square_pulse_is_resolved_in_a_field_that_is_zero():
+    problem = uniform(lambda u, t: 100 * (ufl.conditional(abs(t - 10) < 0.005, 1, 0) - u), 0.0)
+    next(problem.run(3600, at=[10.005]))
+    assert mean(problem, "a", "surface") == pytest.approx(1 - np.exp(-1), rel=3e-3)
+
+
+@pytest.mark.parametrize(
+    "rate, known",
+    [
+        (lambda u, t: 1e4 * ufl.exp(-1e4 * t), 2),
+        (lambda u, t: ufl.conditional(t > 600, 100 * ufl.exp(100 * (600 - t)), 0), 2),
+        (lambda u, t: 1e6 * u * ufl.max_value(t - 3, 0) * ufl.exp(-1e3 * abs(t - 3)), np.e),
+    ],
+)
+def test_a_stimulus_that_fades_at_once_is_delivered(rate, known):
+    problem = uniform(rate, 1.0)
+    list(problem.run(3600))
+    assert mean(problem, "a", "surface") == pytest.approx(known, rel=1e-2)
+
+
 def test_breaks_show_a_pulse_that_the_form_hides():
     problem = uniform(lambda u, t: 1e3 if 0.5 < float(t) < 0.501 else 1e-30, 1.0)
     list(problem.run(1, breaks=[0.5, 0.501]))
@@ -524,6 +551,21 @@ def test_with_no_steady_state_the_fields_stay():
     with pytest.raises(RuntimeError, match="steady state"):
         problem.steady()
     assert np.array_equal(problem.u["a"].x.array, before)
+
+
+def test_a_reaction_that_is_slow_beside_diffusion_reaches_its_steady_state():
+    field = Field("inside", 1.0, diffusion=300.0)
+    problem = TimeProblem(
+        ball(32), {"c": field}, lambda gamma, u, v, t: 1e-7 * (2 - u["c"]) * v["c"] * gamma.inside()
+    )
+    problem.steady()
+    assert mean(problem, "c", "inside") == pytest.approx(2, rel=1e-4)
+
+
+@pytest.mark.parametrize("rate", [lambda u, t: 1e-10, lambda u, t: -1 - u])
+def test_a_slow_source_and_a_sink_that_never_stops_have_no_steady_state(rate):
+    with pytest.raises(RuntimeError, match="no steady state"):
+        uniform(rate, 1.0, nonnegative=True).steady()
 
 
 def test_the_turing_rate_has_second_order():

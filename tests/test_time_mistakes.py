@@ -208,3 +208,26 @@ def test_options_for_another_newton_method_warn():
     motion = Motion(Grid([(-2, -2), (2, 2)], 8), lambda x, t: np.hypot(x[0], x[1]) - 1)
     with pytest.warns(UserWarning, match=r"snes_rtol.*no effect"):
         TimeProblem(motion, {"a": Field("surface", 1.0)}, petsc_options={"snes_rtol": 1e-3})
+
+
+@pytest.mark.parametrize("measure", [ufl.dx, ufl.ds])
+def test_a_stock_measure_on_a_band_mesh_warns(measure):
+    gamma = on_band(sphere, 2, 16, inside=True)
+    with pytest.warns(UserWarning, match="whole band mesh"):
+        TimeProblem(gamma, {"c": Field("inside", 1.0)}, lambda _, u, v, t: v["c"] * measure)
+
+
+def test_the_problem_s_own_function_in_the_rates_warns():
+    def decay(gamma, u, v, t):
+        return -(problem.u if problem else u)["c"] * v["c"] * gamma.surface()
+
+    problem = None
+    problem = TimeProblem(on_band(sphere, 2, 16), {"c": Field("surface", 1.0)}, decay)
+    with pytest.warns(UserWarning, match="lags by a step"):
+        problem.step(0.1)
+
+
+def test_a_fixed_value_on_a_wall_that_is_out_of_reach_warns():
+    field = Field("inside", 0.0, diffusion=1.0, fixed={"box": 1.0})
+    with pytest.warns(UserWarning, match="does not reach"):
+        TimeProblem(on_band(sphere, 2, 16, inside=True), {"c": field})

@@ -66,6 +66,7 @@ class LevelSet:
         # clips the first, only the regions that forms use are checked.
         self._is_origin, self._is_followed = is_origin(self._cut), follows(self._cut)
         self._narrowing: Cut | None = None
+        self._members: dict[str, LevelSet] = {}
         self._region(0.0, 0.0)
         self._curvature: Curvature | None = None
         self._sides: dict[str, Callable[[], LevelSet]] = {}
@@ -319,6 +320,7 @@ def copy_of(gamma: LevelSet) -> LevelSet:
     twin = copy.copy(gamma)
     twin._cut, twin._curvature, twin._narrowing = gamma._cut.copy(), None, None
     twin._sides = {}
+    twin._members = {name: copy_of(member) for name, member in gamma._members.items()}
     return twin
 
 
@@ -326,11 +328,24 @@ def move_to(follower: LevelSet, gamma: LevelSet) -> None:
     """Move a level set to where another on its mesh is. Its forms follow. Collective."""
     follower._cut.adopt(gamma._cut)
     follower._refit()
+    for name, member in follower._members.items():
+        move_to(member, gamma._members[name])
+
+
+def members_of(gamma: LevelSet) -> dict[str, LevelSet]:
+    """The level sets that this one is the union of, by their names; none for a plain one."""
+    return gamma._members
+
+
+def with_members(gamma: LevelSet) -> list[LevelSet]:
+    """A level set, and then its members."""
+    return [gamma, *gamma._members.values()]
 
 
 def curvature_of(gamma: LevelSet, cut: Cut) -> Curvature:
     """That of a level set on the same mesh. If it is the surface's own, it follows. Collective."""
-    return gamma._fitted() if cut is gamma._cut else new_curvature(cut)
+    owners = [own for own in with_members(gamma) if own._cut is cut]
+    return owners[0]._fitted() if owners else new_curvature(cut)
 
 
 def functions_of(gamma: LevelSet) -> list[fem.Function]:

@@ -17,9 +17,12 @@ from .._compiler.integrands import substitute, with_operands
 from .cut import Cut
 from .fields import PointField
 from .integrals import REGION, region_of
-from .level_set import LevelSet, cut_of, functions_of
+from .level_set import LevelSet, cut_of, functions_of, with_members
 
-UFL_HINT = "It gets the fields as UFL, so use ufl.exp and the like in it, not NumPy's."
+UFL_HINT = (
+    "It gets the fields and the time as UFL, so use ufl.exp, ufl.max_value and ufl.conditional in "
+    "it, not NumPy's functions, max or if; and it must return its result."
+)
 
 #: UFL orders constants by their counts as text. Counts of one length keep kernels the same.
 _FIRST_COUNT = 10**7
@@ -43,8 +46,11 @@ class Outline:
     def __init__(self, integrals: list[ufl.Integral], shown: LevelSet, follower: LevelSet) -> None:
         self.integrals = integrals
         self.follower = follower
-        self._shown = cut_of(shown)
-        self._surface_functions = [] if shown is follower else functions_of(shown)
+        pairs = list(zip(with_members(shown), with_members(follower)))
+        self._followers = {cut_of(one): cut_of(other) for one, other in pairs}
+        self._surface_functions = [
+            function for one, other in pairs if one is not other for function in functions_of(one)
+        ]
         self.numbers: list[float] = []
         self.holders: list[Expr] = []
         self.nodes: dict[Expr, int] = {}
@@ -69,7 +75,7 @@ class Outline:
 
     def followed(self, cut: Cut) -> Cut:
         """The follower in the place of the surface that was shown; any other as it is."""
-        return cut_of(self.follower) if cut is self._shown else cut
+        return self._followers.get(cut, cut)
 
     def _describe(self, node: Expr) -> Hashable:
         if operands := node.ufl_operands:

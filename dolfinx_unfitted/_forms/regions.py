@@ -126,6 +126,17 @@ class Region:
         """Whether it takes its entities uncut."""
         return () in self.terms
 
+    def holds_vertices(self) -> Array:
+        """Which of this rank's P1 nodes lie strictly within a volume."""
+
+        def holds(constraint: Constraint) -> Array:
+            values = constraint.cut.values.x.array
+            is_above = values > constraint.low if constraint.low > -np.inf else True
+            is_below = values < constraint.high if constraint.high < np.inf else True
+            return np.logical_and(is_above, is_below)
+
+        return np.any([np.all(list(map(holds, term)), axis=0) for term in self.terms], axis=0)
+
     def with_cuts(self, other: Callable[[Cut], Cut]) -> "Region":
         """The same set, with another level set in the place of each."""
         terms = [tuple(c._replace(cut=other(c.cut)) for c in term) for term in self.terms]

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeGuard, overload
 
 from mpi4py import MPI
@@ -33,7 +33,8 @@ class Motion:
         background: A :class:`Grid`, of which only the cells in use are meshed, or a mesh of
             triangles or tetrahedra.
         phi: The level set ``phi(x, t)``, or ``phi(x)`` if only the material moves. On a mesh it may
-            also be a ``Function`` or UFL, which you set to the new time before each step.
+            also be a ``Function`` or UFL, which you set to the new time before each step. A dict of
+            callables gives several level sets, which ``gamma[name]`` then tells apart.
         velocity: That of the material: ``velocity(x, t)`` of shape ``(gdim, n)``, a constant
             vector, or a ``Function`` that you update likewise. Its normal part must be that of the
             surface. With none, each component of the surface moves by the translation that fits
@@ -48,7 +49,7 @@ class Motion:
     def __init__(
         self,
         background: Grid | Mesh,
-        phi: TimeData,
+        phi: TimeData | Mapping[str, Callable],
         velocity: TimeData | None = None,
         *,
         comm: MPI.Intracomm = MPI.COMM_WORLD,
@@ -62,7 +63,21 @@ class Motion:
             comm = background.comm
         elif isinstance(phi, ufl.core.expr.Expr):
             raise TypeError("this phi lives on a mesh; pass that mesh as the background")
-        self._parts = Parts(comm, background, phi, velocity, lipschitz)
+        if isinstance(phi, Mapping):
+            phi = _require_named_formulas(phi)
+        self._parts = Parts(comm, background, phi, velocity, lipschitz)  # type: ignore[arg-type]
+
+
+def _require_named_formulas(phis: Mapping[str, Callable]) -> dict[str, Callable]:
+    if not phis:
+        raise ValueError("phi is an empty dict; give a level set for each name")
+    for name, phi in phis.items():
+        if not (isinstance(name, str) and name and is_formula(phi)):
+            raise TypeError(
+                f"phi[{name!r}] must be a callable phi(x, t) or a film, and its name a string"
+            )
+        require_plain_arguments(f"phi[{name!r}]", phi)
+    return dict(phis)
 
 
 class Parts(NamedTuple):

@@ -1,6 +1,6 @@
 """Where the material of a surface goes in one step."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -19,7 +19,7 @@ from .._meshes.source import source_of
 from .._meshes.table import VertexTable
 from .._support.inputs import field_values, level_values
 from .._support.native import compiled
-from .._support.parallel import collective, hull, reduce
+from .._support.parallel import anywhere, collective, hull, reduce
 from .._support.rows import distinct_rows
 from .._support.types import Array, PointFunction
 from .checks import Slip
@@ -31,6 +31,9 @@ _SLIP = {True: 0.1, False: 0.25}
 
 #: The most iterations of the fit of a translation.
 _FITS = 12
+
+#: A point's normal move is at most this many times its first estimate plus the translation.
+_MOST_RISE = 2.0
 
 #: A table holds a distance, so a slope below this marks a ridge, where Newton's step is damped.
 _LEAST_SLOPE = 0.5
@@ -77,11 +80,23 @@ class Move(NamedTuple):
         interval: The motion during it.
         paths: Of the old surface's pieces.
         width: Of the band ``abs(phi_h) < width`` in which they may land.
+        is_widest: Whether no wider one will be tried.
+        may_lose: Whether a part that vanishes takes its mass with it, as one of a film does.
+        departed: Tells which points ``(gdim, n)`` belong to parts that a film drops in this step.
+        members: The moves of several level sets. This one is then that of the fastest.
     """
 
     interval: StepInterval
     paths: Paths
     width: float
+    is_widest: bool = True
+    may_lose: bool = False
+    departed: PointFunction | None = None
+    members: Mapping[str, "Move"] = {}
+
+    def of(self, name: str | None) -> "Move":
+        """That of the level set with this name, if there are several."""
+        return self.members[name] if name else self
 
 
 class Footprint(NamedTuple):
@@ -139,14 +154,20 @@ def flow(interval: StepInterval, box: Array, backward: bool = False) -> Callable
     return move
 
 
-def follow(gamma: LevelSet, interval: StepInterval) -> Paths:
-    """Move the pieces of the surface at the start of a step. Collective.
+def follow(gamma: LevelSet, interval: StepInterval, departed: PointFunction | None = None) -> Paths:
+    """Move the pieces of the surface at the start of a step, but not the departed. Collective.
 
     Raises:
         ValueError: If the velocity does not move them with the level set.
     """
     cut, comm, h = cut_of(gamma), gamma.mesh.comm, gamma.h
-    pieces = surface_pieces(cut_of(gamma))
+    pieces = surface_pieces(cut)
+    if departed is not None:
+        with collective(comm):
+            stays = ~departed(pieces.corners.mean(axis=1).T)
+        pieces = SurfacePieces(*(column[stays] for column in pieces))
+    if not anywhere(comm, len(pieces.cells)):
+        return Paths.none(gamma.mesh.geometry.dim)
     dofs = cut.dofs.take(pieces.cells, axis=0)
     count, labels = Graph(gamma.phi.function_space).components(dofs)
     components = labels[dofs[:, 0]]
@@ -271,6 +292,7 @@ def _fitted(
     level, first_normal, first_weights = survey(before, start)
     reach = _reach(comm, phis, start, components, h)
     shift, end = np.zeros((count, dim)), start
+    first_closing = None
     for _ in range(_FITS):
         height, last_normal, last_weights = survey(after, end)
         normal = first_normal + last_normal
@@ -279,6 +301,11 @@ def _fitted(
         closing = np.clip(level - height, -4 * h, 4 * h)
         closing /= np.maximum((normal * last_normal).sum(axis=0), 0.5)
         rise = (normal * (end - start)).sum(axis=0) + closing
+        if first_closing is None:
+            first_closing = abs(closing)
+        # At a corner the iteration may diverge, and would move a point far in the shortest step.
+        most = _MOST_RISE * (first_closing + np.linalg.norm(shift, axis=1)[groups])
+        rise = np.clip(rise, -most, most)
         weighted = (first_weights + np.minimum(last_weights, 4 * first_weights)) * normal
         moments = sums([a * b for a in weighted for b in normal]).reshape(count, dim, dim)
         inverses = np.linalg.pinv(moments, 1e-6, hermitian=True)

@@ -74,6 +74,7 @@ class Diagnostics:
         if self._evolution.geometry.moves and self._checks_fields:
             self._check_edges(state, state.t - start)
         self._check_files(start, state.t)
+        self._check_losses(state)
         for name in self._signs.newly_negative(state) if self._checks_fields else ():
             text = (
                 f"{name!r} has turned negative, which its equations do not allow. The grid or the "
@@ -89,6 +90,16 @@ class Diagnostics:
         for transport, level in zip(transports, state.history.levels[0]):
             for kind, text in transport.doubts(level, self._raised):
                 self._warn(kind, state.t, f"for {list(transport.block.fields)}, {text}")
+
+    def _check_losses(self, state: State) -> None:
+        lost = zip(self._evolution.names, state.space.lost)
+        if amounts := [f"{mass:.3g} of {name!r}" for name, mass in lost if mass]:
+            text = (
+                f"a part of the film has disappeared, or is too small for the grid, and has taken "
+                f"{', '.join(amounts)} with it. problem.lost adds up all such losses; to drop "
+                "specks, pass min_size= to read_level_set"
+            )
+            self._warn("lost", state.t, text)
 
     def _check_edges(self, state: State, dt: float) -> None:
         evolution = self._evolution

@@ -33,6 +33,9 @@ from .transport.well_mixed import WellMixed
 
 Level: TypeAlias = list[HasValues]
 
+#: A transport may change a field's mass by this part of itself, and has lost nothing.
+_ROUND_OFF = 1e-11
+
 
 class Discretisation:
     """A system and its transports on one mesh. Their forms follow the surface over that mesh."""
@@ -80,11 +83,13 @@ class Space(NamedTuple):
         geometry: At the state's time.
         discretisation: On its mesh. It may have moved on since.
         supports: Of its blocks, then.
+        lost: For each field, the mass that parts of a film have taken with them until then.
     """
 
     geometry: GeometryState
     discretisation: Discretisation
     supports: list[Support]
+    lost: Array
 
 
 def values_of(level: Level) -> list[Array]:
@@ -120,7 +125,7 @@ class CoupledModel:
         """A new discretisation on a state of the geometry."""
         discretisation = self._discretise(geometry.gamma)
         discretisation.settle_on(geometry.gamma)
-        return _space(geometry, discretisation)
+        return _space(geometry, discretisation, np.zeros(len(self.names)))
 
     def settled(self, space: Space) -> Discretisation:
         """The discretisation of a space, with its forms where they were then."""
@@ -191,7 +196,10 @@ class CoupledModel:
                     continue
                 history = History(tuple(levels) or state.history.levels, state.history.ages)
                 travel = move.paths.travel / gamma.h
-                return State(t, _space(geometry, discretisation), history, travel)
+                lost = old.lost
+                if move.may_lose and levels:
+                    lost = lost + _losses(discretisation.transports, departures, levels[0])
+                return State(t, _space(geometry, discretisation, lost), history, travel)
             raise ValueError(complaint)
 
     def linear_terms(self, space: Space, past: History[Level], weights: Array) -> list[LinearTerms]:
@@ -280,10 +288,20 @@ class CoupledModel:
         return state.space.discretisation.system.noise
 
 
-def _space(geometry: GeometryState, discretisation: Discretisation) -> Space:
-    return Space(
-        geometry, discretisation, [block.support for block in discretisation.system.blocks]
-    )
+def _space(geometry: GeometryState, discretisation: Discretisation, lost: Array) -> Space:
+    supports = [block.support for block in discretisation.system.blocks]
+    return Space(geometry, discretisation, supports, lost)
+
+
+def _losses(transports: list[Transport], departures: list[Departure], carried: Level) -> Array:
+    """The mass of each field's newest level that has not been carried along."""
+    losses = []
+    for transport, old, level in zip(transports, departures, carried):
+        before = old.support.weights[:, None] * old.levels[0].values
+        loss = old.support.total(before) - transport.mass(level)
+        is_real = abs(loss) > _ROUND_OFF * old.support.total(abs(before))
+        losses.append(loss * (is_real & transport.block.evolves))
+    return np.concatenate(losses)
 
 
 def _masses(space: Space, values: list[Array]) -> Array:

@@ -15,7 +15,7 @@ from .._motion.motion import is_formula, require_plain_arguments
 from .._support.inputs import field_values, integer, real
 from .._support.types import Data, TimeData
 
-PLACES = ("surface", "inside", "outside")
+PLACES = ("surface", "inside", "outside", "cells")
 
 EDGES = ("surface", "box")
 
@@ -24,14 +24,44 @@ Law = float | Sequence[float] | Callable[[LevelSet, Mapping[str, Expr], fem.Cons
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
+class MovingRegion:
+    """The place of some fields on a moving geometry, if no word names it.
+
+    Attributes:
+        measure: The user's function, which gives it for a geometry.
+        enclosure: The name of a level set that it lies on or within, if any. The only level set
+            of a motion has the name ``""``.
+        is_surface: Whether it is all of that one's surface. Otherwise it is a volume.
+    """
+
+    measure: Callable[[LevelSet], ufl.Measure]
+    enclosure: str | None
+    is_surface: bool
+
+    def __call__(self, gamma: LevelSet) -> ufl.Measure:
+        """The measure on a geometry."""
+        return self.measure(gamma)
+
+
+def measure_of(field: "Field", gamma: LevelSet) -> ufl.Measure:
+    """That of a field's region. Collective."""
+    if isinstance(field.on, str):
+        return getattr(gamma, field.on)()
+    return field.on if isinstance(field.on, ufl.Measure) else field.on(gamma)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Field:
     """A density that the material carries, for a :class:`TimeProblem`.
 
     Args:
-        on: ``"surface"``, ``"inside"`` or ``"outside"``. On a geometry at rest, also any region,
-            such as ``cell.inside() & nucleus.outside()``.
+        on: ``"surface"``, ``"inside"`` or ``"outside"``; or ``"cells"`` of a :class:`Tissue`. Or
+            a function that gives a region, such as
+            ``lambda gamma: gamma["cell"].inside() & gamma["nucleus"].outside()``. On a geometry
+            at rest, also the region itself.
         initial: A number, a callable of points ``(3, n)``, a ``Function`` or UFL. With ``None`` the
-            field has no time derivative, as a chemical potential has none.
+            field has no time derivative, as a chemical potential has none. In a tissue, also a dict
+            with a number for each label; those that it leaves out get zero.
         diffusion: A number, ``diffusion(x, t)``, a ``Constant``, a ``Function`` or UFL. It may be
             zero. With ``np.inf`` the field is well mixed: one unknown for its whole region.
         degree: Of the Lagrange elements: 1, 2 or 3.
@@ -47,8 +77,8 @@ class Field:
         >>> oxygen = unfitted.Field("inside", 0.0, diffusion=1.0, fixed={"surface": 1.0})
     """
 
-    on: str | ufl.Measure
-    initial: Data | None
+    on: str | ufl.Measure | Callable[[LevelSet], ufl.Measure]
+    initial: Data | Mapping[int, float] | None
     _: dataclasses.KW_ONLY
     diffusion: TimeData = 0.0
     degree: int = 1
@@ -59,10 +89,11 @@ class Field:
 
     def __post_init__(self) -> None:
         is_region = isinstance(self.on, ufl.Measure) and region_of(self.on) is not None
-        if not (is_region or (isinstance(self.on, str) and self.on in PLACES)):
+        is_function = is_formula(self.on) and not isinstance(self.on, ufl.Measure)
+        if not (is_region or is_function or (isinstance(self.on, str) and self.on in PLACES)):
             raise ValueError(
-                f"a field is on 'surface', 'inside', 'outside' or a measure of level sets, not on "
-                f"{self.on!r:.60}"
+                "a field is on 'surface', 'inside', 'outside', 'cells', a measure of level sets, "
+                f"or a function of gamma that gives one; not on {self.on!r:.60}"
             )
         if integer("degree", self.degree, 1) > 3:
             raise NotImplementedError(f"a field has the degree 1, 2 or 3, not {self.degree}")

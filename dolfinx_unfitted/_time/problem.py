@@ -18,13 +18,15 @@ from .._support.types import Array
 from .diagnostics import Diagnostics
 from .equilibria import find_growth_rates, find_steady_state
 from .evolution import CoupledModel
-from .field import Field
+from .field import Field, MovingRegion
 from .geometry.base import Coverage, Geometry, Rest
 from .geometry.flow import Flowing
 from .geometry.prescribed import Prescribed
+from .geometry.several import Several
 from .integrator.controller import Tolerance
 from .integrator.driver import NEGLIGIBLE, Limits, Scheme
 from .integrator.stepper import runge_kutta
+from .places import placed_at_rest, placed_in_motion
 from .saving import TimeStorage
 from .schedule import Results, results
 from .simulation import Simulation
@@ -86,7 +88,7 @@ class TimeProblem:
                 "accuracy by run(rtol=)",
                 stacklevel=2,
             )
-        model = Model(fields, rates, petsc_options)
+        model = Model(_placed(geometry, fields), rates, petsc_options)
         moving = _geometry_for(geometry, model)
         scheme = Scheme(model.degree + 1, range(model.degree + 1, model.degree + 2), runge_kutta, 0)
         transport: Callable[[FieldBlock], Transport] = _moving_transport
@@ -135,9 +137,17 @@ class TimeProblem:
         masses = evolution.masses_in_rates()
         if masses is None:
             masses = evolution.masses(self._simulation.present()[0])
-        model = evolution.model
+        return self._by_name(masses)
+
+    @property
+    def lost(self) -> dict[str, float | Array]:
+        """The mass of each field that has gone with the parts that disappeared from a film."""
+        return self._by_name(self._simulation.state.space.lost)
+
+    def _by_name(self, scalars: Array) -> dict[str, float | Array]:
+        model = self._simulation.evolution.model
         return {
-            name: masses[own] if model.given[name].shape else float(masses[own[0]])
+            name: scalars[own] if model.given[name].shape else float(scalars[own[0]])
             for name, own in model.components.items()
         }
 
@@ -264,19 +274,29 @@ def _times(name: str, given: npt.ArrayLike) -> Array:
 
 
 def _moving_transport(block: FieldBlock) -> Transport:
-    return LagrangeGalerkin(block) if block.on == "surface" else Eulerian(block)
+    return LagrangeGalerkin(block) if block.is_surface else Eulerian(block)
 
 
-def _geometry_for(geometry: object, model: Model) -> Geometry:
+def _placed(geometry: object, fields: Mapping[str, Field]) -> dict[str, Field]:
     if isinstance(geometry, Motion):
-        return Prescribed(parts_of(geometry), _coverage(parts_of(geometry), model))
+        return placed_in_motion(fields, parts_of(geometry))
+    if isinstance(geometry, GeometricFlow):
+        return placed_in_motion(fields, law_of(geometry).motion)
+    if not isinstance(geometry, LevelSet):
+        kind = type(geometry).__name__
+        raise TypeError(f"expected a LevelSet, a Tissue, a Motion or a GeometricFlow, not {kind}")
+    return placed_at_rest(fields, geometry)
+
+
+def _geometry_for(geometry: LevelSet | Motion | GeometricFlow, model: Model) -> Geometry:
+    if isinstance(geometry, Motion):
+        parts = parts_of(geometry)
+        kind = Several if isinstance(parts.phi, Mapping) else Prescribed
+        return kind(parts, _coverage(parts, model))
     if isinstance(geometry, GeometricFlow):
         if model.degree > 1:
             raise NotImplementedError("fields on a GeometricFlow have the degree 1")
         return Flowing(law_of(geometry), _coverage(law_of(geometry).motion, model))
-    if not isinstance(geometry, LevelSet):
-        kind = type(geometry).__name__
-        raise TypeError(f"expected a LevelSet, a Motion or a GeometricFlow, not {kind}")
     if any(field.on == "surface" for field in model.fields.values()):
         require_surface(geometry)
     return Rest(geometry)
@@ -286,15 +306,15 @@ def _coverage(motion: Parts, model: Model) -> Coverage:
     """What the fields need of a moving mesh."""
     require_plain_arguments("phi", motion.phi)
     require_plain_arguments("velocity", motion.velocity)
-    for name, field in model.fields.items():
-        if not isinstance(field.on, str):
-            raise NotImplementedError(
-                f"the field {name!r} is on a region, which needs a geometry at rest; in motion a "
-                "field is on 'surface', 'inside' or 'outside'"
-            )
+    places = [field.on for field in model.fields.values()]
+    regions = [place for place in places if isinstance(place, MovingRegion)]
+    if model.degree > 1 and (regions or isinstance(motion.phi, Mapping)):
+        raise NotImplementedError(
+            "a moving mesh is curved for one level set, so with several the fields have degree 1"
+        )
     if model.degree > 1 and motion.velocity is None:
         raise NotImplementedError(
             f"fields of degree {model.degree} need a velocity; give one, or use degree 1"
         )
-    places = [field.on for field in model.fields.values()]
-    return Coverage("inside" in places, "outside" in places, model.degree)
+    is_outside = "outside" in places or any(region.enclosure is None for region in regions)
+    return Coverage("inside" in places or bool(regions), is_outside, model.degree)

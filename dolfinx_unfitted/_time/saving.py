@@ -71,6 +71,7 @@ class TimeStorage(Storage):
             "ages": [float(age) for age in state.history.ages],
             "band": [float(level) if np.isfinite(level) else None for level in space.geometry.band],
             "regions": figures_of_regions(state),
+            "lost": space.lost.tolist(),
             "steps": progress.steps,
             "proposal": progress.proposal,
             "order": progress.order,
@@ -95,6 +96,7 @@ class TimeStorage(Storage):
         space = self.simulation.state.space
         if geometry is not space.geometry:
             space = evolution.space_at(geometry)
+        space = space._replace(lost=np.array(header.get("lost", 0 * space.lost)))
         state = State(header["t"], space, self._history(space, saved))
         if "regions" in header and not are_close(header["regions"], figures_of_regions(state)):
             raise Mismatch(

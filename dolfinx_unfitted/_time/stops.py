@@ -16,6 +16,11 @@ class Stop(NamedTuple):
     t: float
     is_jump: bool
 
+    @property
+    def data_time(self) -> float:
+        """A step that ends at a jump has the data from before it."""
+        return self.t * (1 - 2 * SAME_TIME * self.is_jump)
+
 
 class Stops(NamedTuple):
     """Those up to some time.

@@ -1,12 +1,15 @@
 """The functions in which users see a solution, and may change it."""
 
+import functools
 from typing import Protocol
 
 import numpy as np
 from dolfinx import fem
 
+from .._forms.confined import confine
 from .._support.types import Array
 from .evolution import values_of
+from .field import measure_of
 from .integrator.stepper import State
 from .system.fluxes import Fields
 from .system.model import Model
@@ -38,6 +41,9 @@ class NamedFunctions:
         gamma = state.space.geometry.gamma
         if state.space.geometry is not self._geometry:
             self._own = {name: self._new_function(system, name) for name in self._model.given}
+            self._model.shown = {function.count() for function in self._own.values()}
+            for name, function in self._own.items():
+                confine(function, functools.partial(measure_of, self._model.given[name], gamma))
             self._time = fem.Constant(gamma.mesh, 0.0)
             self._geometry = state.space.geometry
         self._time.value[...] = state.t

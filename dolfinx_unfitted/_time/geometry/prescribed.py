@@ -1,7 +1,8 @@
 """A surface that moves as the user prescribes, and the band meshes that it passes through."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -20,7 +21,7 @@ from ..._motion.motion import MotionState, Parts, StepInterval, is_formula, sour
 from ..._motion.paths import Footprint, Move, Paths, follow
 from ..._support.inputs import level_values
 from ..._support.parallel import collective, reduce
-from ..._support.types import Array
+from ..._support.types import Array, PointFunction, TimeData
 from .base import Band, Coverage, Feedback, Geometry, GeometryState
 
 #: The half-widths, in cells, of the bands that are tried in turn for the moved surface to land in.
@@ -37,6 +38,44 @@ _FEW_PIECES = 2000
 
 #: A surface on facets belongs to the cells inside it, so the outside needs those too.
 _SIDES = {"inside": (-np.inf, 0.0), "outside": (-np.finfo(float).tiny, np.inf)}
+
+
+class Followed(NamedTuple):
+    """The move of one level set, with no width yet, and how much phi rises in a cell."""
+
+    move: Move
+    cell: float
+
+    def landing_within(self, cells: float) -> Move:
+        """The move, with a band of about this half-width."""
+        width = min(cells * self.cell + 1.5 * self.move.paths.miss, _LANDINGS[-1] * self.cell)
+        return self.move._replace(width=width, is_widest=cells == _LANDINGS[-1])
+
+
+def follow_in(gamma: LevelSet, interval: StepInterval) -> Followed:
+    """Follow a level set through a step. Collective."""
+    phi = interval.motion.phi
+    is_film = False
+    departed = None
+    if is_formula(phi) and not interval.motion.by_itself:
+        source = source_in_time(phi)
+        is_film = len(source.frame_times) > 0
+        if parts := source.departed(interval.start.t, interval.end.t):
+            departed = functools.partial(_is_nearer, parts, source.at(interval.end.t))
+    move = Move(interval, follow(gamma, interval, departed), 0.0, True, is_film, departed)
+    return Followed(move, cut_of(gamma).slope() * gamma.h)
+
+
+def _is_nearer(one: PointFunction, other: Callable, x: Array) -> Array:
+    return level_values(one, x) < level_values(other, x)
+
+
+def _joined(moves: dict[str, Move]) -> Move:
+    """The move of several level sets, as a field in the bulk between them sees it."""
+    fastest = max(moves.values(), key=lambda move: move.paths.travel)
+    departed = next((move.departed for move in moves.values() if move.departed), None)
+    may_lose = any(move.may_lose for move in moves.values())
+    return fastest._replace(may_lose=may_lose, departed=departed, members=moves)
 
 
 class Prescribed(Geometry):
@@ -79,15 +118,13 @@ class Prescribed(Geometry):
         self, state: GeometryState, interval: StepInterval, footprints: Sequence[Footprint]
     ) -> Iterator[tuple[GeometryState, Move]]:
         """As for any geometry."""
-        paths = follow(state.gamma, interval)
-        cell = cut_of(state.gamma).slope() * state.gamma.h
-        steps = _STEPS * np.clip(_FEW_PIECES / reduce(self.comm, len(paths.ends)), 1, 4)
-        margin = min(_MARGIN * cell, steps * paths.sweep)
-        if 2 * paths.sweep >= _MARGIN * cell:  # With no room for two steps, it only adds cells.
-            margin = 0.0
+        followed = self._followed(state.gamma, interval)
+        margin = max(self._margin(*own) for own in followed.values())
         swept = self._swept(state.gamma, interval.end, footprints)
+        cell = max(own.cell for own in followed.values())
         for landing in _LANDINGS:
-            width = min(landing * cell + 1.5 * paths.miss, _LANDINGS[-1] * cell)
+            moves = {name: own.landing_within(landing) for name, own in followed.items()}
+            width = max(own.width for own in moves.values())
             if self._coverage.degree > 1:
                 band = self._band(0.0)
                 gamma = self._on_new_mesh(interval.end, band)
@@ -96,7 +133,20 @@ class Prescribed(Geometry):
                 band = self._band(reach)
                 moved = self._moved(state.gamma, interval.end, band)
                 gamma = moved or self._on_new_mesh(interval.end, self._band(reach + margin))
-            yield self._state(gamma, interval.end, band), Move(interval, paths, width)
+            yield self._state(gamma, interval.end, band), _joined(moves)
+
+    def _followed(self, gamma: LevelSet, interval: StepInterval) -> dict[str, Followed]:
+        """The step of each level set, by its name."""
+        return {"": follow_in(gamma, interval)}
+
+    def _margin(self, move: Move, cell: float) -> float:
+        """How much wider than this step needs a new band mesh is made."""
+        paths = move.paths
+        if 2 * paths.sweep >= _MARGIN * cell:  # With no room for two steps, it only adds cells.
+            return 0.0
+        pieces = max(reduce(self.comm, len(paths.ends)), 1)
+        steps = _STEPS * np.clip(_FEW_PIECES / pieces, 1, 4)
+        return min(_MARGIN * cell, steps * paths.sweep)
 
     def _band(self, reach: float) -> Band:
         """That which reaches this far from the surface, and holds the bulk that is in use."""
@@ -160,9 +210,12 @@ class Prescribed(Geometry):
 
     def lost_shape(self, start: float, end: float) -> str:
         """A file's shape is looked at when the run starts, and a film's at each of its frames."""
-        if not is_formula(self._motion.phi):
+        return self._lost_shape_of(self._motion.phi, start, end)
+
+    def _lost_shape_of(self, given: TimeData, start: float, end: float) -> str:
+        if not is_formula(given):
             return ""
-        source = source_in_time(self._motion.phi).with_lipschitz(self._motion.lipschitz)
+        source = source_in_time(given).with_lipschitz(self._motion.lipschitz)
         times = [t for t in source.frame_times if start < t <= end]
         for t in dict.fromkeys([end] * (start < 0) + times):
             if (inventory := source.inventory_at(t)) is not None:

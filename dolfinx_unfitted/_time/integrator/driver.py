@@ -8,7 +8,7 @@ import numpy as np
 from ..._support.types import Array
 from ..accuracy import TIGHT, Accuracy
 from ..failures import Inadmissible, NotConverged, StepRejected
-from ..stops import SAME_TIME, Stop
+from ..stops import Stop
 from .controller import Tolerance, Verdict, judge
 from .stepper import Evolution, Starter, State, Step, take_step
 
@@ -17,6 +17,9 @@ NEGLIGIBLE = 1e-7
 
 #: A run's first step, as a part of the time between its results.
 _FIRST_STEP = 1e-4
+
+#: In a step of this part of the first, a field with no size now or ahead may have any error.
+_SHORT = 1e-6
 
 #: The first step after a jump in the data, as a part of the last before it.
 _AFTER_JUMP = 1e-2
@@ -28,7 +31,7 @@ _LEAST_STEPS = 3
 #: Newton's method leaves this part of the tolerance.
 _NEWTON_SHARE = 1e-5
 
-#: A field that starts from zero counts as no smaller than this part of the size that it heads for.
+#: A field that starts from zero counts as no smaller than this part of what it has yet to gain.
 _FILLING = 1e-2
 
 #: A field soars if it would grow by this many factors of e in the longest step.
@@ -92,8 +95,8 @@ class Progress(NamedTuple):
         order: Its order.
         peaks: The largest size that each field has had, or that a stimulus will give it.
         foreseen: Until this time there is no need to look for a stimulus again.
-        goals: For each field that has started from zero, the size that it heads for.
-        goal_times: For each, the time by which it should have that size.
+        goals: For each field that has started from zero, the mean rate at which it will fill.
+        goal_times: For each, the time until which that holds.
     """
 
     steps: int
@@ -106,7 +109,7 @@ class Progress(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    """A step that is to be tried. It is short if it is about as long as a run's first."""
+    """A step that is to be tried. It is short if it is far shorter than a run's first."""
 
     end: Stop
     dt: float
@@ -175,9 +178,9 @@ class Driver:
             end = stop if count == 1 else Stop(state.t + dt, False)
             if len(state.history.usable_for(dt)) < order:
                 order = orders[0]
-            is_short = dt <= 1.01 * max(first, 100 * shortest)
+            is_short = dt <= 1.01 * max(_SHORT * first, 100 * shortest)
             trial = _Trial(end, dt, order, is_short)
-            step, verdict, progress = self._attempt(state, progress, trial, target, limits)
+            step, verdict, progress = self._attempt(state, progress, trial, stop, limits)
             # The rates of this step may show a stimulus that those of the last did not.
             seen = self._next_stop(state.t, end.t, limits)
             if seen.t < end.t or (seen.is_jump and not end.is_jump):
@@ -198,7 +201,7 @@ class Driver:
         return stops._replace(jumps=np.append(stops.jumps, limits.breaks)).next_after(t, target)
 
     def _attempt(
-        self, state: State, progress: Progress, trial: _Trial, target: float, limits: Limits
+        self, state: State, progress: Progress, trial: _Trial, stop: Stop, limits: Limits
     ) -> tuple[Step | None, Verdict, Progress]:
         """A step if it can be solved, the verdict on it, and the progress after it."""
         end, dt, order, is_short = trial
@@ -207,16 +210,14 @@ class Driver:
         tolerance = limits.tolerance
         floors = _floors(progress, state.t, tolerance)
         accuracy = Accuracy(_newton_tolerance(tolerance), floors, progress.peaks, insists=False)
-        # A step that ends at a jump has the data from before it.
-        t = end.t * (1 - 2 * SAME_TIME * end.is_jump)
         try:
-            step = self._take(state, t, dt, order, accuracy)
+            step = self._take(state, end.data_time, dt, order, accuracy)
         except StepRejected as error:
             self._watchdog.note_failure(error, state.t, dt)
             return None, Verdict(False, 0.25, max(order - 1, orders[0]), str(error)), progress
         step = step._replace(state=step.state._replace(t=end.t))
         before, after = evolution.sizes(state), evolution.sizes(step.state)
-        progress = self._foreseeing(state, progress, before, after, dt, target, limits)
+        progress = self._foreseeing(state, progress, before, after, dt, stop, limits)
         known = np.maximum(before, _floors(progress, state.t, tolerance))
         # A field with no size to compare with, now or ahead, needs a short step.
         sizes = np.where(is_short & (known == 0), np.inf, np.maximum(known, after))
@@ -229,14 +230,14 @@ class Driver:
         before: Array,
         after: Array,
         dt: float,
-        target: float,
+        stop: Stop,
         limits: Limits,
     ) -> Progress:
         """Look ahead for fields that rise from nothing. By their own sizes, steps would crawl."""
         is_new = (before == 0) & (after > 0) & (progress.goal_times <= state.t)
         if is_new.any():
-            horizon = min(limits.longest, target - state.t)
-            goals = self._sizes_after(state, state.t + horizon, horizon)
+            horizon = min(limits.longest, stop.data_time - state.t)
+            goals = self._sizes_after(state, state.t + horizon, horizon) / horizon
             progress = progress._replace(
                 goals=np.where(is_new, goals, progress.goals),
                 goal_times=np.where(is_new, state.t + horizon, progress.goal_times),
@@ -247,6 +248,7 @@ class Driver:
             times = state.t + limits.longest * np.arange(1, _AHEAD + 1)
             times = np.unique(np.minimum(times, limits.until)).tolist()
             ahead = [self._sizes_after(state, t, limits.longest) for t in times]
+            ahead.append(self._sizes_after(state, stop.data_time, stop.t - state.t))
             peaks = np.max([progress.peaks, *ahead], axis=0)
             progress = progress._replace(peaks=peaks, foreseen=(state.t + times[-1]) / 2)
         return progress
@@ -268,7 +270,7 @@ class Driver:
 
 def _shrunk(t: float, dt: float, cause: str) -> RuntimeError:
     text = f"at t = {t:.6g} the step has shrunk to {dt:.3g}, because {cause}"
-    if "nonnegative" not in cause:
+    if "nonnegative" not in cause and "NaN" not in cause:
         text += ". The solution may blow up there; check the rates, or stop earlier"
     return RuntimeError(text)
 
@@ -281,7 +283,7 @@ def _newton_tolerance(tolerance: Tolerance) -> float:
 
 def _floors(progress: Progress, t: float, tolerance: Tolerance) -> Array:
     """For each field, the size below which it counts as no smaller."""
-    filling = _FILLING * progress.goals * (t < progress.goal_times)
+    filling = _FILLING * progress.goals * np.maximum(progress.goal_times - t, 0)
     return np.maximum(tolerance.negligible * progress.peaks, filling)
 
 

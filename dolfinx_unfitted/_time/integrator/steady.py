@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._support.types import Array
 from ..accuracy import TIGHT, Accuracy
-from ..failures import NotConverged, StepRejected
+from ..failures import NotConverged, Overdrawn, StepRejected
 from .stepper import Evolution, State
 
 #: The first step, in units of the fastest time scale. A shorter one cannot show a steady state.
@@ -18,6 +18,9 @@ _LONG = 1e4
 
 #: Beyond this, the mass would be lost in the round-off of the other terms.
 _LONGEST = 1e15
+
+#: A state that seems steady must stay so in a step of this length.
+_PROBE = 1e11
 
 #: A step that changes a field by more than this part of its size may have left for another state.
 _NEAR = 0.5
@@ -77,7 +80,10 @@ def steady_state(evolution: Evolution, state: State, fastest: float, slowest: fl
         is_long = dt * fastest >= _LONG * (1 - 1e-9)
         stands_still = change < min(_MAGNIFIED, _STANDSTILL * slowest * dt)
         if stands_still or (is_long and change < 10 * TIGHT):
-            return state
+            probe = max(dt, _PROBE / fastest)
+            if not _drifts(evolution, state, probe, start):
+                return state
+            dt = probe
 
         name = evolution.names[worst]
         cause = f"{name!r} still changes by {change:.2g} of its size"
@@ -101,6 +107,25 @@ def steady_state(evolution: Evolution, state: State, fastest: float, slowest: fl
         stacklevel=4,
     )
     return state
+
+
+def _drifts(evolution: Evolution, state: State, dt: float, start: Array) -> bool:
+    """Whether a step of this length shows a field to grow or shrink, too slowly for shorter ones.
+
+    Raises:
+        NotConverged: If only the limiter holds a field at zero.
+    """
+    try:
+        following, changes = _euler(evolution, state, dt, start)
+    except Overdrawn as error:
+        raise NotConverged(f"no steady state was found, since {error}") from None
+    except StepRejected:
+        return False
+    sizes = evolution.sizes(state)
+    growths = abs(evolution.sizes(following) - sizes)
+    least = _MAGNIFIED * np.maximum(sizes, start) + 100 * evolution.noise(following)
+    # Magnified round-off shifts a pattern, which changes its values far more than its size.
+    return bool(((growths > least) & (growths > changes / 2)).any())
 
 
 def _euler(evolution: Evolution, state: State, dt: float, start: Array) -> tuple[State, Array]:

@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 from ..._forms.compiled import default_degree_of
 from ..._forms.curvature import Curvature
 from ..._forms.cutouts import cells_of
-from ..._forms.level_set import LevelSet, curvature_of, cut_of
+from ..._forms.level_set import LevelSet, curvature_of, cut_of, members_of
 from ..._forms.measures import around, by_surfaces, require_region
 from ..._meshes.connected import Graph
 from ..._meshes.evaluation import evaluate
@@ -25,7 +25,7 @@ from ..._problems.nodes import NodeSet
 from ..._problems.scalar_matrices import ScalarMatrix
 from ..._support.parallel import anywhere, reduce
 from ..._support.types import Array
-from ..field import Field, is_well_mixed
+from ..field import Field, MovingRegion, is_well_mixed, measure_of
 from .diffusion import Diffusivity
 
 
@@ -76,6 +76,7 @@ class FieldBlock:
     Attributes:
         space: The scalar space of each field.
         measure: Their region, with the rule that their mass is taken by.
+        enclosure: In motion, the name of a level set that the region lies on or within, if any.
         evolves: Which fields have a time derivative.
         nonnegative: Which are kept so.
         is_well_mixed: Whether all are. They then have the same value on the whole mesh.
@@ -92,12 +93,18 @@ class FieldBlock:
         time: fem.Constant,
         vectors: dict[str, slice],
     ) -> None:
-        self.gamma = gamma
         self.fields = fields
         self.time = time
         first = next(iter(fields.values()))
         self.degree = first.degree
         self.on = first.on
+        self.measure = self._region(first, gamma)
+        self.enclosure = "" if isinstance(self.on, str) and self.on != "outside" else None
+        if isinstance(self.on, MovingRegion):
+            self.enclosure = self.on.enclosure
+            if self.on.is_surface and self.enclosure:
+                gamma = members_of(gamma)[self.enclosure]
+        self.gamma = gamma
         self.is_well_mixed = is_well_mixed(first)
         self.space = gamma.phi.function_space
         if self.degree > 1:
@@ -113,7 +120,6 @@ class FieldBlock:
 
         self.trial = ufl.TrialFunction(self.space)
         self.test = ufl.TestFunction(self.space)
-        self.measure = self._region()
         self.measure = self.measure(degree=default_degree_of(self.mass_form()))
         self.mass = ScalarMatrix(self.mass_form())
         self.support: Support
@@ -131,15 +137,14 @@ class FieldBlock:
         """The fields' names, for a message."""
         return ", ".join(map(repr, self.fields))
 
-    def _region(self) -> ufl.Measure:
-        if isinstance(self.on, ufl.Measure):
-            if self.on.ufl_domain() != self.gamma.mesh.ufl_domain():
-                raise ValueError(f"the region of {self.label} is on another mesh than the geometry")
-            return self.on
+    def _region(self, field: Field, gamma: LevelSet) -> ufl.Measure:
         try:
-            return getattr(self.gamma, self.on)()
+            measure = measure_of(field, gamma)
         except ValueError as error:
             raise ValueError(f"for {self.label}, {error}") from None
+        if measure.ufl_domain() != gamma.mesh.ufl_domain():
+            raise ValueError(f"the region of {self.label} is on another mesh than the geometry")
+        return measure
 
     def _one_side(self, integrand: Expr) -> Expr:
         return integrand("+") if self.measure.integral_type() == "interior_facet" else integrand

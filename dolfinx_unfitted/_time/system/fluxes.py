@@ -27,7 +27,7 @@ from ..._forms.outline import UFL_HINT
 from ..._forms.regions import Constraint, Region
 from ..._methods.calculus import cell_size, jumps, normals_of, weighted
 from ..._support.guard import guarded
-from ..field import Field, Law
+from ..field import Field, Law, measure_of
 from .block import FieldBlock
 from .diffusion import as_ufl
 
@@ -137,9 +137,7 @@ class Fields(ByName):
         """The edge, the flux through it, and the diffusivity times the error in the value."""
         field, u = self._given[name], self[name]
         assert field.fixed is not None
-        measure = (
-            field.on if isinstance(field.on, ufl.Measure) else getattr(self._gamma, field.on)()
-        )
+        measure = measure_of(field, self._gamma)
         edge = _box_of(measure) if kind == "box" else _rim_of(measure, name)
         g = self._evaluated(f"the fixed value of {name!r}", field.fixed[kind], field.shape)
         D, n = self._diffusivity(name), edge.normal

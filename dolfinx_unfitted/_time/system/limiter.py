@@ -82,7 +82,8 @@ def kept_nonnegative(block: FieldBlock, values: Array, peaks: Array) -> Array:
         name = np.array(list(block.fields))[chosen][is_overdrawn.argmax()]
         raise Overdrawn(
             f"the rates take more of '{name}' than there is, though it has nonnegative=True; a "
-            f"term that takes it away must vanish with it, as u['{name}'] / (K + u['{name}']) does"
+            f"term that takes it away must vanish with it, as u['{name}'] / (K + u['{name}']) "
+            "does, and a fixed value must not be negative"
         )
     return values
 

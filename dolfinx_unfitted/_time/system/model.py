@@ -33,6 +33,7 @@ class Model:
         names: Their names.
         components: For each of the user's fields, the numbers of its scalar ones.
         degree: The highest of any field.
+        shown: The counts of the functions in which the user sees the fields.
     """
 
     def __init__(
@@ -51,6 +52,7 @@ class Model:
         numbers = {name: i for i, name in enumerate(self.names)}
         self.components = {name: [numbers[own] for own in parts[name]] for name in given}
         self.degree = max((field.degree for field in given.values()), default=1)
+        self.shown: set[int] = set()
         self._vectors = [own for own in self.components.values() if len(own) > 1]
 
     def vectors_in(self, group: Mapping[str, Field]) -> dict[str, slice]:

@@ -1,18 +1,20 @@
 """The user's rates, sorted into reactions and terms that need quadrature."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import classes
-from ufl.algorithms import extract_coefficients
+from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.core.expr import Expr
 
 from ..._forms.cutouts import cells_of
 from ..._forms.fields import refuse_extended
 from ..._forms.integrals import region_of
 from ..._forms.outline import Outline, Template
+from ..._meshes.band import origin_of
 from ..._support.parallel import collective
 from ..._support.types import Array
 from .block import FieldBlock
@@ -20,7 +22,7 @@ from .layout import Layout
 from .quadrature import QuadratureTerms
 from .reactions import Reactions, region_under
 from .roots import fields_under_roots, with_nonnegative_arguments
-from .rules import dimensions_for_quadrature, with_common_rules
+from .rules import dimensions_for_quadrature, with_common_rules, without_fluxes
 from .sorting import Parts, split_by_test, split_reactions, unsplit
 
 
@@ -79,6 +81,7 @@ class SortedRates:
             reaction_terms = split_by_test(reaction, as_one)
             other_terms = split_by_test(rest, as_scalar)
             self._require_within(integral, [*reaction_terms, *other_terms])
+            self._warn_of_whole_mesh(integral, {*reaction_terms, *other_terms})
             for i, term in (*reaction_terms.items(), *other_terms.items()):
                 self.under_roots.setdefault(i, []).extend(fields_under_roots(term, fields))
             for i, term in reaction_terms.items():
@@ -123,6 +126,26 @@ class SortedRates:
             loads += reactions.loads(x, self.template.numbers)
         self.quadrature.add_loads(layout, x, loads)
         return loads
+
+    def _warn_of_whole_mesh(self, integral: ufl.Integral, changed: set[int]) -> None:
+        """``ufl.dx`` and ``ufl.ds`` are of all cells of a band mesh, and of its jagged edge."""
+        gamma = self._blocks[0].gamma
+        kind = integral.integral_type()
+        is_uncut = region_of(integral) is None and kind != "interior_facet"
+        if not (changed and is_uncut and origin_of(gamma.mesh) and gamma.h > 0):
+            return
+        if (
+            integral.subdomain_id() == "everywhere"
+            and without_fluxes(expand_derivatives(integral.integrand())) != 0
+        ):
+            stock, remedy = "ufl.dx", "gamma.inside() or gamma.surface()"
+            if kind == "exterior_facet":
+                stock, remedy = "ufl.ds", "gamma.surface(), or gamma.outside() & ufl.ds for the box"
+            warnings.warn(
+                f"rates has a term on {stock}, which is of the whole band mesh and reaches beyond "
+                f"the surface; use {remedy}",
+                stacklevel=2,
+            )
 
     def _require_within(self, integral: ufl.Integral, changed: Iterable[int]) -> None:
         """Raise if a term reads or changes a field where it has no values."""

@@ -44,7 +44,7 @@ def dimensions_for_quadrature(
     terms = []
     for (reaction, rest), region in zip(parts, regions):
         terms.append(_Term(_nonlinear_in(reaction, fields), region, True))
-        terms.append(_Term(_nonlinear_in(_without_fluxes(rest), fields), region, False))
+        terms.append(_Term(_nonlinear_in(without_fluxes(rest), fields), region, False))
     terms = [term for term in terms if term.nonlinear_in]
     return {a.region.dim for a, b in itertools.permutations(terms, 2) if _may_conflict(a, b)}
 
@@ -63,7 +63,7 @@ def _manifolds(region: Region) -> set[object]:
     }
 
 
-def _without_fluxes(integrand: Expr) -> Expr:
+def without_fluxes(integrand: Expr) -> Expr:
     """The integrand for test functions that are constant, which is all that the totals see."""
 
     def rule(node: Expr) -> Expr | None:

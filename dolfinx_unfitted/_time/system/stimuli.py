@@ -2,7 +2,8 @@
 
 A *signal* is a part of a form that depends on the time and on numbers alone. Steps end where one of
 its conditions switches, and at each of its peaks and troughs. Between those it is monotone, so the
-estimate of the error sees all that it does.
+estimate of the error sees all that it does. A first step has no earlier level to compare with, so
+it must also end before a signal has faded.
 
 A narrow pulse lies where some smooth part of its formula, such as ``t - t0``, changes its sign. So
 the samples crowd around each change of sign in any part.
@@ -36,6 +37,9 @@ _FLAT = 1e-9
 
 #: A step that ends where a signal is within this part of its swing from a turn has seen that.
 _SEEN = 0.05
+
+#: After a jump, a signal's time scale is that in which it makes this part of its next swing.
+_ONSET = 0.25
 
 _PERIODIC = (classes.Sin, classes.Cos, classes.Tan)
 
@@ -117,6 +121,7 @@ class Signals:
             return Stops(np.empty(0), np.empty((0, 3)), np.inf)
         fractions = np.arange(1, _SECTIONS) / _SECTIONS
         times = np.linspace(start, end, 4 * _SECTIONS + 1)
+        times = np.union1d(times, start + (end - start) * 0.5 ** np.arange(7, 44))
         while True:
             switches, signs = self._marks(times)
             changes = np.flatnonzero((signs[:, 1:] != signs[:, :-1]).any(axis=0))
@@ -130,10 +135,13 @@ class Signals:
             more = times[changes[is_wide], None] + widths[is_wide, None] * fractions
             times = np.union1d(times, more)
 
-        jumps = times[:-1][(switches[:, 1:] != switches[:, :-1]).any(axis=0)]
+        jumps = np.flatnonzero((switches[:, 1:] != switches[:, :-1]).any(axis=0))
         values = self._evaluate(times)
-        turns = [turn for signal in self._signals for turn in _turns(times, values[signal] * 1.0)]
-        return Stops(jumps, np.reshape(turns, (-1, 3)), float(times[-1]))
+        turns = []
+        for signal in self._signals:
+            samples = np.nan_to_num(values[signal] * 1.0, posinf=1e300, neginf=-1e300)
+            turns += [*_turns(times, samples), *_onsets(times, samples, jumps + 1)]
+        return Stops(times[jumps], np.reshape(turns, (-1, 3)), float(times[-1]))
 
 
 class StimulusSearch:
@@ -177,7 +185,6 @@ def _value_of(node: Expr, known: dict[Expr, Any]) -> Any:
 
 def _turns(times: Array, values: Array) -> Iterator[Array]:
     """For each local extremum of some samples, the times before it, at it and after it."""
-    values = np.nan_to_num(values, posinf=1e300, neginf=-1e300)
     rises = np.diff(values)
     moving = np.flatnonzero(abs(rises) > _FLAT * abs(values[1:]))
     directions = np.sign(rises[moving])
@@ -186,3 +193,12 @@ def _turns(times: Array, values: Array) -> Iterator[Array]:
         distances = abs(values[before : after + 1] - values[place])
         near = before + np.flatnonzero(distances <= _SEEN * min(distances[0], distances[-1]))
         yield times[[near[0], place, near[-1]]]
+
+
+def _onsets(times: Array, values: Array, firsts: Array) -> Iterator[Array]:
+    """As :func:`_turns`, for the time scale at the start and at these samples after jumps."""
+    for own_times, own in zip(np.split(times, firsts), np.split(values, firsts)):
+        swings = abs(own - own[0])
+        if swings.max() > _FLAT * abs(own[0]):
+            t = own_times[(swings > _ONSET * swings.max()).argmax()]
+            yield np.array([t, t, t + 3 * (t - own_times[0])])

@@ -8,7 +8,9 @@ import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 
+from ..._forms.cutouts import cells_of
 from ..._forms.level_set import LevelSet
+from ..._forms.measures import require_region
 from ..._forms.outline import UFL_HINT, Outline
 from ..._problems.nodes import NodeSet
 from ..._problems.scalar_matrices import MatrixSums
@@ -17,6 +19,7 @@ from ..._support.parallel import anywhere
 from ..._support.types import Array
 from ..accuracy import TIGHT, Accuracy
 from ..failures import NotConverged
+from ..field import measure_of
 from .block import FieldBlock
 from .equations import Equations, LinearTerms
 from .fluxes import (
@@ -123,9 +126,29 @@ class System:
         is_new = self._rates is None or outline.structure != self._rates.template.structure
         if anywhere(gamma.mesh.comm, is_new) or self._rates is None:
             self._rates = None
+            self._check(outline, gamma)
             self._rates = SortedRates(outline, self._block_of, self.unknowns, self.tests)
         self._rates.template.take(outline)
         return outline
+
+    def _check(self, outline: Outline, gamma: LevelSet) -> None:
+        """Warn of terms that do not do what they seem to."""
+        for function in outline.nodes:
+            if isinstance(function, fem.Function) and function.count() in self.model.shown:
+                warnings.warn(
+                    f"rates reads problem.u[{function.name!r}], which lags by a step, and makes "
+                    "errors that no tolerance bounds; use the argument u",
+                    stacklevel=2,
+                )
+        for name, field in self.model.given.items():
+            if "box" in (field.fixed or ()):
+                walls = require_region(measure_of(field, gamma) & ufl.ds(gamma.mesh))
+                if not anywhere(gamma.mesh.comm, len(cells_of(walls))):
+                    warnings.warn(
+                        f"{name!r} has a fixed value on the box, but its region does not reach "
+                        "that; for its own edge, use the key 'surface'",
+                        stacklevel=2,
+                    )
 
     def solve(
         self,

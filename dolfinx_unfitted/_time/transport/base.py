@@ -79,6 +79,11 @@ class Transport(abc.ABC, Generic[Level]):
         """The level of the values that the limiter has made of those that were solved for."""
         return self.record(values)
 
+    def mass(self, level: Level) -> Array:
+        """That of each field in a level that was carried."""
+        support = self.block.support
+        return support.total(support.weights[:, None] * level.values)
+
     def jitter(self, level: Level) -> Array | None:
         """Values by which a level may stray from those before it, with no error in time."""
         return None

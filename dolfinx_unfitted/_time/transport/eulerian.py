@@ -20,7 +20,8 @@ from ufl.core.expr import Expr
 
 from ..._forms.compiled import refreshed, unsampled_form
 from ..._forms.cutouts import facets_among
-from ..._forms.level_set import cut_of
+from ..._forms.level_set import cut_of, with_members
+from ..._forms.measures import require_region
 from ..._meshes.evaluation import evaluate
 from ..._meshes.matching import fetch
 from ..._meshes.neighbours import Extension, Neighbours
@@ -36,7 +37,7 @@ from ..system.block import FieldBlock
 from ..system.equations import LinearTerms
 from .base import MASS_PENALTY, STIFFNESS_PENALTY, Departure, Transport
 from .trailing_edge import Flow, edge_errors
-from .vanishing import NO_MASS, require_crumbs, shares_of_mass, sums_by_group, vanished
+from .vanishing import NO_MASS, are_crumbs, shares_of_mass, sums_by_group, vanished
 
 #: The weight of the penalty on the strip, beside the speed times h.
 _STRIP_PENALTY = 0.1
@@ -59,6 +60,9 @@ _STRIP, _INTERIOR = 1, 2
 #: How many cells away a crumb's mass may go.
 _REACH = 4
 
+#: A body of fewer cells across than this is about to vanish.
+_SMALLEST = 0.8
+
 
 class EulerianLevel(NamedTuple):
     """A solution on its own domain. Each array has a row for each vertex.
@@ -68,12 +72,14 @@ class EulerianLevel(NamedTuple):
         loads: Their integrals against the basis.
         weights: Those of 1.
         in_bulk: Which vertices are within the domain.
+        in_sheet: Which belong to a cell in which the domain passes between the vertices.
     """
 
     values: Array
     loads: Array
     weights: Array
     in_bulk: Array
+    in_sheet: Array
 
 
 class Eulerian(Transport[EulerianLevel]):
@@ -96,15 +102,37 @@ class Eulerian(Transport[EulerianLevel]):
         self._transport = 0.0
         self._keeps_uniform = False
         self._joins_bodies = False
+        # A velocity may cross the walls of the box, and level sets that are no part of the motion.
+        moving = {cut_of(own) for own in with_members(block.gamma)}
+        is_bounded = moving.issuperset(require_region(block.measure).cuts)
+        self._is_material = block.enclosure is not None and is_bounded
 
     @property
     def nodes(self) -> NodeSet:
         """Those of the bulk and of the strip."""
         return self._nodes
 
-    def _in_bulk(self) -> Array:
-        values = cut_of(self.block.gamma).values.x.array
-        return values < 0 if self.block.on == "inside" else values > 0
+    def _locate(self) -> None:
+        """Settle the block, and find which vertices are in the bulk and in sheets of it."""
+        block = self.block
+        block.settle()
+        region = require_region(block.measure)
+        self._in_bulk = region.holds_vertices()
+        marks = np.zeros(len(self._in_bulk))
+        if not region.single:
+            dofs = block.support.nodes.dofs
+            marks[dofs[~self._in_bulk[dofs].any(axis=1)]] = 1
+            block.graph.share_sum(marks)
+        self._in_sheet = marks > 0
+
+    def _cells_of(self, in_bulk: Array, in_sheet: Array) -> Array:
+        """This rank's own cells of a domain that has these vertices."""
+        cut = cut_of(self.block.gamma)
+        dofs = cut.dofs[: cut.owned]
+        is_met = in_bulk[dofs].any(axis=1)
+        if in_sheet.any():
+            is_met |= in_sheet[dofs].all(axis=1)
+        return np.flatnonzero(is_met).astype(np.int32)
 
     def penalty(self, u: Expr, v: Expr) -> ufl.Form:
         """The ghost penalty on the strip. A wide strip needs more of it."""
@@ -112,18 +140,16 @@ class Eulerian(Transport[EulerianLevel]):
 
     def settle(self) -> None:
         """Until a step says more, the strip is the cut cells, and nothing moves."""
-        super().settle()
+        self._locate()
         self._velocity.x.array[:] = 0
         self._transport = 0.0
         self._keeps_uniform = False
-        self._find_strip(self._in_bulk(), False)
+        self._find_strip(self._cells_of(self._in_bulk, self._in_sheet), False)
 
-    def _find_strip(self, swept: Array, within: bool) -> None:
-        """Put the unknowns and penalties around the vertices that some level has in the bulk."""
+    def _find_strip(self, cells: Array, within: bool) -> None:
+        """Put the unknowns and penalties on the cells that some level's domain meets."""
         cut = cut_of(self.block.gamma)
-        dofs = cut.dofs[: cut.owned]
-        cells = np.flatnonzero(swept[dofs].any(axis=1)).astype(np.int32)
-        strip, deep = facets_among(cut.mesh, cells, self._in_bulk()[dofs[cells]].all(axis=1))
+        strip, deep = facets_among(cut.mesh, cells, self._in_bulk[cut.dofs[cells]].all(axis=1))
         kind, topology = fem.IntegralType.interior_facet, cut.mesh.topology
         self._facets[:] = [
             (_STRIP, fem.compute_integration_domains(kind, topology, strip)),
@@ -138,20 +164,32 @@ class Eulerian(Transport[EulerianLevel]):
         """As for any transport."""
         support = self.block.support
         values = np.where(support.nodes.mask[:, None], values, 0.0)
-        return EulerianLevel(values, self.block.loads(values), support.weights, self._in_bulk())
+        loads = self.block.loads(values)
+        return EulerianLevel(values, loads, support.weights, self._in_bulk, self._in_sheet)
+
+    def mass(self, level: EulerianLevel) -> Array:
+        """As for any transport."""
+        return reduce(self.block.graph.comm, level.loads[: self.block.owned].sum(axis=0))
 
     def as_columns(self, level: EulerianLevel) -> Array:
         """As for any transport."""
-        return np.column_stack(level)
+        return np.column_stack([*level[:3], level.in_bulk + 2 * level.in_sheet])
 
     def from_columns(self, columns: Array) -> EulerianLevel:
         """As for any transport."""
         values, loads = np.hsplit(columns[:, :-2], 2)
-        return EulerianLevel(values, loads, columns[:, -2], columns[:, -1] != 0)
+        return EulerianLevel(
+            values, loads, columns[:, -2], columns[:, -1] == 1, columns[:, -1] == 2
+        )
 
     def footprints(self, levels: Sequence[EulerianLevel]) -> list[Footprint]:
         """The vertices that some level has in the bulk."""
-        return [Footprint(1 if self.block.on == "inside" else -1, _ever_in_bulk(levels))]
+        return [
+            Footprint(
+                -1 if self.block.on == "outside" else 1,
+                _ever_in_bulk(levels) | _ever_in_sheet(levels),
+            )
+        ]
 
     def comparable(self, levels: Sequence[EulerianLevel]) -> list[Array]:
         """Those at the vertices that all levels have in the bulk, times the level's volume.
@@ -159,12 +197,17 @@ class Eulerian(Transport[EulerianLevel]):
         The scheme differences amounts, so a dye that thins as the volume changes has no error.
         """
         common = np.all([level.in_bulk for level in levels], axis=0)[:, None]
-        volumes = self._volumes(levels)
-        return [common * own.values * (v / volumes[0]) for own, v in zip(levels, volumes)]
+        ratios = self._relative_volumes([level.weights for level in levels], levels[0].weights)
+        return [common * own.values * ratio[:, None] for own, ratio in zip(levels, ratios)]
 
-    def _volumes(self, levels: Sequence[EulerianLevel]) -> Array:
-        owned = self.block.owned
-        return reduce(self.block.graph.comm, [level.weights[:owned].sum() for level in levels])
+    def _relative_volumes(self, weights: list[Array], reference: Array) -> Array:
+        """For each level's weights and each node, the volume of its body over the reference's."""
+        count, bodies = self.nodes.components
+        rows = np.column_stack([reference, *weights])[: self.block.owned]
+        volumes = sums_by_group(self.block, bodies[: self.block.owned], count + 1, rows)
+        ratios = np.zeros(volumes[:, 1:].shape)
+        np.divide(volumes[:, 1:], volumes[:, :1], out=ratios, where=volumes[:, :1] > 0)
+        return ratios[bodies].T
 
     def doubts(self, level: EulerianLevel, known: set[str]) -> Iterator[tuple[str, str]]:
         """As for any transport."""
@@ -188,25 +231,26 @@ class Eulerian(Transport[EulerianLevel]):
     def carry(self, old: Departure[EulerianLevel], move: Move) -> list[EulerianLevel]:
         """As for any transport."""
         block = self.block
-        block.settle()
+        self._locate()
         # What an earlier step guessed beyond a level's domain is of no use.
         levels = [
             own._replace(values=own.values * (own.weights != 0)[:, None]) for own in old.levels
         ]
         if old.block is not block:
             levels = self._fetched(old.block, levels)
-        levels = self._without_crumbs(levels, move.interval.end.t)
-        swept = self._in_bulk() | _ever_in_bulk(levels)
+        levels = self._without_crumbs(levels, move)
+        in_bulk = self._in_bulk | _ever_in_bulk(levels)
+        cells = self._cells_of(in_bulk, self._in_sheet | _ever_in_sheet(levels))
 
-        cut = cut_of(block.gamma)
-        active = Neighbours(block.graph, cut.dofs[: cut.owned]).around(swept * 1.0) > 0
+        dofs = cut_of(block.gamma).dofs[cells]
+        active = Neighbours(block.graph, dofs).by_node(np.ones(len(cells))) > 0
         self._read_motion(move, active)
         least = min(diffusivity.least() for diffusivity in block.diffusivities)
-        self._find_strip(swept, self._transport > 2 * least)
+        self._find_strip(cells, self._transport > 2 * least)
+        levels = self._without_collapsed(levels, move)
         piling = self._transport * max(float(self._courant), 1) ** 2
-        # Outside, the velocity may cross the walls.
         is_given = move.interval.end.velocity is not None and not move.interval.motion.by_itself
-        self._keeps_uniform = not (is_given and block.on == "inside") or piling > _SMOOTHED * least
+        self._keeps_uniform = not (is_given and self._is_material) or piling > _SMOOTHED * least
         self._joins_bodies = self.nodes.components[0] < block.support.nodes.components[0]
 
         # Newton's method needs a first guess at the nodes that a level did not have.
@@ -236,12 +280,13 @@ class Eulerian(Transport[EulerianLevel]):
         assert reduce(block.graph.comm, found[: block.owned].sum() - len(used)) == 0
         return [self.from_columns(columns) for columns in np.hsplit(rows[:, 2:], len(levels))]
 
-    def _without_crumbs(self, levels: list[EulerianLevel], t: float) -> list[EulerianLevel]:
-        """Hand the loads of swept parts that no longer touch the bulk to it."""
+    def _without_crumbs(self, levels: list[EulerianLevel], move: Move) -> list[EulerianLevel]:
+        """Hand the loads of swept parts that no longer touch the bulk to it, or let them go."""
         block = self.block
         cut = cut_of(block.gamma)
-        now = self._in_bulk()
-        swept = now | _ever_in_bulk(levels)
+        t = move.interval.end.t
+        now = self._in_bulk | self._in_sheet
+        swept = now | _ever_in_bulk(levels) | _ever_in_sheet(levels)
         dofs = cut.dofs[: cut.owned]
         rows = dofs[swept[dofs].any(axis=1)]
         first = np.take_along_axis(rows, swept[rows].argmax(axis=1)[:, None], axis=1)
@@ -255,11 +300,12 @@ class Eulerian(Transport[EulerianLevel]):
         kept = everywhere.around((swept & ~gone) * 1.0) > 0
         loads = np.stack([level.loads for level in levels], axis=1)
         shares = shares_of_mass(block, loads[: block.owned]) * ~kept[: block.owned, None]
-        require_crumbs(block, reduce(cut.comm, shares.sum(axis=0))[None], cut.mesh.topology.dim, t)
+        share = reduce(cut.comm, shares.sum(axis=0))[None]
+        is_absorbed = move.departed is None and are_crumbs(block, share)[0]
         loaded = np.any([level.weights != 0 for level in levels], axis=0)
-        extension = Extension(everywhere, kept, loaded, _REACH)
+        extension = Extension(everywhere, kept, loaded, _REACH if is_absorbed else 0)
         lost = reduce(cut.comm, shares[~extension.reached[: block.owned]].sum(axis=0))
-        if lost.max() > NO_MASS:
+        if lost.max() > NO_MASS and not move.may_lose:
             raise vanished(block, lost[None], t)
         return [
             EulerianLevel(
@@ -267,9 +313,29 @@ class Eulerian(Transport[EulerianLevel]):
                 extension.collect(level.loads) * kept[:, None],
                 extension.collect(level.weights[:, None])[:, 0] * kept,
                 level.in_bulk & kept & ~gone,
+                level.in_sheet & kept & ~gone,
             )
             for level in levels
         ]
+
+    def _without_collapsed(self, levels: list[EulerianLevel], move: Move) -> list[EulerianLevel]:
+        """Raise if a body with much mass shrinks below a cell; or empty it, if mass may be lost."""
+        block = self.block
+        count, bodies = self.nodes.components
+        own = slice(block.owned)
+        weights = np.column_stack([levels[0].weights, block.support.weights])
+        before, after = sums_by_group(block, bodies[own], count, weights[own]).T
+        least = (_SMALLEST * block.gamma.h) ** self._dim
+        is_collapsing = (after < least) & (after < (1 - 1e-6) * before)
+        if not is_collapsing.any():
+            return levels
+        shares = shares_of_mass(block, levels[0].loads[own, None])
+        shares = sums_by_group(block, bodies[own], count, shares)
+        is_lost = is_collapsing & ~are_crumbs(block, shares)
+        if is_lost.any() and not move.may_lose:
+            raise vanished(block, shares[is_lost], move.interval.end.t)
+        kept = ~np.append(is_lost, False)[bodies, None]
+        return [own._replace(values=own.values * kept, loads=own.loads * kept) for own in levels]
 
     def linear_terms(self, past: History[EulerianLevel], weights: Array) -> LinearTerms:
         """The past enters by its loads."""
@@ -330,8 +396,11 @@ class Eulerian(Transport[EulerianLevel]):
         """What the step would leave of its equation for a dye that stays uniform as it thins."""
         block = self.block
         now, size = block.support.weights, block.support.size
-        volumes = self._volumes(earlier)
-        dyes = [level.weights * (size / volume) for level, volume in zip(earlier, volumes)]
+        ratios = self._relative_volumes([level.weights for level in earlier], now)
+        dyes = [
+            np.divide(level.weights, ratio, out=now.copy(), where=ratio > 0)
+            for level, ratio in zip(earlier, ratios)
+        ]
         change = sum(weight * (now - dye) for weight, dye in zip(weights, dyes))
         if self._outflow is None:
             self._outflow = unsampled_form(ufl.div(block.test * self._velocity) * block.measure)
@@ -356,3 +425,7 @@ class Eulerian(Transport[EulerianLevel]):
 
 def _ever_in_bulk(levels: Sequence[EulerianLevel]) -> Array:
     return np.any([level.in_bulk for level in levels], axis=0)
+
+
+def _ever_in_sheet(levels: Sequence[EulerianLevel]) -> Array:
+    return np.any([level.in_sheet for level in levels], axis=0)

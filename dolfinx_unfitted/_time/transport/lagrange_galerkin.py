@@ -1,8 +1,9 @@
 """Moving surface fields of degree 1, by a conservative Lagrange-Galerkin scheme."""
 
 import numpy as np
+from dolfinx import fem
+from ufl import dot, grad
 
-from ..._cutting.facing import unit_normals
 from ..._forms.level_set import cut_of
 from ..._forms.pieces import areas_of
 from ..._meshes.neighbours import Extension, Neighbours
@@ -12,16 +13,31 @@ from ..._support.native import compiled
 from ..._support.parallel import reduce
 from ..._support.rows import sums_by
 from ..._support.types import Array
+from ..system.block import FieldBlock
 from .base import Departure
+from .mismatch import bending_of, mismatch_of
 from .projection import Projecting
 from .stationary import NodalLevel
-from .vanishing import NO_MASS, require_crumbs, shares_of_mass, sums_by_group, vanished
+from .vanishing import NO_MASS, are_crumbs, require_crumbs, shares_of_mass, sums_by_group, vanished
 
 #: A moved piece misses Γ_h by h² times the curvature. The noise that this leaves is of second order
 #: only if the penalty's weight is the cells in a radius of curvature, times this.
 _PENALTY = 0.3
 _LEAST_PENALTY = 2.0
 _MOST_PENALTY = 100.0
+
+#: At a corner, a piece may land where Γ_h holds no value in any direction. So the whole gradient is
+#: penalised, by this times h, the squared bending and the mismatch: of order 4 on a smooth surface.
+_BLUR = 16.0
+
+#: That weight is raised this often at most, until the projection is stable.
+_MOST_BLURS = 12
+
+#: The square of a norm is known to this part of itself.
+_ROUND_OFF = 1e-9
+
+#: Where Γ_h is rough, it shakes a field by this times the squared bending and the mismatch.
+_WOBBLE = 4.0
 
 #: A component of fewer cells around than this is about to vanish.
 _SMALLEST = 2.5
@@ -34,19 +50,55 @@ class LagrangeGalerkin(Projecting):
     other vertices, which hand their loads on to their neighbours. That keeps the mass.
     """
 
+    def __init__(self, block: FieldBlock) -> None:
+        super().__init__(block)
+        self._blur = fem.Function(block.space)
+        self._wobble = np.zeros(len(self._blur.x.array))
+        cells = block.gamma.cells(block.measure, degree=0)
+        self._form += self._blur * dot(grad(block.trial), grad(block.test)) * cells
+
+    def jitter(self, level: NodalLevel) -> Array:
+        """As for any transport."""
+        wobble = self._wobble[:, None] * abs(level.values)
+        return wobble if level.clipped is None else wobble + abs(level.clipped)
+
     def carry(self, old: Departure[NodalLevel], move: Move) -> list[NodalLevel]:
         """As for any transport."""
         self.settle()
-        block, paths = self.block, move.paths
-        cut = cut_of(block.gamma)
-        active = self.nodes.mask
+        block = self.block
+        move = move.of(block.enclosure)
+        paths = move.paths
         pieces = paths.pieces
-        by_level = len(old.levels), len(block.fields)
         old_dofs = old.block.space.dofmap.list.take(pieces.cells, axis=0)
         values = np.ascontiguousarray(np.hstack([level.values for level in old.levels]))
         masses, sizes = _masses(values, old_dofs, pieces.nodes, paths.distances, pieces.areas)
-        shares = shares_of_mass(block, sizes.reshape(len(sizes), *by_level))
+        shares = shares_of_mass(
+            block, sizes.reshape(len(sizes), len(old.levels), len(block.fields))
+        )
+        sent = sums_by_group(block, paths.components, paths.component_count, shares)
 
+        is_lost = self._collapsing(paths) & ~are_crumbs(block, sent)
+        if is_lost.any():
+            if not move.may_lose:
+                raise vanished(block, sent[is_lost], move.interval.end.t)
+            masses[is_lost[paths.components]] = 0
+        loads = self._landed(move, masses, shares, sent)
+        squares = _squares(masses[:, :, : len(block.fields)], pieces.areas)
+        return self._projected(loads, paths, reduce(block.graph.comm, squares))
+
+    def _landed(self, move: Move, masses: Array, shares: Array, sent: Array) -> Array:
+        """The loads of the moved pieces on the new nodes.
+
+        Args:
+            move: Of the surface.
+            masses: As :func:`_masses` gives them.
+            shares: Each piece's part of each field's mass.
+            sent: Each component's.
+        """
+        block = self.block
+        paths = move.paths
+        cut = cut_of(block.gamma)
+        active = self.nodes.mask
         cells = cut.cells(-move.width, move.width)
         dofs = cut.dofs.take(cells, axis=0)
         tallies = np.column_stack([paths.components, shares])
@@ -58,23 +110,53 @@ class LagrangeGalerkin(Projecting):
         t = move.interval.end.t
         count = paths.component_count
         groups = tallies[:, 0].astype(np.int64)
-        sent = sums_by_group(block, paths.components, count, shares)
         arrived = sums_by_group(block, groups, count, tallies[:, 1:] * landed.sum(axis=1)[:, None])
         gone = sums_by_group(block, groups, count, landed[:, 1:])[:, 0] == 0
-        require_crumbs(block, sent[gone | self._collapsing(paths)], cut.mesh.topology.dim - 1, t)
+        if not move.may_lose:
+            require_crumbs(block, sent[gone], t)
 
         extension = Extension(Neighbours(block.graph, dofs), active, loads[:, -1] != 0)
+        by_level = (loads.shape[1] - 2) // len(block.fields), len(block.fields)
         own = loads[: block.owned, :-2].reshape(block.owned, *by_level)
         astray = shares_of_mass(block, own)[~extension.reached[: block.owned]].sum(axis=0)
         lost = reduce(cut.comm, astray) + abs(sent - arrived).sum(axis=0)
-        if lost.max() > 100 * NO_MASS:
+        if lost.max() > 100 * NO_MASS and not (move.may_lose and move.is_widest and gone.any()):
             raise LostMass(vanished(block, sent[gone], t) if sent[gone].any() else self._lost(lost))
-        loads = extension.collect(loads)
+        return extension.collect(loads) * active[:, None]
 
+    def _projected(self, loads: Array, paths: Paths, squares: Array) -> list[NodalLevel]:
+        """The levels, from their loads and those of the distance and of 1.
+
+        Args:
+            loads: Of the moved pieces.
+            paths: Theirs.
+            squares: The integral of each field's square in the newest level, before the move.
+        """
+        block = self.block
         moved, areas = abs(loads[:, -2:].T)
         travel = np.divide(moved, areas, out=np.full(len(areas), paths.travel), where=areas != 0)
-        weight = _PENALTY / max(self._bending(), _PENALTY / _MOST_PENALTY)
-        return self.project(loads[:, :-2], max(weight, _LEAST_PENALTY) * travel)
+        bending = bending_of(block)
+        weight = _PENALTY / max(bending.overall, _PENALTY / _MOST_PENALTY)
+        lengths = max(weight, _LEAST_PENALTY) * travel
+        mismatch = mismatch_of(block, areas)
+        roughness = bending.local**2 * mismatch.local
+        self._wobble = _WOBBLE * roughness
+
+        # The L² norm may grow as the most compressed part of the surface lets it, and no more.
+        bounds = squares * mismatch.compression**2 * (1 + _ROUND_OFF)
+        blur = _BLUR * roughness
+        for _ in range(_MOST_BLURS):
+            self._blur.x.array[:] = block.gamma.h * blur
+            projected = self.project(loads[:, :-2], lengths)
+            newest = projected[:, : len(block.fields)]
+            is_grown = block.evolves & (block.support.total(newest * block.loads(newest)) > bounds)
+            if not is_grown.any():
+                return self.levels_of(projected)
+            blur = 4 * blur + mismatch.local
+        raise ValueError(
+            f"{list(block.fields)[is_grown.argmax()]!r} would grow by more than the surface's "
+            "compression allows; take a shorter step, or refine the grid"
+        )
 
     def _collapsing(self, paths: Paths) -> Array:
         """Which components shrink, and are too small for the cells to hold."""
@@ -84,26 +166,20 @@ class LagrangeGalerkin(Projecting):
         least = (_SMALLEST * gamma.h) ** (gamma.mesh.topology.dim - 1)
         return (after < least) & (after < (1 - 1e-6) * before)
 
-    def _bending(self) -> float:
-        """How far the normals of neighbouring cells stray from their mean, in radians."""
-        cut = cut_of(self.block.gamma)
-        neighbours = self.block.support.neighbours
-        dofs = self.nodes.dofs
-        normals = unit_normals(
-            cut.mesh.geometry.x.take(cut.nodes, axis=0), cut.values.x.array, dofs
-        )
-        sums = neighbours.by_node(np.column_stack([normals, np.ones(len(dofs))]))
-        sums = neighbours.by_cell(sums)
-        means = sums[:, :-1] / sums[:, -1:]
-        spread, count = reduce(cut.comm, [len(dofs) - (means**2).sum(), len(dofs)])
-        return float(np.sqrt(max(spread / count, 0.0)))
-
     def _lost(self, lost: Array) -> str:
         name = list(self.block.fields)[lost.argmax()]
         return (
             f"a fraction {lost.max():.2g} of {name!r} lands far from the new surface; take a "
             "shorter step, and check that the velocity matches phi"
         )
+
+
+def _squares(masses: Array, areas: Array) -> Array:
+    """The integrals of the squares of linear densities, from the masses at the pieces' corners."""
+    corners = masses.shape[1]
+    sums = (masses**2).sum(axis=1) + masses.sum(axis=1) ** 2
+    inverses = np.divide(1, areas, out=np.zeros(len(areas)), where=areas > 1e-150)
+    return inverses @ sums / (corners * (corners + 1))
 
 
 @compiled("(f8[:, ::1], i4[:, ::1], f8[:, :, ::1], f8[:, ::1], f8[::1])")

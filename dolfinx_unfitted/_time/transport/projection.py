@@ -4,6 +4,8 @@ A step is then one at rest. Each level is moved by one step at a time, so all le
 paths, and the velocity is needed during the present step alone.
 """
 
+import functools
+
 import numpy as np
 from dolfinx import fem
 
@@ -34,7 +36,11 @@ class Projecting(Stationary):
         self._lengths = fem.Function(block.gamma.phi.function_space)
         weight = h * (self._lengths + _LEAST_TRAVEL * h)
         penalty = weighted(weight, self.penalty(block.trial, block.test))
-        self._projection = ScalarMatrix(block.trial * block.test * self.measure + penalty)
+        self._form = block.trial * block.test * self.measure + penalty
+
+    @functools.cached_property
+    def _projection(self) -> ScalarMatrix:
+        return ScalarMatrix(self._form, has_data=True)
 
     def record_limited(self, values: Array, solved: Array) -> NodalLevel:
         """As for any transport."""
@@ -45,17 +51,20 @@ class Projecting(Stationary):
         """The limiter bends a field across the surface, and each projection straightens it."""
         return level.clipped
 
-    def project(self, loads: Array, lengths: Array | float) -> list[NodalLevel]:
-        """The levels with these loads ``(nodes, levels * fields)``, and so with their mass.
+    def project(self, loads: Array, lengths: Array | float) -> Array:
+        """The values with these loads ``(nodes, levels * fields)``, and so with their mass.
 
         The weight of the penalty is h times the ``lengths``, of which each vertex has one.
         """
         evolves = self.block.evolves
-        levels = loads.shape[1] // len(evolves)
         self._lengths.x.array[:] = lengths
         matrix = Multiple(1.0, self._projection.update(self.nodes))
         # The levels of a field with no time derivative are only a first guess.
-        rtols = np.tile(np.where(evolves, 1e-14, 1e-4), levels)
-        values = solve_for([matrix], loads, rtols, is_mass=True)
+        rtols = np.tile(np.where(evolves, 1e-14, 1e-4), loads.shape[1] // len(evolves))
+        return solve_for([matrix], loads, rtols, is_mass=True)
+
+    def levels_of(self, projected: Array) -> list[NodalLevel]:
+        """The levels in what :meth:`project` gives."""
+        by_level = np.hsplit(projected, projected.shape[1] // len(self.block.fields))
         # Were this left to the step, its effect would pass for an error in time.
-        return [NodalLevel(admissible(self.block, own)) for own in np.hsplit(values, levels)]
+        return [NodalLevel(admissible(self.block, own)) for own in by_level]

@@ -80,7 +80,9 @@ class SemiLagrangian(Projecting):
         loads = np.zeros((len(self.nodes.mask), *shape))
         fem.assemble_vector(loads.reshape(-1), form(integrand * self.measure))
         block.graph.share_sum(loads)
-        return self.project(loads[:, : columns.shape[1]], _PENALTY * move.paths.travel)
+        return self.levels_of(
+            self.project(loads[:, : columns.shape[1]], _PENALTY * move.paths.travel)
+        )
 
     def _require_no_drop_lost(self, old: Departure[NodalLevel], move: Move) -> None:
         """Nothing is read where a drop was, so its mass would go without a trace."""

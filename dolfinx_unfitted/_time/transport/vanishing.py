@@ -26,18 +26,22 @@ def sums_by_group(block: FieldBlock, groups: Array, count: int, rows: Array) -> 
     return reduce(block.graph.comm, sums_by(groups, rows * 1.0, count + 1)[:count])
 
 
-def require_crumbs(block: FieldBlock, shares: Array, dim: int, t: float) -> None:
-    """Raise unless the components that have vanished were crumbs, which a neighbour absorbs.
+def are_crumbs(block: FieldBlock, shares: Array) -> Array:
+    """Which components have so little mass that a neighbour may absorb it.
 
     Args:
         block: The fields.
-        shares: The part of each field's mass that each had, ``(components, fields)``.
-        dim: That of the region.
-        t: The time.
+        shares: The part of each field's mass that each has, ``(components, fields)``.
     """
-    large = shares * block.support.size > (_CRUMB * block.gamma.h) ** dim
-    if large.any():
-        raise vanished(block, shares * large, t)
+    dim = block.gamma.mesh.topology.dim - block.is_surface
+    return (shares * block.support.size <= (_CRUMB * block.gamma.h) ** dim).all(axis=1)
+
+
+def require_crumbs(block: FieldBlock, shares: Array, t: float) -> None:
+    """Raise unless the components that have vanished by the time ``t`` :func:`are_crumbs`."""
+    is_large = ~are_crumbs(block, shares)
+    if is_large.any():
+        raise vanished(block, shares[is_large], t)
 
 
 def vanished(block: FieldBlock, shares: Array, t: float) -> ValueError:

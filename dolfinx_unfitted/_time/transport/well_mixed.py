@@ -7,9 +7,10 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..._forms.level_set import cut_of
 from ..._motion.paths import Move
 from ..._problems.scalar_matrices import Multiple
-from ..._support.parallel import reduce
+from ..._support.parallel import collective, reduce
 from ..._support.types import Array
 from ..bdf import History, combination
 from ..system.block import Support
@@ -43,7 +44,22 @@ class WellMixed(Transport[MixedLevel]):
     def carry(self, old: Departure[MixedLevel], move: Move) -> list[MixedLevel]:
         """As for any transport."""
         self.settle()
-        return [level._replace(nodes=len(self.nodes.mask)) for level in old.levels]
+        staying = self._share_that_stays(old, move)
+        nodes = len(self.nodes.mask)
+        return [level._replace(size=staying * level.size, nodes=nodes) for level in old.levels]
+
+    def _share_that_stays(self, old: Departure[MixedLevel], move: Move) -> float:
+        """A part that a film drops takes its share of a pool along."""
+        enclosure = self.block.enclosure
+        if enclosure is None or (departed := move.of(enclosure).departed) is None:
+            return 1.0
+        with collective(self.nodes.comm):
+            stays = ~departed(cut_of(old.block.gamma).points())
+        return old.support.total((old.support.weights * stays)[:, None])[0] / old.support.size
+
+    def mass(self, level: MixedLevel) -> Array:
+        """As for any transport."""
+        return level.means * level.size
 
     def comparable(self, levels: Sequence[MixedLevel]) -> list[Array]:
         """Their amounts, over the present size."""

@@ -1,0 +1,18 @@
+"""Functions that have values on one region alone, as the fields of a problem in time do."""
+
+from collections.abc import Callable
+
+import ufl
+from dolfinx import fem
+from ufl.core.expr import Expr
+
+
+def confine(function: fem.Function, measure: Callable[[], ufl.Measure]) -> None:
+    """Note that a function is zero off the cells of a measure, which is made when it is needed."""
+    function._confined_to = measure  # type: ignore[attr-defined]
+
+
+def home_of(terminal: Expr) -> ufl.Measure | None:
+    """The measure that a function is confined to, if any. Collective."""
+    measure = getattr(terminal, "_confined_to", None)
+    return measure() if measure else None

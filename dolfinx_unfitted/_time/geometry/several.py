@@ -1,0 +1,70 @@
+"""Several level sets that move as the user prescribes, on one mesh."""
+
+from collections.abc import Callable
+
+from dolfinx.mesh import Mesh
+
+from ..._forms.holding import note_held
+from ..._forms.level_set import LevelSet, cut_of, members_of, move
+from ..._forms.level_sets import LevelSets
+from ..._geometry.combining import union
+from ..._motion.motion import MotionState, Parts, StepInterval, state_at
+from .base import Band, Coverage
+from .prescribed import Followed, Prescribed, follow_in
+
+
+class Several(Prescribed):
+    """The mesh follows their union, and holds all that is inside it.
+
+    Args:
+        motion: With a callable for each name as its level set.
+        coverage: What else the fields need.
+    """
+
+    def __init__(self, motion: Parts, coverage: Coverage) -> None:
+        self._phis: dict[str, Callable] = dict(motion.phi)  # type: ignore[arg-type]
+        envelope = motion._replace(phi=union(*self._phis.values()))
+        super().__init__(envelope, coverage._replace(inside=True))
+
+    def _parts_of(self, name: str) -> Parts:
+        return self._motion._replace(phi=self._phis[name])
+
+    def _state_of(self, name: str, motion: MotionState) -> MotionState:
+        alone = self._parts_of(name)._replace(velocity=None)
+        return motion._replace(phi=state_at(alone, motion.t).phi)
+
+    def _followed(self, gamma: LevelSet, interval: StepInterval) -> dict[str, Followed]:
+        followed = {}
+        for name, member in members_of(gamma).items():
+            start = self._state_of(name, interval.start)
+            end = self._state_of(name, interval.end)
+            own = StepInterval(self._parts_of(name), start, end, interval.dt)
+            followed[name] = follow_in(member, own)
+        return followed
+
+    def _level_set(self, mesh: Mesh, motion: MotionState, band: Band) -> LevelSet:
+        members = {name: LevelSet(mesh, self._state_of(name, motion).phi) for name in self._phis}
+        gamma = LevelSets(mesh, motion.phi, members)
+        _note_held(gamma, band)
+        return gamma
+
+    def _move(self, gamma: LevelSet, end: MotionState, band: Band) -> bool:
+        if not super()._move(gamma, end, band):
+            return False
+        for name, member in members_of(gamma).items():
+            move(member, self._state_of(name, end).phi)
+        _note_held(gamma, band)
+        return True
+
+    def lost_shape(self, start: float, end: float) -> str:
+        """As for any geometry."""
+        for name, phi in self._phis.items():
+            if complaint := self._lost_shape_of(phi, start, end):
+                return f"for {name!r}, {complaint}"
+        return ""
+
+
+def _note_held(gamma: LevelSet, band: Band) -> None:
+    """The union is below each level set, so a mesh that holds its band holds theirs."""
+    for member in members_of(gamma).values():
+        note_held(cut_of(member), *band)

@@ -1,0 +1,72 @@
+"""How well the moved pieces of a surface fit the new Γ_h. All functions are collective.
+
+On a smooth surface they miss it by h² times the curvature, along its normal. At a corner Γ_h can
+change by a whole cell while the material hardly moves, and has no normal to speak of.
+"""
+
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..._cutting.facing import unit_normals
+from ..._forms.level_set import cut_of
+from ..._support.parallel import reduce
+from ..._support.types import Array
+from ..system.block import FieldBlock
+
+
+class Bending(NamedTuple):
+    """How far the normals of neighbouring cut cells stray from their mean, in radians.
+
+    Attributes:
+        overall: Over the surface.
+        local: Around each node.
+    """
+
+    overall: float
+    local: Array
+
+
+class Mismatch(NamedTuple):
+    """Between the area that has landed on the nodes and that which Γ_h gives them.
+
+    Attributes:
+        local: Its mean around each node, over the area of a cell's side.
+        compression: The largest ratio of the first to the second around any node, or 1.
+    """
+
+    local: Array
+    compression: float
+
+
+def bending_of(block: FieldBlock) -> Bending:
+    """That of the block's surface."""
+    cut = cut_of(block.gamma)
+    neighbours = block.support.neighbours
+    dofs = block.support.nodes.dofs
+    x = cut.mesh.geometry.x.take(cut.nodes, axis=0)
+    normals = unit_normals(x, cut.values.x.array, dofs)
+    by_node = neighbours.by_node(np.column_stack([normals, np.ones(len(dofs))]))
+    local = np.sqrt(_variances(by_node))
+    total, count = reduce(cut.comm, [_variances(neighbours.by_cell(by_node)).sum(), len(dofs)])
+    return Bending(float(np.sqrt(total / count)), local)
+
+
+def _variances(sums: Array) -> Array:
+    """Those of sets of unit vectors, from a row for each with their sum and their number."""
+    means = sums[:, :-1] / np.maximum(sums[:, -1:], 1)
+    return np.maximum(1 - (means**2).sum(axis=1), 0) * (sums[:, -1] > 0)
+
+
+def mismatch_of(block: FieldBlock, areas: Array) -> Mismatch:
+    """That of the areas of the pieces before their move, as loads on the new nodes."""
+    support = block.support
+    nodal = [support.weights, areas, abs(areas - support.weights), np.ones(len(areas))]
+    present, landed, astray, counts = support.neighbours.around(np.column_stack(nodal)).T
+    side = block.gamma.h ** (block.gamma.mesh.topology.dim - 1)
+    is_held = present > 0
+    compression = (landed[is_held] / present[is_held]).max(initial=1.0)
+    compression = reduce(support.nodes.comm, compression, MPI.MAX)
+    return Mismatch(astray / np.maximum(counts, 1) / side, compression)
