@@ -24,15 +24,16 @@ from .pointwise import CellPoints
 #: Points at a time. One in the middle of a sphere has all pieces as candidates.
 _BATCH = 256
 
+#: A third coordinate below this share of the others is round-off.
+_IN_PLANE = 1e-12
+
 
 def probe(measure: ufl.Measure, u: Expr, points: npt.ArrayLike) -> Array:
     """See :meth:`LevelSet.probe`. Collective."""
     region = require_region(measure)
     mesh, comm, dim = region.mesh, region.mesh.comm, region.mesh.geometry.dim
     with collective(comm):
-        given = np.array(points, np.float64)
-        if given.ndim not in (1, 2) or len(given) not in (dim, 3) or not np.isfinite(given).all():
-            raise ValueError(f"points must be finite, and of shape (3, n), not {given.shape}")
+        given = _as_columns(points, dim)
     x = np.ascontiguousarray(given.reshape(len(given), -1)[:dim].T)
     if anywhere(comm, not np.array_equal(x, comm.bcast(x))):
         raise ValueError("probe needs the same points on all ranks")
@@ -55,6 +56,26 @@ def probe(measure: ufl.Measure, u: Expr, points: npt.ArrayLike) -> Array:
     values = np.zeros((*u.ufl_shape, len(x)))
     values[..., mine] = own
     return reduce(comm, values.reshape(u.ufl_shape + given.shape[1:]))
+
+
+def _as_columns(points: npt.ArrayLike, dim: int) -> Array:
+    """One point, or one in each column. Rows are refused wherever they can be told from columns."""
+    given = np.array(points, np.float64)
+    fits_columns = given.ndim in (1, 2) and len(given) in (dim, 3)
+    fits_rows = given.ndim == 2 and given.shape[1] in (dim, 3)
+    if not (fits_columns or fits_rows) or not np.isfinite(given).all():
+        raise ValueError(f"points must be finite, and of shape (3, n), not {given.shape}")
+    if not fits_columns:
+        raise ValueError(
+            f"points must be of shape (3, n), with a point in each column, not {given.shape}; "
+            "transpose them, as np.transpose(points)"
+        )
+    if fits_rows and (abs(given[dim:]) > _IN_PLANE * abs(given).max()).any():
+        raise ValueError(
+            f"points of shape {given.shape} have a third row that is not zero, on a 2D mesh. If "
+            "each row is a point, transpose them, as np.transpose(points); if not, pass points[:2]"
+        )
+    return given
 
 
 def _nearest(simplices: Array, x: Array) -> tuple[Array, Array, Array]:
