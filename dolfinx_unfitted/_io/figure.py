@@ -12,6 +12,9 @@ _ARROW_SPACING = 36
 _ARROW_STYLE = {"color": "white", "edgecolor": "black", "linewidth": 0.4, "width": 0.004}
 _ARROW_STYLE |= {"pivot": "middle", "scale_units": "xy", "scale": 1, "minlength": 0}
 
+#: Matplotlib would take what is between two dollars for a formula.
+_PLAIN_TEXT = {"parse_math": False, "usetex": False}
+
 
 def _arrows(vectors: Array, light: Array) -> Array:
     """The place and the vector, in pixels, of an arrow in each square that has anything drawn."""
@@ -41,8 +44,8 @@ def png(pixels: Array, name: str, title: str, limits: tuple[float, float], cmap:
     if len(pixels) > 2:
         axes.quiver(*_arrows(pixels[2:], light), **_ARROW_STYLE)
     axes.set_axis_off()
-    axes.set_title(title)
+    axes.set_title(title, **_PLAIN_TEXT)
     if name:
-        figure.colorbar(colors, ax=axes, shrink=0.7, label=name)
+        figure.colorbar(colors, ax=axes, shrink=0.7).set_label(name, **_PLAIN_TEXT)
     figure.savefig(file := io.BytesIO(), format="png", dpi=100)
     return file.getvalue()

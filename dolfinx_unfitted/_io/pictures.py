@@ -61,7 +61,7 @@ def plot(
         path: The file. Its folder is made if need be.
         gamma: The surface, or a measure such as ``gamma.inside()`` for its region.
         function: What to colour by: a function or UFL. Of a vector, the length is shown.
-        title: Shown above the picture.
+        title: Shown above the picture, as plain text.
         view: The azimuth and the elevation of the camera in 3D, in degrees.
         bounds: The lower and the upper corner of a box to frame, so that the frames of an
             animation agree. By default the surface fills the picture.
