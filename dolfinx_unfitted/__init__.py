@@ -9,11 +9,13 @@ from ._forms.compiled import form, integrate
 from ._forms.evaluator import evaluator
 from ._forms.level_set import LevelSet
 from ._geometry.combining import difference, intersection, union
+from ._geometry.intensities import read_field
 from ._geometry.reading import read_level_set
 from ._geometry.redistancing import redistance
 from ._io.objects import to_pyvista
 from ._io.pictures import plot
 from ._io.series import TimeSeries
+from ._io.voxels import to_image
 from ._io.vtk import write
 from ._meshes.creating import create_band_mesh
 from ._meshes.curving import curve_mesh
@@ -67,6 +69,7 @@ __all__ = [
     "load_checkpoint",
     "normal_penalty",
     "plot",
+    "read_field",
     "read_level_set",
     "redistance",
     "refine_toward",
@@ -79,6 +82,7 @@ __all__ = [
     "tangential_grad",
     "tangential_part",
     "tangential_penalty",
+    "to_image",
     "to_pyvista",
     "union",
     "write",

@@ -71,7 +71,7 @@ def extract_surface(
         (meshcells.geometry_degree(mesh), False), *map(smoothness_of, named.values())
     )
     degree = max(degrees)
-    lattice, parts = _subdivision(region.dim, 2 * degree - 1)
+    lattice, parts = subdivision(region.dim, 2 * degree - 1)
 
     found = cutout(region, None if isinstance(shown, LevelSet) else tagged_entities(shown))
     cells, (owners, weights) = found.entities[:, 0], found.all_pieces()
@@ -158,7 +158,7 @@ def _readable(name: str) -> str:
 
 
 @functools.cache
-def _subdivision(dim: int, n: int) -> tuple[Array, Array]:
+def subdivision(dim: int, n: int) -> tuple[Array, Array]:
     """A simplex cut ``n`` times along each edge: barycentric points, and cells turned as it is."""
     points = [p for p in itertools.product(range(n, -1, -1), repeat=dim + 1) if sum(p) == n]
     # Each cell is a walk that moves one unit from each coordinate to the next, in some order.

@@ -1,0 +1,268 @@
+"""The exact integral of a linear density on a simplex over each voxel that it meets.
+
+A simplex is clipped to a slab of voxels along each axis in turn. A part is a convex polyhedron in
+the simplex's own coordinates (s, t, r). A triangle is a prism there and a segment a cube, on which
+nothing depends on the spare coordinates, so one method serves all dimensions.
+
+Three edges meet at each vertex of a part. The half-edge ``3 v + i`` is the i-th that leaves vertex
+``v``, counted in the same sense around all vertices, and its twin runs the other way.
+"""
+
+import functools
+import itertools
+import math
+
+import numpy as np
+
+from .._support.native import compiled, helper, shared
+from .._support.types import Array
+
+#: A cube has 8 vertices, and each of six planes at most doubles them, whatever round-off does.
+_VERTICES = 512
+
+#: The whole simplex, and its part after each plane.
+_SLOTS = 7
+
+#: The function ``f[0] + f[1] s + f[2] t + f[3] r``.
+Linear = tuple[float, float, float, float]
+
+#: Where a part is stored, and its number of vertices.
+Part = tuple[int, int]
+
+#: The vertices and the twins in each slot, and room for a number and a mark for each half-edge.
+Store = tuple[Array, Array, Array, Array]
+
+
+def add_to_voxels(voxels: Array, corners: Array, amounts: Array, sharing: Array) -> None:
+    """Add what simplices hold in each voxel. What is beyond the voxels is dropped.
+
+    Args:
+        voxels: A contiguous 2D or 3D array. Voxel ``i`` reaches from ``i`` to ``i + 1``.
+        corners: Of the simplices, ``(n, k + 1, voxels.ndim)``.
+        amounts: The density at those corners times the simplex's size, ``(n, k + 1)``.
+        sharing: For each axis, whether a part is shared with the next voxel so that its centroid
+            stays in place, as in the cloud-in-cell method.
+    """
+    dim = corners.shape[1] - 1
+    missing = 3 - voxels.ndim
+    values = np.zeros((len(corners), 4, 4))
+    values[:, missing:3, : dim + 1] = corners.transpose(0, 2, 1)
+    values[:, 3, : dim + 1] = math.factorial(dim) * amounts
+    values[:, :, 1 : dim + 1] -= values[:, :, :1]
+    stack = voxels.reshape((1,) * missing + voxels.shape)
+    _deposit(stack, values, *_whole(dim), np.pad(sharing.astype(np.float64), (missing, 0)))
+
+
+@functools.cache
+def _whole(dim: int) -> tuple[Array, Array]:
+    """The vertices and the twins of a simplex times the unit interval in each spare coordinate."""
+    cube = np.array(list(itertools.product((0.0, 1.0), repeat=3)))
+    points = cube[cube[:, :dim].sum(axis=1) <= 1]
+    neighbours = []
+    for point in points:
+        steps = points - point
+        changes = steps[:, :dim].any(axis=1) + abs(steps[:, dim:]).sum(axis=1)
+        ends = np.flatnonzero(changes == 1)
+        neighbours.append(list(ends if np.linalg.det(steps[ends]) > 0 else ends[::-1]))
+    twins = [3 * w + neighbours[w].index(v) for v, ends in enumerate(neighbours) for w in ends]
+    return points, np.array(twins, np.int64)
+
+
+@helper
+def _next(twins: Array, slot: int, edge: int) -> int:
+    """The half-edge that follows another around its face."""
+    twin = twins[slot, edge]
+    return twin - 2 if twin % 3 == 2 else twin + 1
+
+
+@helper
+def _rise(f: Linear, points: Array, slot: int, v: int) -> float:
+    """The value at a vertex, less ``f[0]``."""
+    return f[1] * points[slot, v, 0] + f[2] * points[slot, v, 1] + f[3] * points[slot, v, 2]
+
+
+@shared
+def _clip(store: Store, part: Part, f: Linear, level: int, above: bool, target: int) -> Part:
+    """The part where ``f >= level``, or else where ``f < level``, in the slot ``target``."""
+    points, twins, numbers, _ = store
+    slot, count = part
+    offset = f[0] - level
+    kept = 0
+    for v in range(count):
+        numbers[v] = -1
+        if (offset + _rise(f, points, slot, v) >= 0) == above:
+            numbers[v] = kept
+            for a in range(3):
+                points[target, kept, a] = points[slot, v, a]
+            kept += 1
+
+    total = kept
+    for v in range(count):
+        if numbers[v] < 0:
+            continue
+        for i in range(3):
+            edge = 3 * numbers[v] + i
+            w, j = divmod(twins[slot, 3 * v + i], 3)
+            if numbers[w] >= 0:
+                twins[target, edge] = 3 * numbers[w] + j
+                continue
+            here = offset + _rise(f, points, slot, v)
+            there = offset + _rise(f, points, slot, w)
+            share = here / (here - there)
+            for a in range(3):
+                start = points[slot, v, a]
+                points[target, total, a] = start + share * (points[slot, w, a] - start)
+            twins[target, edge] = 3 * total
+            twins[target, 3 * total] = edge
+            total += 1
+
+    # A walk around a face from one new vertex ends at another, and a new edge joins the two.
+    for v in range(kept, total):
+        edge = 3 * v
+        while twins[target, edge] < 3 * kept:
+            edge = _next(twins, target, edge)
+        closing = twins[target, edge] + 1
+        twins[target, closing] = 3 * v + 2
+        twins[target, 3 * v + 2] = closing
+    return target, total
+
+
+@helper
+def _span(points: Array, part: Part, f: Linear, length: int) -> tuple[int, int]:
+    """The first and the last slab that a part meets. Beyond the voxels, one stands for all."""
+    slot, count = part
+    least = np.inf
+    most = -np.inf
+    for v in range(count):
+        value = f[0] + _rise(f, points, slot, v)
+        least = min(least, value)
+        most = max(most, value)
+    first = np.floor(min(max(least, -1.0), length))
+    last = np.floor(min(max(most, -1.0), length))
+    return int(first), int(last)
+
+
+@helper
+def _slab(store: Store, part: Part, f: Linear, i: int, span: tuple[int, int], axis: int) -> Part:
+    """The part in slab ``i``. The ends of its span are not clipped, so round-off loses nothing."""
+    if i > span[0]:
+        part = _clip(store, part, f, i, True, 2 * axis + 1)
+    if i < span[1]:
+        part = _clip(store, part, f, i + 1, False, 2 * axis + 2)
+    return part
+
+
+@helper
+def _edge(points: Array, slot: int, v: int) -> tuple[float, float, float]:
+    """The vector from a part's first vertex to another."""
+    return (
+        points[slot, v, 0] - points[slot, 0, 0],
+        points[slot, v, 1] - points[slot, 0, 1],
+        points[slot, v, 2] - points[slot, 0, 2],
+    )
+
+
+@helper
+def _measure(store: Store, part: Part) -> tuple[float, tuple[float, float, float]]:
+    """The volume and the centroid, by tetrahedra from the first vertex to a fan on each face."""
+    points, twins, _, seen = store
+    slot, count = part
+    for edge in range(3 * count):
+        seen[edge] = False
+    total = s = t = r = 0.0
+    for start in range(3 * count):
+        if seen[start]:
+            continue
+        a = b = _edge(points, slot, start // 3)
+        edge = _next(twins, slot, start)
+        while edge != start:
+            seen[edge] = True
+            c = _edge(points, slot, edge // 3)
+            size = abs(
+                a[0] * (b[1] * c[2] - b[2] * c[1])
+                + a[1] * (b[2] * c[0] - b[0] * c[2])
+                + a[2] * (b[0] * c[1] - b[1] * c[0])
+            )
+            total += size
+            s += size * (a[0] + b[0] + c[0])
+            t += size * (a[1] + b[1] + c[1])
+            r += size * (a[2] + b[2] + c[2])
+            b = c
+            edge = _next(twins, slot, edge)
+    scale = 0.25 / total if total > 0 else 0.0
+    return total / 6, (
+        points[slot, 0, 0] + scale * s,
+        points[slot, 0, 1] + scale * t,
+        points[slot, 0, 2] + scale * r,
+    )
+
+
+@helper
+def _at(f: Linear, point: tuple[float, float, float]) -> float:
+    return f[0] + f[1] * point[0] + f[2] * point[1] + f[3] * point[2]
+
+
+@helper
+def _weight(offset: float, step: int) -> float:
+    """The share of the voxel itself, for step 0, or of its neighbour toward the offset."""
+    return abs(offset) if step else 1 - abs(offset)
+
+
+@shared
+def _share(
+    voxels: Array, index: tuple[int, int, int], offset: tuple[float, float, float], amount: float
+) -> None:
+    """Add an amount that is off a voxel's centre to the voxels around it, by linear weights."""
+    for a in range(1 + (offset[0] != 0)):
+        i = index[0] + (a if offset[0] > 0 else -a)
+        for b in range(1 + (offset[1] != 0)):
+            j = index[1] + (b if offset[1] > 0 else -b)
+            for c in range(1 + (offset[2] != 0)):
+                k = index[2] + (c if offset[2] > 0 else -c)
+                weight = _weight(offset[0], a) * _weight(offset[1], b) * _weight(offset[2], c)
+                if 0 <= i < len(voxels) and 0 <= j < voxels.shape[1] and 0 <= k < voxels.shape[2]:
+                    voxels[i, j, k] += weight * amount
+
+
+@helper
+def _linear(functions: Array, p: int, row: int) -> Linear:
+    return functions[p, row, 0], functions[p, row, 1], functions[p, row, 2], functions[p, row, 3]
+
+
+@compiled("(f8[:, :, ::1], f8[:, :, ::1], f8[:, ::1], i8[::1], f8[::1])")
+def _deposit(
+    voxels: Array, functions: Array, whole_points: Array, whole_twins: Array, sharing: Array
+) -> None:
+    """Each simplex has four linear functions: three coordinates and the density."""
+    points = np.zeros((_SLOTS, _VERTICES, 3))
+    twins = np.zeros((_SLOTS, 3 * _VERTICES), np.int64)
+    store = points, twins, np.zeros(_VERTICES, np.int64), np.zeros(3 * _VERTICES, np.bool_)
+    for edge in range(len(whole_twins)):
+        points[0, edge // 3, edge % 3] = whole_points[edge // 3, edge % 3]
+        twins[0, edge] = whole_twins[edge]
+    whole = 0, len(whole_points)
+    nx, ny, nz = voxels.shape
+
+    for p in range(len(functions)):
+        x = _linear(functions, p, 0)
+        y = _linear(functions, p, 1)
+        z = _linear(functions, p, 2)
+        density = _linear(functions, p, 3)
+        along_x = _span(points, whole, x, nx)
+        for i in range(max(along_x[0], 0), min(along_x[1] + 1, nx)):
+            slab = _slab(store, whole, x, i, along_x, 0)
+            along_y = _span(points, slab, y, ny)
+            for j in range(max(along_y[0], 0), min(along_y[1] + 1, ny)):
+                column = _slab(store, slab, y, j, along_y, 1)
+                along_z = _span(points, column, z, nz)
+                for k in range(max(along_z[0], 0), min(along_z[1] + 1, nz)):
+                    part = _slab(store, column, z, k, along_z, 2)
+                    volume, centroid = _measure(store, part)
+                    if volume == 0:
+                        continue
+                    offset = (
+                        sharing[0] * (_at(x, centroid) - i - 0.5),
+                        sharing[1] * (_at(y, centroid) - j - 0.5),
+                        sharing[2] * (_at(z, centroid) - k - 0.5),
+                    )
+                    _share(voxels, (i, j, k), offset, volume * _at(density, centroid))

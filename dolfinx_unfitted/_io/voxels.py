@@ -1,0 +1,182 @@
+"""A field as the image that a microscope would take of it."""
+
+import math
+import numbers
+import warnings
+
+from mpi4py import MPI
+
+import numpy as np
+import numpy.typing as npt
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
+
+from .._cutting.voxelising import add_to_voxels
+from .._forms.cutouts import cutout
+from .._forms.holding import require_held
+from .._forms.level_set import LevelSet
+from .._forms.ordinary import tagged_entities
+from .._forms.regions import Region
+from .._geometry.placing import ImageSource, Lattice, as_loaded, placed_image
+from .._support import memory
+from .._support.inputs import finite
+from .._support.parallel import anywhere, collective, reduce
+from .._support.types import Array
+from .blurring import Blur
+from .densities import Density
+from .surface import Shown, region_shown
+
+#: The amount in a part of a voxel, its blurred copy, and the sums of that.
+_BYTES_PER_PART = 24
+
+#: What is negative by less than this share of the largest value is round-off.
+_ROUND_OFF = 1e-15
+
+
+def to_image(
+    region: Shown,
+    u: Expr | float,
+    *,
+    like: ImageSource,
+    blur: npt.ArrayLike = 0.0,
+    spacing: npt.ArrayLike | None = None,
+    channel: int | None = None,
+) -> Array:
+    """The amount of a field in each voxel of an image, over the voxel's volume. Collective.
+
+    The region's pieces are clipped to the voxels. The sum of the result times a voxel's volume is
+    the integral of ``u``, less what the image's border cuts off.
+
+    Args:
+        region: A :class:`LevelSet` for its surface, or a measure such as ``gamma.inside()``.
+        u: A scalar ``Function`` or UFL on the region's mesh, or a number.
+        like: A 2D or 3D image or an array, which is placed as :func:`read_level_set` places it.
+            Its values are not used.
+        blur: The standard deviation of a Gaussian blur, as a length: one number, or one for each
+            axis of the result.
+        spacing: The size of a voxel, as for :func:`read_level_set`.
+        channel: In an image with several, any one of them.
+
+    Returns:
+        The whole image on every rank, with the axes of ``like`` but for that of its channels. Those
+        of a file are as tifffile, nibabel, SimpleITK, mrcfile, Pillow or NumPy loads it.
+
+    Raises:
+        ValueError: If the image and the mesh differ in dimension, or ``u`` is not finite.
+        MemoryError: If it would not fit in memory.
+
+    Example:
+        >>> def ring(x):
+        ...     return np.hypot(x[0] - 2, x[1] - 2) - 1
+        >>> band = unfitted.create_band_mesh(comm, unfitted.Grid([(0, 0), (4, 4)], 48), ring)
+        >>> membrane = unfitted.LevelSet(band, ring)
+        >>> image = unfitted.to_image(membrane, 1.0, like=np.zeros((40, 40)), spacing=0.1, blur=0.2)
+        >>> round(float(image.sum()) * 0.1**2, 2)
+        6.28
+    """
+    shown = region_shown(region)
+    mesh = shown.mesh
+    comm = mesh.comm
+    with collective(comm):
+        field = _scalar(mesh, u)
+        image, shape = as_loaded(like, placed_image("like", like, spacing, channel))
+        if image.values.ndim != mesh.geometry.dim:
+            raise ValueError(
+                f"like is a {image.values.ndim}D image, but the mesh is {mesh.geometry.dim}D; pass "
+                f"a {mesh.geometry.dim}D one, and take a slice or a sum of the result if need be"
+            )
+        optics = Blur(blur, image, shape, shown.dim < mesh.geometry.dim)
+    lattice = Lattice.of(image)
+    layout = shape, lattice.steps.tolist(), lattice.origin.tolist(), np.ravel(blur).tolist()
+    if anywhere(comm, layout != comm.bcast(layout)):
+        raise ValueError("to_image needs the same voxels and the same blur on all ranks")
+    for cut in shown.cuts:
+        cut.require_current()
+    require_held(shown)
+
+    found = cutout(shown, None if isinstance(region, LevelSet) else tagged_entities(region))
+    density = Density(mesh, found, _weighted(shown, field), lattice)
+    bounds = density.bounds()
+    _warn_if_missed(comm, bounds, lattice, image.values.shape)
+    amounts = reduce(comm, _own_amounts(comm, density, bounds, optics, image.values.shape))
+    # A field that is zero at a node must not give a negative mean to a generator of photon counts.
+    amounts[(amounts < 0) & (amounts > -_ROUND_OFF * amounts.max())] = 0.0
+    amounts /= abs(np.linalg.det(lattice.steps))
+    return amounts.reshape(shape)
+
+
+def _scalar(mesh: Mesh, u: object) -> Expr:
+    if isinstance(u, numbers.Real):
+        return fem.Constant(mesh, finite("u", u))
+    if not isinstance(u, Expr):
+        raise TypeError(
+            f"u must be a Function, UFL or a number, not {type(u).__name__}; for a callable f, "
+            "pass gamma.sample(f)"
+        )
+    if u.ufl_shape or u.ufl_free_indices:
+        raise ValueError(f"u must be a scalar, not of shape {u.ufl_shape}; pass one part, as u[0]")
+    if ufl.algorithms.extract_arguments(u):
+        raise ValueError("u has a test or a trial function in it; pass a Function in its place")
+    return u
+
+
+def _weighted(region: Region, u: Expr) -> Expr:
+    """The field times the weight with which a band stands for its surface, if it does."""
+    for band in region.smeared:
+        slope = ufl.grad(band.cut.values)
+        u = u * ufl.sqrt(ufl.dot(slope, slope)) / (band.high - band.low)
+    return u
+
+
+def _warn_if_missed(
+    comm: MPI.Comm, bounds: Array, lattice: Lattice, shape: tuple[int, ...]
+) -> None:
+    """Warn if there is a region, and the box around it misses the image. Collective."""
+    lower = reduce(comm, bounds[0], MPI.MIN)
+    upper = reduce(comm, bounds[1], MPI.MAX)
+    if np.isfinite(lower).all() and ((upper < -0.5) | (lower > np.array(shape) - 0.5)).any():
+        warnings.warn(
+            f"the region lies outside the image, which reaches {lattice.extent(shape)}; check "
+            "spacing=",
+            stacklevel=3,
+        )
+
+
+def _window(bounds: Array, reach: Array, lengths: Array) -> tuple[Array, Array]:
+    """The range of voxels that give light to the image or get any. Some lie beyond its border."""
+    first = np.floor(bounds[0]) - 1
+    last = np.ceil(bounds[1]) + 2
+    lower = np.minimum(first, np.maximum(first - reach, 0))
+    upper = np.maximum(last, np.minimum(last + reach, lengths))
+    lower = np.clip(lower, -reach, lengths + reach)
+    upper = np.clip(upper, lower, lengths + reach)
+    return lower.astype(int), upper.astype(int)
+
+
+def _own_amounts(
+    comm: MPI.Comm, density: Density, bounds: Array, optics: Blur, shape: tuple[int, ...]
+) -> Array:
+    """What this rank's pieces put in each voxel. Collective."""
+    lengths = np.array(shape)
+    lower, upper = _window(bounds, optics.reach, lengths)
+    window = tuple(((upper - lower) * optics.parts).tolist())
+    with collective(comm):
+        size = _BYTES_PER_PART * math.prod(window)
+        what = f"the blur of an image of shape {shape}"
+        memory.require(size, memory.machine_limit(), what, "crop the image, or lessen blur=")
+        parts = np.zeros(window)
+        amounts = np.zeros(shape)
+
+    box = np.array([lower, upper]) - 0.5
+    for simplices in density.simplices(box):
+        corners = (simplices.corners - box[0]) * optics.parts
+        add_to_voxels(parts, corners, simplices.amounts, optics.sharing)
+
+    first = np.maximum(lower, 0)
+    last = np.minimum(upper, lengths)
+    if (first < last).all():
+        seen = tuple(map(slice, first - lower, last - lower))
+        amounts[tuple(map(slice, first, last))] = optics.gathered(parts)[seen]
+    return amounts
