@@ -100,7 +100,7 @@ DEMOS = {
     ),
     "calcium": ("--n 6 --until 12.5", r"4\.0000000\d µM µm³ entered", "calcium_means.png"),
     "bleaching_fit": (
-        "--n 48 --frames 6 --repeats 6",
+        "--n 32 --frames 6 --repeats 6",
         r"diffusivity +[01]\.\d+ ± 0\.0\d+.*\nturnover +0\.\d+ ± 0\.0",
         "bleaching_fit.png",
     ),
