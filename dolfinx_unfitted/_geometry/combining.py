@@ -114,7 +114,31 @@ class _Combination(KnownShape):
             is_shown = self(x, *time) == own
             if is_shown.any():
                 parts.append(_shown_part(inventory, is_shown, sign))
-        return _joined(parts, len(self._terms)) if parts else None
+        return joined(parts, len(self._terms)) if parts else None
+
+    def departed(self, start: float, end: float) -> PointFunction | None:
+        """What changes sides as a film's parts disappear, be it a solid or a cavity."""
+        found = [source.departed(start, end) for source, _ in self._in_time]
+        parts = {term: phi for term, phi in enumerate(found) if phi is not None}
+        if not parts:
+            return None
+        times = np.clip([start, end], self.frame_times[0], self.frame_times[-1]).tolist()
+
+        def level_set(x: Array) -> Array:
+            shown = (self._unhidden(term, phi, x, times) for term, phi in parts.items())
+            return functools.reduce(np.minimum, shown)
+
+        return level_set
+
+    def _unhidden(self, term: int, phi: PointFunction, x: Array, times: list[float]) -> Array:
+        """Of a term's parts, what no other term hides both before and after they disappear."""
+        side = 1 if self._pick is np.maximum else -1
+        values = np.asarray(phi(x.copy()))
+        for other, (source, sign) in enumerate(self._in_time):
+            if other != term:
+                hiding = [side * sign * np.asarray(source(x.copy(), t)) for t in times]
+                values = np.maximum(values, np.minimum(*hiding))
+        return values
 
     def __call__(self, x: Array, *t: float) -> Array:
         terms = self._in_time if t else self._terms
@@ -136,7 +160,7 @@ def _shown_part(inventory: Inventory, is_shown: Array, sign: int) -> Inventory:
     )
 
 
-def _joined(parts: list[Inventory], terms: int) -> Inventory:
+def joined(parts: list[Inventory], terms: int) -> Inventory:
     """The inventory of a combination of this many terms. Only whole parts tell the volume."""
     is_partial = len(parts) < terms or any(part.is_partial for part in parts)
     area = sum(part.area for part in parts)

@@ -3,18 +3,19 @@
 import gzip
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
+import numpy.typing as npt
 
 from .._support.optional import optional
 from .._support.types import Array
 from .images import Image, require_held, require_room
 from .parsing import parsing
 from .selecting import COLOUR, Choice, one_channel
-from .tiff_files import count_tiff_frames, read_tiff
+from .tiff_files import count_tiff_frames, read_tiff, tiff_images
 
 if TYPE_CHECKING:
     from nibabel import Nifti1Image
@@ -38,8 +39,28 @@ def frame_count(source: Path | Array, ending: str) -> int:
 
 def read_image(source: Path | Array, ending: str, choice: Choice) -> Image:
     """A 2D or 3D image, or one frame of a film of them. A stack of one slice is 2D."""
-    reader, spacing = IMAGE_READERS[ending], choice.spacing
-    image = reader(source, choice)
+    return _checked(IMAGE_READERS[ending](source, choice), ending, choice.spacing)
+
+
+def read_frames(source: Path | Array, ending: str, choice: Choice, count: int) -> Iterator[Image]:
+    """The ``count`` frames of one image with an axis of time, in one pass over its file."""
+    choices = (choice._replace(frame=frame) for frame in range(count))
+    images: Iterator[Image]
+    if isinstance(source, np.ndarray) or ending == ".npy":
+        values = _mapped(source)
+        images = (_array(source, one, values) for one in choices)
+    elif ending.startswith(".nii"):
+        # A compressed file that is opened anew is unpacked from its start.
+        file = _open_nifti(source, keep_file_open=True)
+        images = (_nifti(source, one, file) for one in choices)
+    else:
+        images = tiff_images(source, next(choices))
+    for image in images:
+        yield _checked(image, ending, choice.spacing)
+
+
+def _checked(image: Image, ending: str, spacing: npt.ArrayLike | None) -> Image:
+    """Without its axes of length one, and with the user's spacing."""
     values, kept = image.values, np.array(image.values.shape) > 1
     if values.dtype.kind not in "biuf":
         raise ValueError(f"its values are of type {values.dtype}; they must be real numbers")
@@ -48,7 +69,7 @@ def read_image(source: Path | Array, ending: str, choice: Choice) -> Image:
     sizes = np.array(image.spacing if spacing is None else spacing, np.float64)
     if sizes.shape == kept.shape:
         sizes = sizes[kept]
-    elif reader is read_tiff and sizes.shape == (3,) and values.ndim == 2:
+    elif IMAGE_READERS[ending] is read_tiff and sizes.shape == (3,) and values.ndim == 2:
         sizes = sizes[1:]
     if sizes.shape not in ((), (kept.sum(),)) or not (np.isfinite(sizes) & (sizes > 0)).all():
         raise ValueError(
@@ -71,8 +92,10 @@ def _mapped(source: Path | Array) -> Array:
         return np.lib.format.open_memmap(source, "r")
 
 
-def _array(source: Path | Array, choice: Choice) -> Image:
-    values = _mapped(source) if choice.frame is None else _mapped(source)[choice.frame]
+def _array(source: Path | Array, choice: Choice, mapped: Array | None = None) -> Image:
+    values = _mapped(source) if mapped is None else mapped
+    if choice.frame is not None:
+        values = values[choice.frame]
     long = np.flatnonzero(np.array(values.shape) > 1)
     lengths, axis = [values.shape[i] for i in long], None
     if len(long) > 2:
@@ -91,14 +114,14 @@ def _array(source: Path | Array, choice: Choice) -> Image:
     return Image(np.array(values), np.ones(values.ndim), axes, np.zeros(len(axes)))
 
 
-def _open_nifti(path: Path) -> "Nifti1Image":
+def _open_nifti(path: Path, keep_file_open: bool = False) -> "Nifti1Image":
     nibabel = optional("nibabel", "reading NIfTI")
     with parsing("NIfTI"):
-        return nibabel.load(path)
+        return nibabel.load(path, keep_file_open=keep_file_open)
 
 
-def _nifti(path: Path, choice: Choice) -> Image:
-    file = _open_nifti(path)
+def _nifti(path: Path, choice: Choice, opened: "Nifti1Image | None" = None) -> Image:
+    file = _open_nifti(path) if opened is None else opened
     shape, dtype = tuple(map(int, file.shape)), file.get_data_dtype()
     packing = _PACKING if path.suffix.lower() == ".gz" else 1
     stored = getattr(file.dataobj, "offset", 0) + math.prod(shape) * dtype.itemsize

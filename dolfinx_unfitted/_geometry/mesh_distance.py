@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._cutting.distance import Nearest
+from .._meshes.connected import local_components
 from .._meshes.source import Inventory, KnownShape
 from .._support.types import Array
 from .repair import Closed, flat, normals, sharp_length
@@ -30,10 +31,11 @@ class MeshDistance(KnownShape):
         bounds: The lower and the upper corner, ``(2, 3)``.
         lipschitz: 1.
         smoothing: The length over which the curvature is smoothed.
-        layout: What the frames of a film must share.
+        least_slope: 1, as the level set is the true distance.
     """
 
-    lipschitz, layout = 1.0, "a surface mesh"
+    lipschitz = 1.0
+    least_slope = 1.0
     is_clippable = True
 
     def __init__(self, surface: Closed) -> None:
@@ -70,6 +72,25 @@ class MeshDistance(KnownShape):
         self._nearest = self._search_in(self._shown)
         self._parts: dict[int, Nearest] = {}
         self.inventory = self._take_stock()
+
+    @property
+    def outline(self) -> Array:
+        """The vertices, ``(3, n)``."""
+        return (self._centre + self._size * self._vertices).T
+
+    def patch_volumes(self) -> Array:
+        """The volume within each patch, which is negative for a cavity."""
+        return (-1) ** self._nesting * self._volumes * self._size**3
+
+    def bodies(self) -> Array:
+        """A number for each patch, the same for those that touch, overlap or hold each other."""
+        count = len(self._each)
+        if count == 1:
+            return self._each
+        faces = np.flatnonzero(self._areas > 0)
+        held, holders = np.hstack([self._holders(faces, place) for place in _PLACES])
+        links = np.column_stack([self._patch[held], holders]).astype(np.int32)
+        return np.unique(local_components(links, count), return_inverse=True)[1]
 
     def _search_in(self, faces: Array) -> Nearest:
         return Nearest(self._vertices.take(self._faces.take(faces, axis=0), axis=0))

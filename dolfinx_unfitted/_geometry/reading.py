@@ -12,12 +12,21 @@ import numpy.typing as npt
 from .._support.inputs import real
 from .._support.types import Array
 from .datasets import is_dataset, polygons_of
-from .films import Film, Still, frame_times
-from .image_files import IMAGE_READERS, frame_count, read_image
+from .film_checks import FilmChecks
+from .films import Film, Frame, frame_times
+from .image_files import IMAGE_READERS, frame_count, read_frames, read_image
+from .images import Image
 from .mesh_distance import MeshDistance
 from .mesh_files import MESH_READERS, read_polygons
+from .parts import (
+    Still,
+    mesh_parts,
+    voxel_parts,
+    without_small_mesh_parts,
+    without_small_voxel_parts,
+)
 from .polygons import triangles_of
-from .repair import closed_surface
+from .repair import Closed, closed_surface
 from .segmenting import segment
 from .selecting import Choice
 from .voxel_distance import VoxelDistance
@@ -36,10 +45,12 @@ def read_level_set(
     times: npt.ArrayLike | None = None,
     smoothing: float | None = None,
     channel: int | None = None,
+    min_size: float | None = None,
 ) -> Callable[..., Array]:
     """Read a shape as a level set that is negative inside and close to a signed distance.
 
-    Every rank that calls this reads the whole file. Of a film it holds three frames at most.
+    Every rank that calls this reads the whole file. A film keeps a packed copy of its frames,
+    and moves each of their connected parts by itself.
 
     Args:
         path: A surface mesh or a 2D or 3D image, in any format that the manual lists; an array; or
@@ -57,6 +68,8 @@ def read_level_set(
         smoothing: The length over which :attr:`LevelSet.curvature` is smoothed. By default it
             follows from the size of the voxels or of the triangles.
         channel: In an image with several, the one to read, from 0.
+        min_size: Drop the connected parts whose area in 2D, or volume in 3D, is less than this.
+            It is in the units of the spacing, or of a mesh's coordinates.
 
     Returns:
         A callable of points ``(3, n)``, which ignores a time after them unless it is a film. Its
@@ -75,7 +88,8 @@ def read_level_set(
         >>> round(unfitted.integrate(1 * unfitted.LevelSet(band, phi).surface()), 1)
         6.3
     """
-    options = _Options(label, spacing, threshold, channel, invert, close)
+    least = 0.0 if min_size is None else real("min_size", min_size, zero=True)
+    options = _Options(label, spacing, threshold, channel, invert, close, least)
     length = None if smoothing is None else real("smoothing", smoothing, zero=True)
     phi: Still | Film
     if times is not None:
@@ -96,6 +110,7 @@ class _Options(NamedTuple):
     channel: int | None
     invert: bool
     close: bool
+    min_size: float = 0.0
 
 
 @contextlib.contextmanager
@@ -124,32 +139,63 @@ def _located(source: Source) -> tuple[Path | Array, str]:
     return path, ending
 
 
-def _still(source: Source, options: _Options, frame: int | None = None) -> Still:
-    label, spacing, threshold, channel, invert, close = options
+def _still(source: Source, options: _Options) -> Still:
     with _naming(source):
-        place, ending = (None, "") if is_dataset(source) else _located(source)
-        if place is not None and ending in IMAGE_READERS:
-            if close:
-                raise ValueError("close is for surface meshes; an image's shape is always closed")
-            image = read_image(place, ending, Choice(spacing, channel, frame))
-            return VoxelDistance(segment(image.values, label, threshold, invert), image)
-        if invert or any(option is not None for option in (label, spacing, threshold, channel)):
-            raise ValueError("label, spacing, threshold, channel and invert are for images")
-        polygons = read_polygons(place, ending) if isinstance(place, Path) else polygons_of(source)
-        return MeshDistance(closed_surface(*triangles_of(polygons), close))
+        content = _content(source, options)
+        if isinstance(content, Image):
+            return VoxelDistance(_inside(content, options), content)
+        return MeshDistance(content)
+
+
+def _content(source: Source, options: _Options) -> Image | Closed:
+    """The image in a source, or its surface mesh without the small parts."""
+    place, ending = (None, "") if is_dataset(source) else _located(source)
+    if place is not None and ending in IMAGE_READERS:
+        return read_image(place, ending, _choice(options))
+    for_images = options.label, options.spacing, options.threshold, options.channel
+    if options.invert or any(option is not None for option in for_images):
+        raise ValueError("label, spacing, threshold, channel and invert are for images")
+    polygons = read_polygons(place, ending) if isinstance(place, Path) else polygons_of(source)
+    surface = closed_surface(*triangles_of(polygons), options.close)
+    return without_small_mesh_parts(surface, options.min_size) if options.min_size else surface
+
+
+def _choice(options: _Options) -> Choice:
+    if options.close:
+        raise ValueError("close is for surface meshes; an image's shape is always closed")
+    return Choice(options.spacing, options.channel, None)
+
+
+def _inside(image: Image, options: _Options) -> Array:
+    """What :func:`segment` gives, without the small parts."""
+    field = segment(image.values, options.label, options.threshold, options.invert)
+    return without_small_voxel_parts(field, image, options.min_size) if options.min_size else field
 
 
 def _film(source: Source | Sequence[Source], times: npt.ArrayLike, options: _Options) -> Film:
-    frames: list[tuple[Source, int | None]]
+    contents: Iterator[Image | Closed]
     if _is_single(source):
         with _naming(source):
             count = 1 if is_dataset(source) else frame_count(*_located(source))
-        frames = [(source, index) for index in range(count)]
+        found = frame_times(times, count)
+        with _naming(source):
+            contents = read_frames(*_located(source), _choice(options), count)
+        sources = [source] * count
     else:
-        frames = [(item, None) for item in source]  # type: ignore[union-attr]
+        sources = list(source)  # type: ignore[arg-type]
+        found = frame_times(times, len(sources))
+        contents = (_content(item, options) for item in sources)
+    checks = FilmChecks(None if options.invert else options.label)
 
-    def read(index: int) -> Still:
-        with _naming(f"frame {index}"):
-            return _still(frames[index][0], options, frames[index][1])
+    def read(index: int) -> Frame:
+        with _naming(f"frame {index}"), _naming(sources[index]):
+            content = next(contents)
+            if not isinstance(content, Image):
+                return Frame(mesh_parts(content), "a surface mesh")
+            field = _inside(content, options)
+            checks.look_at(index, content.values, field)
+            return Frame(voxel_parts(field, content), f"an image of shape {field.shape}")
 
-    return Film(read, frame_times(times, len(frames)))
+    film = Film((read(index) for index in range(len(sources))), found)
+    checks.warn()
+    return film

@@ -1,19 +1,21 @@
 """TIFF stacks, with the axes and voxel sizes that microscopes and ImageJ record."""
 
 import contextlib
+import itertools
 import logging
 import logging.handlers
 import math
 import re
 import unicodedata
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from .._support import memory
 from .._support.optional import optional
 from .._support.types import Array
 from .images import Image, require_held, require_room
@@ -86,27 +88,43 @@ def _require_all_planes(series: "Sequence[TiffPageSeries]", listed: int) -> None
         )
 
 
-def _frame(series: "Sequence[TiffPageSeries]", axis: int, frame: int) -> Array:
-    """One frame, for which no other is read if each plane has a page."""
+def _frames(path: Path, series: "Sequence[TiffPageSeries]", axis: int) -> Iterator[Array]:
+    """Each frame in turn. Only that one is in memory, unless a page holds several."""
     if axis == 0:
-        return series[frame].asarray()
-    whole, stored = series[0], np.empty(0)
+        yield from (part.asarray() for part in series)
+        return
+    whole = series[0]
     assert whole.parent is not None
+    # The axes that run over the pages, and those within one.
+    outer = next((i for i in range(whole.ndim) if math.prod(whole.shape[:i]) == len(whole)), 0)
+    stored: Array
     if whole.dataoffset is not None:  # ImageJ lists only the first page of a large file.
         dtype = whole.dtype.newbyteorder(whole.parent.byteorder)
         stored = np.memmap(whole.parent.filehandle.path, dtype, "r", whole.dataoffset, whole.shape)
-    elif len(whole) != math.prod(whole.shape[:-2]):
+    elif axis > outer:
+        memory.require(
+            whole.nbytes, memory.machine_limit(), f"the film {path}", "crop it or bin it"
+        )
         stored = whole.asarray()
     else:
-        pages = np.arange(len(whole)).reshape(whole.shape[:-2]).take(frame, axis - 1)
-        planes = whole.parent.asarray(key=pages.ravel().tolist(), series=whole)
-        return planes.reshape(*pages.shape, *whole.shape[-2:])
-    return np.array(np.moveaxis(stored, axis - 1, 0)[frame])
+        numbers = np.arange(len(whole)).reshape(whole.shape[:outer])
+        for pages in np.moveaxis(numbers, axis - 1, 0):
+            planes = whole.parent.asarray(key=pages.ravel().tolist(), series=whole)
+            yield planes.reshape(*pages.shape, *whole.shape[outer:])
+        return
+    yield from map(np.array, np.moveaxis(stored, axis - 1, 0))
 
 
 def read_tiff(path: Path, choice: Choice) -> Image:
     """The image, or one frame of it. Its voxel sizes are not read if a ``spacing`` is given."""
-    tifffile, (spacing, channel, frame) = optional("tifffile", "reading TIFF"), choice
+    with contextlib.closing(tiff_images(path, choice)) as images:
+        return next(images)
+
+
+def tiff_images(path: Path, choice: Choice) -> Generator[Image, None, None]:
+    """The image; or the chosen frame and all after it, for which the file is parsed only once."""
+    tifffile = optional("tifffile", "reading TIFF")
+    spacing, channel, frame = choice
     with contextlib.ExitStack() as stack:
         with _strictly():
             file = stack.enter_context(tifffile.TiffFile(path))
@@ -132,26 +150,41 @@ def read_tiff(path: Path, choice: Choice) -> Image:
         require_room(path, tuple(n for i, (_, n) in enumerate(axes) if i != colours))
         _require_all_planes(series, listed)
         with _strictly():
-            if frame is None:
-                values = np.array([part.asarray() for part in series]).squeeze()
-            else:
-                values = _frame(series, axis, frame).squeeze()
             stated = _voxel_size(tifffile, file) if spacing is None else None
-    sizes = dict.fromkeys("XYZ", 1.0) if stated is None else _in_one_unit(*stated)
-    values = one_channel(values, colours, channel, colours is not None and axes[colours][0] == "S")
+        steps, directions = _placement(spatial, stated)
+        is_rgb = colours is not None and axes[colours][0] == "S"
+        arrays: Iterator[Array]
+        if frame is None:
+            with _strictly():
+                arrays = iter([np.array([part.asarray() for part in series])])
+        else:
+            arrays = itertools.islice(_frames(path, series, axis), frame, None)
+        while True:
+            with _strictly():
+                values = next(arrays, None)
+            if values is None:
+                return
+            values = one_channel(values.squeeze(), colours, channel, is_rgb)
+            yield Image(values, steps, directions, np.zeros(values.ndim))
 
+
+def _placement(
+    spatial: list[str], stated: tuple[dict[str, float], dict[str, str]] | None
+) -> tuple[Array, Array]:
+    """The voxels' size along the axes of these names, and their directions."""
+    sizes = dict.fromkeys("XYZ", 1.0) if stated is None else _in_one_unit(*stated)
+    dim = len(spatial)
     names = [name if name in "XY" else "Z" for name in spatial]
-    if len(set(names)) != values.ndim:
-        names = list("ZYX")[3 - values.ndim :]
+    if len(set(names)) != dim:
+        names = list("ZYX")[3 - dim :]
     if "Z" in names and "Z" not in sizes and set(sizes.values()) != {1}:
         warnings.warn(
             f"the TIFF file gives a pixel size of {sizes['X']:.4g} by {sizes['Y']:.4g} but no "
             f"distance between slices, so {sizes['X']:.4g} is used; pass spacing=(z, y, x)",
-            stacklevel=4,
+            stacklevel=7,
         )
-    place = np.argsort(names)
     steps = np.array([sizes.get(name, sizes["X"]) for name in names])
-    return Image(values, steps, np.eye(values.ndim)[place], np.zeros(values.ndim))
+    return steps, np.eye(dim)[np.argsort(names)]
 
 
 def _channel_axis(axes: list[tuple[str, int]], choice: Choice) -> int | None:

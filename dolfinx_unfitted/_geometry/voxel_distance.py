@@ -32,18 +32,18 @@ class VoxelDistance(KnownShape):
         bounds: The lower and the upper corner of the shape, ``(2, dim)``.
         lipschitz: A bound on the slope.
         smoothing: The length over which the curvature is smoothed.
-        layout: What the frames of a film must share.
+        outline: The points of the surface between the voxels, ``(dim, n)``.
+        least_slope: The level set over the true distance is at least this; less than 1 if sheared.
     """
 
     def __init__(self, field: Array, image: Image) -> None:
         self._spacing, self._axes = image.spacing[:, None], image.axes
         self._inverse = np.linalg.inv(image.axes)
         self.kink_spacing = image.spacing.max()
-        self.layout = f"an image of shape {field.shape}"
-        stretch = np.minimum(image.spacing.max() / image.spacing, 4)
-        field, corner = _crop(field, np.ceil(_MARGIN * stretch).astype(int))
+        self.least_slope = float(1 / np.linalg.norm(image.axes, 2))
+        field, corner = _crop(field, kept_margin(image.spacing))
         if field.dtype == bool:
-            field = _smooth(field, _SMOOTHING * stretch)
+            field = _smooth(field, _SMOOTHING * _stretch(image.spacing))
         self._origin = (image.origin + image.axes @ (corner * image.spacing))[:, None]
         distance, points, normals = _signed_distance(field, image.spacing)
         self.inventory = self._take_stock(field, points, normals)
@@ -51,6 +51,7 @@ class VoxelDistance(KnownShape):
         reach = _CURVATURE_SMOOTHING[field.ndim] * np.sqrt(radius * self.kink_spacing)
         self.smoothing = float(max(reach, 3 * self.kink_spacing))
         points = self._origin + np.einsum("ij,jn->in", image.axes, points)
+        self.outline = points
         self.bounds = np.array([points.min(axis=1), points.max(axis=1)])
         self._coefficients = ndimage.spline_filter(distance, mode="mirror")
         # A spline's derivative is an average of the differences of its coefficients.
@@ -94,6 +95,16 @@ class VoxelDistance(KnownShape):
         within = np.clip(index, 1, np.array(self._coefficients.shape)[:, None] - 2)
         values = ndimage.map_coordinates(self._coefficients, within, mode="mirror", prefilter=False)
         return values + np.linalg.norm((index - within) * self._spacing, axis=0)
+
+
+def kept_margin(spacing: Array) -> Array:
+    """How many voxels are kept on either side of the object, along each axis."""
+    return np.ceil(_MARGIN * _stretch(spacing)).astype(int)
+
+
+def _stretch(spacing: Array) -> Array:
+    """How many voxels along each axis are as long as one along the coarsest, up to four."""
+    return np.minimum(spacing.max() / spacing, 4)
 
 
 def _crop(field: Array, margin: Array) -> tuple[Array, Array]:
@@ -184,7 +195,7 @@ def _signed_distance(field: Array, spacing: Array) -> tuple[Array, Array, Array]
         distance[i].flat = np.hypot(across, np.maximum(along - spacing.max(), 0))
     signed = np.maximum(distance, 1e-6 * spacing.min()) * np.where(inside, -1, 1)
     # Away from the surface the nearest disc changes in jumps, which would ripple the gradient.
-    smooth = ndimage.gaussian_filter(signed, np.minimum(spacing.max() / spacing, 4))
+    smooth = ndimage.gaussian_filter(signed, _stretch(spacing))
     share = np.clip(distance / spacing.max() - 0.75, 0, 1) * ((smooth < 0) == inside)
     return signed + share * (smooth - signed), centres, turned
 
