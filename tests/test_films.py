@@ -78,7 +78,8 @@ def test_a_list_of_meshes(folder):
     for path, radius in zip(paths, (4, 6)):
         trimesh.creation.icosphere(3, radius).export(path)
     phi = read_level_set(paths, times=[0, 2])
-    np.testing.assert_allclose(phi(POINTS, 1.0), np.linalg.norm(POINTS, axis=0) - 5, atol=0.03)
+    radius = np.cbrt((4**3 + 6**3) / 2)
+    np.testing.assert_allclose(phi(POINTS, 1.0), np.linalg.norm(POINTS, axis=0) - radius, atol=0.03)
 
 
 @pytest.mark.serial

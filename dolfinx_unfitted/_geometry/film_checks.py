@@ -12,6 +12,9 @@ from .._support.types import Array
 #: to 0.85 radii apart.
 _SAME_CELL = 0.3
 
+#: A label that shares this much with its last place has not left it. That is 1.25 radii for a disc.
+_STILL_THERE = 0.15
+
 
 class FilmChecks:
     """Looks at the images of a film in their order, and gives each warning once.
@@ -90,7 +93,7 @@ class _Labels:
 def _usurper(label: int, first: _Labels, second: _Labels) -> int:
     """The label in the second image of the cell that has ``label`` in the first; 0 if no other."""
     place = first.voxels[label]
-    if second.overlap(label, place) >= _SAME_CELL:
+    if second.overlap(label, place) >= _STILL_THERE:
         return 0
     there = second.image[tuple(place)]
     others, counts = np.unique(there[(there != 0) & (there != label)], return_counts=True)

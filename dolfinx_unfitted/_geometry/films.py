@@ -20,8 +20,9 @@ from .parts import Part, Still
 #: An image's distance may fall short of the true one by up to this many voxels beside a corner.
 _DISTANCE_ERROR = 1.5
 
-#: Its surface may bulge by up to this many voxels beyond the points that give its bounds.
-_BULGE = 0.25
+#: Its spline bulges beyond the points that give its bounds, by 0.1 voxels on the roughest cells.
+#: The film's bounds leave this many.
+_BULGE = 0.2
 
 #: The samples of a frame's surface, which its parts share.
 _SAMPLES = 4000

@@ -35,6 +35,9 @@ _DOMINANT = 2 / 3
 #: which is more than a cell's growth in a frame or the noise of a segmentation.
 _BETTER_BALANCE = 0.15
 
+#: A fragment's centroid lies within this many of its own radii of the part that it came from.
+_FRAGMENT_REACH = 2.5
+
 #: A part with less than this share of another's volume is a speck, and no fragment of it.
 _SPECK = 0.02
 
@@ -161,19 +164,30 @@ def _is_fragment(part: Body, mother: Body, sisters: list[Body]) -> bool:
     """Whether a part makes up for the volume that the mother has lost, or else lies within her."""
     if part.volume < _SPECK * mother.volume:
         return False
-    places = part.points
-    if sisters:
-        volume = sum(sister.volume for sister in sisters)
-        without, with_it = abs(np.log(np.array([volume, volume + part.volume]) / mother.volume))
-        if with_it < without - _BETTER_BALANCE:
-            return True
-        if with_it > without + _BETTER_BALANCE:
-            return False
-        # A mother that has moved on leaves her place to others.
-        if volume > mother.volume / 2:
-            centroid = sum(sister.volume * sister.centroid for sister in sisters) / volume
-            places = places - (centroid - mother.centroid)[:, None]
-    return bool(part.weights @ (np.asarray(mother.phi(places)) < 0) > part.volume / 2)
+    if np.asarray(mother.phi(part.centroid[:, None]))[0] > _FRAGMENT_REACH * part.radius:
+        return False
+    if not sisters:
+        return _lies_within(part, mother, np.zeros_like(part.centroid))
+    volume = sum(sister.volume for sister in sisters)
+    shift = sum(sister.volume * sister.centroid for sister in sisters) / volume - mother.centroid
+    loss = np.log(mother.volume / volume)
+    gain = abs(loss) - abs(np.log(mother.volume / (volume + part.volume)))
+    # Daughters that grow as they part upset the balance of volumes, but keep their centroid.
+    joint_shift = np.average([shift, part.centroid - mother.centroid], 0, [volume, part.volume])
+    is_opposite = np.linalg.norm(joint_shift) < np.linalg.norm(shift) / 2
+    if gain > _BETTER_BALANCE or (loss > _BETTER_BALANCE and is_opposite):
+        return True
+    if gain < -_BETTER_BALANCE:
+        return False
+    # A mother that has moved on leaves her place to others.
+    has_moved = volume > mother.volume / 2
+    return _lies_within(part, mother, has_moved * shift)
+
+
+def _lies_within(part: Body, mother: Body, shift: Array) -> bool:
+    """Whether most of a part is in the mother, once she is shifted."""
+    is_inside = np.asarray(mother.phi(part.points - shift[:, None])) < 0
+    return bool(part.weights @ is_inside > part.volume / 2)
 
 
 def _dominant(bodies: Sequence[Body]) -> int:
