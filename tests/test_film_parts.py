@@ -163,6 +163,14 @@ def test_a_rod_turns(degrees):
     assert_linear_volume(film, *volumes(film, film.bounds, [0, 1]))
 
 
+def test_a_change_of_shape_is_not_taken_for_a_large_turn():
+    wide = np.hypot((X - 50) / 16, (Y - 30) / 11) < 1
+    tall = (abs(X - 50) < 10) & (abs(Y - 30) < 15)
+    halfway = film_of(wide, tall)
+    mirrored = np.array([100 - PIXELS[0], PIXELS[1]])
+    assert ((halfway(PIXELS, 0.5) < 0) != (halfway(mirrored, 0.5) < 0)).sum() < 10
+
+
 def test_a_turn_stays_within_the_bounds():
     film = film_of(rod(-30), rod(30))
     assert 75 < film.bounds[1, 0] < 76.5
@@ -339,6 +347,13 @@ def test_a_mesh_turns_and_divides():
     mother = ball(1.4, (0, 0, 0))
     daughters = ball(1.1, (-2, 0, 0)) + ball(1.1, (2, 0, 0))
     assert_linear_volume(film_of(mother, daughters), mother.volume, daughters.volume)
+
+
+def test_a_sheet_too_thin_to_measure_is_moved_whole():
+    sheet = trimesh.creation.box((4, 4, 0.004))
+    sheet.apply_transform(trimesh.transformations.rotation_matrix(0.7, (1, 2, 0)))
+    film = film_of(sheet, sheet.copy().apply_translation((1, 0.2, 0)))
+    assert at(film, (0.5, 0.1, 0), 0.5) == pytest.approx(-0.002, rel=0.01)
 
 
 def test_min_size_drops_small_parts():

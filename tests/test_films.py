@@ -1,5 +1,6 @@
 """Level sets in time, from the frames of a film."""
 
+import gc
 import tracemalloc
 
 import nibabel
@@ -90,6 +91,7 @@ def test_only_the_frames_in_use_are_held():
         phi = read_level_set(frames, times=1)
         for t in range(count):
             phi(POINTS, t)
+        gc.collect()
         size = tracemalloc.get_traced_memory()[0]
         tracemalloc.stop()
         return size

@@ -28,10 +28,10 @@ class Lattice:
 
     def __init__(self, phi: PointFunction, box: Array, thickness: float) -> None:
         dim = box.shape[1]
-        sides = box[1] - box[0]
-        coarsest = (sides.prod() / _MOST_POINTS) ** (1 / dim)
-        self.step = max(thickness / _STEPS[dim], coarsest)
-        halves = np.ceil(sides / (2 * self.step)).astype(int) + 1
+        self.step = thickness / _STEPS[dim]
+        while (excess := np.prod(2 * _halves(box, self.step) + 1.0) / _MOST_POINTS) > 1.1:
+            self.step *= excess ** (1 / dim)
+        halves = _halves(box, self.step)
         indices = np.indices(2 * halves + 1).reshape(dim, -1) - halves[:, None]
         self.points = box.mean(axis=0)[:, None] + self.step * indices
         self.values = np.asarray(phi(self.points))
@@ -43,6 +43,11 @@ class Lattice:
         """The volume around each point in which ``phi + offset`` is negative."""
         fractions = np.clip(0.5 - (self.values + offset) / self._rises, 0, 1)
         return fractions * self.step ** len(self.points)
+
+
+def _halves(box: Array, step: float) -> Array:
+    """The steps from the middle of a box to one beyond its sides."""
+    return np.ceil((box[1] - box[0]) / (2 * step)).astype(int) + 1
 
 
 class Body(NamedTuple):
@@ -76,6 +81,11 @@ class Body(NamedTuple):
     def radius(self) -> float:
         """That of the ball with the same radius of gyration."""
         return float(np.sqrt(np.trace(self.covariance) * (1 + 2 / len(self.centroid))))
+
+    @property
+    def is_resolved(self) -> bool:
+        """Whether its lattice can measure it. A sheet must be at least a step wide for that."""
+        return self.step * len(self.points) / 2 <= self.thickness
 
     def with_moments(self) -> "Body":
         """With the volume, the centroid and the covariance of its points."""

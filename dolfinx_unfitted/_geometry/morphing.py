@@ -86,9 +86,14 @@ def morph_of(group: Group, before: Sequence[Body], after: Sequence[Body], voxel:
             _blend, tracks, lambda i: before[i].phi, lambda j: after[j].phi, s
         )
         box = _extent(tracks, before, after, s) + np.array([[-margin], [margin]])
-        return Lattice(blend, box, float(np.interp(s, [0, 1], thicknesses)))
+        # A lattice that grows with the shape has the same relative error as those of the frames.
+        dim = box.shape[1]
+        thickness = np.interp(s, [0, 1], np.power(thicknesses, dim)) ** (1 / dim)
+        return Lattice(blend, box, float(thickness))
 
-    knots = _fit_offset(sampled, volumes, min(thicknesses) / 4)
+    knots = np.array([[0.0, 1.0], [0.0, 0.0]])
+    if all(body.is_resolved for side in sides for body in side):
+        knots = _fit_offset(sampled, volumes, min(thicknesses) / 4)
     offsets = CubicSpline(*knots)(_FRACTIONS)
     is_turning = any(track.motion.turn.any() for track in tracks)
     if is_turning:
@@ -182,7 +187,10 @@ def _solve_offset(
         margin *= 2
         lattice = sampled(margin)
     emptying = 2 * lattice.step - lattice.values.min()
-    offset = brentq(
-        lambda c: lattice.weights(c).sum() - volume, -margin, emptying, xtol=1e-11 * margin
-    )
+    # SciPy holds its function in a reference cycle, so the lattice must not be in a closure.
+    offset = brentq(_excess, -margin, emptying, args=(lattice, volume), xtol=1e-11 * margin)
     return lattice, offset
+
+
+def _excess(offset: float, lattice: Lattice, volume: float) -> float:
+    return float(lattice.weights(offset).sum() - volume)

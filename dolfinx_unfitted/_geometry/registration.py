@@ -68,7 +68,8 @@ def register(before: Body, after: Body, voxel: float) -> RigidMotion:
     fitted = _fit(start, before, after)
     for motion in (rest, fitted._replace(turn=np.zeros(3)), fitted):
         misfit = _misfit(motion, before, after)
-        if misfit < _CLEARLY_BETTER * least:
+        # Some large turn fits most changes of shape a little better, so it needs more evidence.
+        if misfit * (1 + motion.turn @ motion.turn) < _CLEARLY_BETTER * least:
             best = motion
             least = misfit
     return best
