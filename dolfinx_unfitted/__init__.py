@@ -10,8 +10,10 @@ from ._forms.evaluator import evaluator
 from ._forms.level_set import LevelSet
 from ._geometry.combining import difference, intersection, union
 from ._geometry.intensities import read_field
+from ._geometry.labels import read_labels
 from ._geometry.reading import read_level_set
 from ._geometry.redistancing import redistance
+from ._geometry.tissue import Tissue
 from ._io.objects import to_pyvista
 from ._io.pictures import plot
 from ._io.series import TimeSeries
@@ -55,6 +57,7 @@ __all__ = [
     "NonlinearProblem",
     "TimeProblem",
     "TimeSeries",
+    "Tissue",
     "Trace",
     "adapt",
     "conormal",
@@ -70,6 +73,7 @@ __all__ = [
     "normal_penalty",
     "plot",
     "read_field",
+    "read_labels",
     "read_level_set",
     "redistance",
     "refine_toward",

@@ -1,5 +1,6 @@
 """Level sets in time, from the frames of a film."""
 
+import gc
 import tracemalloc
 
 import nibabel
@@ -78,7 +79,8 @@ def test_a_list_of_meshes(folder):
     for path, radius in zip(paths, (4, 6)):
         trimesh.creation.icosphere(3, radius).export(path)
     phi = read_level_set(paths, times=[0, 2])
-    np.testing.assert_allclose(phi(POINTS, 1.0), np.linalg.norm(POINTS, axis=0) - 5, atol=0.03)
+    radius = np.cbrt((4**3 + 6**3) / 2)
+    np.testing.assert_allclose(phi(POINTS, 1.0), np.linalg.norm(POINTS, axis=0) - radius, atol=0.03)
 
 
 @pytest.mark.serial
@@ -89,6 +91,7 @@ def test_only_the_frames_in_use_are_held():
         phi = read_level_set(frames, times=1)
         for t in range(count):
             phi(POINTS, t)
+        gc.collect()
         size = tracemalloc.get_traced_memory()[0]
         tracemalloc.stop()
         return size

@@ -14,6 +14,7 @@ from .cut import Cut
 from .fields import PointField, refuse_extended
 from .integrals import ALONG_NORMAL, plain_metadata, region_of
 from .regions import Region
+from .sides import with_sides
 
 
 def cuts_of(F: ufl.Form) -> list[Cut]:
@@ -126,6 +127,8 @@ class Blueprint:
     def _term(self, group: Group, integrals: list[ufl.Integral]) -> Term:
         region = group.region
         summed = sum((item.integrand() for item in integrals[1:]), integrals[0].integrand())
+        if region.selection and region.is_wall and region.entity != "cell":
+            summed = with_sides(summed, region.selection)
         if plan_for(region).stored:
             for cut, low, high, _ in region.smeared:
                 slope = ufl.sqrt(ufl.dot(ufl.grad(cut.values), ufl.grad(cut.values)))

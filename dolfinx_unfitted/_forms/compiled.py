@@ -10,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx import default_scalar_type, fem
-from dolfinx.mesh import EntityMap
+from dolfinx.mesh import EntityMap, Mesh
 from ufl.classes import Zero
 
 from .._compiler.degrees import default_degrees
@@ -18,13 +18,15 @@ from .._compiler.internals import WatchedForm, mesh_of
 from .._compiler.stock import stock_form
 from .._compiler.versions import require_float64
 from .._meshes.cells import require_ghost_cells
+from .._meshes.copies import copying_of
 from .._support.guard import check_in
 from .._support.parallel import reduce
 from .._support.types import Array, Forms
 from .blueprint import Blueprint, cuts_of, plan_for
 from .builder import Builder
 from .fields import PointField
-from .integrals import region_of
+from .integrals import REGION, region_of
+from .regions import Region
 
 
 @overload
@@ -93,12 +95,22 @@ def unsampled_form(F: Any, **options: Any) -> Any:
             raise ValueError("the form's measures are on different meshes; use one mesh a form")
         mesh = mesh_of(F.integrals()[0].ufl_domain())
         check_in(mesh.comm)
+        if copying_of(mesh):
+            F = ufl.Form([_without_overlap(integral, mesh) for integral in F.integrals()])
         if mesh.comm.size > 1 and F.integrals_by_type("interior_facet"):
             require_ghost_cells(mesh)
         if cuts_of(F) or any(map(region_of, F.integrals())):
             require_float64("the scalar type", options["dtype"])
             return CutForm(Blueprint(F, options))
     return stock_form(F, options)
+
+
+def _without_overlap(integral: ufl.Integral, mesh: Mesh) -> ufl.Integral:
+    """On a tissue's mesh, stock measures would count a cell once for each of its copies."""
+    if region_of(integral) is not None:
+        return integral
+    region = Region(mesh, integral.integral_type()).without_overlap()
+    return integral.reconstruct(metadata=integral.metadata() | {REGION: region})
 
 
 def integrate(F: ufl.Form) -> float:

@@ -42,12 +42,14 @@ class Cut:
         h: The largest diameter of a cut cell.
     """
 
+    _FAMILY = "Lagrange"
+
     def __init__(self, mesh: Mesh, phi: Data) -> None:
         meshcells.require_cuttable(mesh)
         check_in(mesh.comm)
         self.mesh, self.comm, self.shape = mesh, mesh.comm, meshcells.cell_shape(mesh)
         self.serial = next(_SERIALS)
-        space = fem.functionspace(mesh, ("Lagrange", 1))
+        space = fem.functionspace(mesh, (self._FAMILY, 1))
         self.phi, self.values = fem.Function(space, name="phi"), fem.Function(space)
         self.dofs = space.dofmap.list
         self.owned = meshcells.owned_cells(mesh)
@@ -234,3 +236,15 @@ class Cut:
         logs = np.log(scales[sloped]) + np.log(squares[sloped]) / 2
         total, count = reduce(self.comm, [logs.sum(), len(logs)])
         return float(np.exp(total / max(count, 1)))
+
+
+class CellwiseCut(Cut):
+    """A level set that may jump between cells. It is given as its values ``(cells, vertices)``."""
+
+    _FAMILY = "DG"
+
+    def _read(self, phi: Data) -> None:
+        self.values.x.array[self.dofs] = np.asarray(phi)
+        self.source = self.values
+        self.given = self.values
+        self.memo = {}

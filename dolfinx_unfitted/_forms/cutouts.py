@@ -1,5 +1,6 @@
 """The cells or the facets that a region meets, and their pieces. All functions are collective."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -51,7 +52,8 @@ def cutout(region: Region, tagged: Array | None = None) -> Cutout:
     if tagged is not None or region.around or not cuts:
         return _cut_out(region, tagged)
     # The key holds no level set, so that nothing that holds a mesh is in a reference cycle.
-    key = region.entity, tuple(tuple((c.cut.serial, *c[1:3]) for c in t) for t in region.terms)
+    terms = tuple(tuple((c.cut.serial, *c[1:3]) for c in term) for term in region.terms)
+    key = region.entity, terms, region.selection and (region.selection.chosen, region.is_wall)
     versions = [cut.version for cut in cuts]
     if key not in cuts[-1].memo or cuts[-1].memo[key][0] != versions:
         cuts[-1].memo[key] = versions, _cut_out(region, None)
@@ -70,7 +72,41 @@ def on_ragged_edge(region: Region) -> Cutout:
 def _cut_out(region: Region, tagged: Array | None) -> Cutout:
     for cut, low, high, _ in region.constraints:
         cut.cells(low, high)  # This refuses infinite values in a cut cell.
+    if region.is_wall:
+        if tagged is not None:
+            raise NotImplementedError("a tissue's walls take no tags; choose them by wall(j, k)")
+        return _walls(region)
     return _sliced(region, _candidates(region, tagged))
+
+
+def _walls(region: Region) -> Cutout:
+    """With two sides, an entity is a copy of a cell, its rival's column, that rival, and 0."""
+    assert region.selection is not None
+    partition = region.selection.partition
+    facing = region.selection.facing(meshcells.owned_cells(region.mesh))
+    rows, nodes = [], []
+    for column, cut in enumerate(partition.cuts):
+        terms = [term for term in region.terms if any(c.cut is cut and c.is_surface for c in term)]
+        if terms:
+            part = dataclasses.replace(region, entity="cell", terms=tuple(terms))
+            found = _sliced(part, np.flatnonzero(facing[:, column])[:, None])
+            rows.append(found.entities[found.pieces.owners, 0] * len(partition.cuts) + column)
+            nodes.append(found.pieces.nodes)
+
+    is_two_sided = region.entity != "cell"
+    cells, columns = np.divmod(np.concatenate(rows), len(partition.cuts))
+    keys = np.concatenate(rows) if is_two_sided else cells
+    _, examples, owners = np.unique(keys, return_index=True, return_inverse=True)
+    cells, columns = cells[examples], columns[examples]
+    entities = cells[:, None]
+    if is_two_sided:
+        entities = np.column_stack([cells, columns, partition.rivals[cells, columns], 0 * cells])
+    shape = meshcells.cell_shape(region.mesh)
+    count = len(shape.vertices)
+    corners = np.broadcast_to(np.arange(count), (len(cells), 1 + is_two_sided, count))
+    order = np.argsort(owners, kind="stable")
+    pieces = Pieces(owners[order], np.concatenate(nodes)[order])
+    return Cutout(shape, entities.astype(np.int32), corners, 0, pieces)
 
 
 def _sliced(region: Region, entities: Array) -> Cutout:
@@ -121,6 +157,10 @@ def _candidates(region: Region, tagged: Array | None) -> Array:
 
 def _near(region: Region, count: int) -> Array:
     """Which of the first cells may meet the region's terms."""
+    if region.selection is not None:
+        cells = region.selection.copies(count)
+        values, terms = _numbered(region, region.terms, cells, slice(None))
+        return cells[slicing.may_meet(values, terms, len(cells))].astype(np.int32)
     values, terms = _numbered(region, region.terms, slice(count), slice(None))
     return np.flatnonzero(slicing.may_meet(values, terms, count)).astype(np.int32)
 

@@ -265,8 +265,9 @@ class LevelSet:
         Args:
             u: On this mesh.
             points: ``(3, n)`` or ``(gdim, n)``, or one point. All ranks give the same, and get the
-                same result.
-            on: Another region in the place of Γ_h, such as ``gamma.inside()``.
+                same result. A square array is read by its columns too.
+            on: Another region in the place of Γ_h, such as ``gamma.inside()``. A field of a
+                :class:`TimeProblem` must live where it is read.
         """
         return probe(self.surface() if on is None else on, u, points)
 

@@ -7,7 +7,9 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 import ufl
+from dolfinx.mesh import Mesh
 from scipy.spatial import KDTree
+from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from .._cutting.simplices import edges, products
@@ -15,9 +17,10 @@ from .._cutting.tree import BoxTree, bounding_boxes
 from .._meshes.cells import cell_shape
 from .._support.parallel import anywhere, collective, reduce
 from .._support.types import Array
-from .cutouts import cutout
+from .confined import home_of
+from .cutouts import cells_of, cutout
 from .holding import require_held
-from .measures import require_region
+from .measures import around, require_region
 from .ordinary import tagged_entities
 from .pointwise import CellPoints
 
@@ -51,11 +54,25 @@ def probe(measure: ufl.Measure, u: Expr, points: npt.ArrayLike) -> Array:
         raise ValueError("the region is empty, so there is nothing to probe; check its level sets")
     finders = reduce(comm, np.where(distances == least, comm.rank, comm.size), MPI.MIN)
     mine = np.flatnonzero(finders == comm.rank)
+    _require_values_in(mesh, u, cells[owners[pieces[mine]]])
     reference = products(places[mine, None], nodes[pieces[mine]])
     own = CellPoints(mesh, cells[owners[pieces[mine]]], np.arange(len(mine)), reference).values(u)
     values = np.zeros((*u.ufl_shape, len(x)))
     values[..., mine] = own
     return reduce(comm, values.reshape(u.ufl_shape + given.shape[1:]))
+
+
+def _require_values_in(mesh: Mesh, u: Expr, cells: Array) -> None:
+    """Raise if a field is read in cells where it has no values, and would give zero."""
+    for function in extract_coefficients(u):
+        home = home_of(function)
+        if home is not None and home.ufl_domain() == mesh.ufl_domain():
+            is_held = np.isin(cells, cells_of(around(home, "cell")))
+            if anywhere(mesh.comm, not is_held.all()):
+                raise ValueError(
+                    f"the field {function.name!r} does not live at the nearest point of the region "
+                    "that is probed; pass its own region as on=, such as on=gamma.inside()"
+                )
 
 
 def _as_columns(points: npt.ArrayLike, dim: int) -> Array:

@@ -12,6 +12,7 @@ from .._compiler.internals import same_mesh
 from .._compiler.layout import Entity
 from .._support.types import Array
 from .cut import Cut
+from .partition import Selection, partition_of
 
 
 class Constraint(NamedTuple):
@@ -64,6 +65,8 @@ class Region:
             the facets of its ghost penalty.
         version: If given, the only number of :attr:`updates` for which the integrand is valid.
         tagged: For a region that another is around, the subdomain of its measure.
+        selection: On a tissue's mesh, the labels or the walls that it is confined to. A wall with
+            two sides counts as on interior facets, though it lies within cells.
     """
 
     mesh: Mesh
@@ -72,11 +75,43 @@ class Region:
     around: tuple["Region", ...] = ()
     version: int | None = None
     tagged: Tagged | None = None
+    selection: Selection | None = None
 
     @classmethod
     def of(cls, cut: Cut, low: float, high: float, smeared: bool = False) -> "Region":
         """The cells' part in one constraint."""
-        return cls(cut.mesh, terms=((Constraint(cut, low, high, smeared),),))
+        return cls(cut.mesh, terms=((Constraint(cut, low, high, smeared),),)).without_overlap()
+
+    @classmethod
+    def selected(cls, selection: Selection) -> "Region":
+        """The volumes of some labels, or some walls with both of their sides."""
+        partition = selection.partition
+        ahead = [Constraint(cut, -np.inf, 0.0) for cut in partition.cuts]
+        if not selection.is_wall:
+            return cls(partition.mesh, terms=(tuple(ahead),), selection=selection)
+        terms = [
+            tuple(Constraint(cut, 0.0, 0.0) if c.cut is cut else c for c in ahead)
+            for cut in partition.cuts
+        ]
+        return cls(partition.mesh, "interior_facet", tuple(terms), selection=selection)
+
+    def without_overlap(self) -> "Region":
+        """On a tissue's mesh, the part in which each copy of a cell counts only for its label."""
+        partition = partition_of(self.mesh)
+        if partition is None:
+            return self
+        everything = Selection(partition, frozenset(range(len(partition.numbers))))
+        return self & Region.selected(everything)
+
+    @property
+    def is_wall(self) -> bool:
+        """Whether it lies between the labels of a tissue."""
+        return self.selection is not None and self.selection.is_wall
+
+    @property
+    def is_on_facets(self) -> bool:
+        """Whether it is a part of the mesh's facets."""
+        return self.entity != "cell" and not self.is_wall
 
     @property
     def ufl_signature(self) -> str:
@@ -107,7 +142,7 @@ class Region:
     def dim(self) -> int:
         """Its dimension."""
         surfaces = sum(constraint.is_surface for constraint in self.terms[0])
-        return self.mesh.topology.dim - (self.entity != "cell") - surfaces
+        return self.mesh.topology.dim - self.is_on_facets - surfaces
 
     @property
     def smeared(self) -> list[Constraint]:
@@ -117,7 +152,8 @@ class Region:
     @property
     def single(self) -> Constraint | None:
         """Its one constraint, if it is nothing but that on cells."""
-        if self.entity == "cell" and not self.around and len(self.constraints) == 1:
+        is_plain = self.entity == "cell" and not self.around and self.selection is None
+        if is_plain and len(self.constraints) == 1:
             return self.terms[0][0] if len(self.terms) == 1 else None
         return None
 
@@ -156,9 +192,13 @@ class Region:
                 f"& cannot intersect {_name(self)} with {_name(other)}; intersect the level sets' "
                 "own regions with one of ufl.ds, ufl.dS, cells() or facets()"
             )
-        terms = _distinct(one + two for one in self.terms for two in other.terms)
+        terms = _distinct(one + two for one in _beside(self, other) for two in _beside(other, self))
         around = tuple(dict.fromkeys(self.around + other.around))
-        result = Region(self.mesh, fixed.pop() if fixed else "cell", terms, around)
+        selection = self.selection or other.selection
+        if self.selection and other.selection:
+            selection = self.selection & other.selection
+        entity = fixed.pop() if fixed else "cell"
+        result = Region(self.mesh, entity, terms, around, selection=selection)
         dims = {dataclasses.replace(result, terms=(term,)).dim for term in terms}
         if min(dims) < 0:
             raise ValueError(
@@ -186,7 +226,22 @@ class Region:
                 f"| unites regions of one kind, not {_name(self)} and {_name(other)}; "
                 "add the integrals over each"
             )
-        return dataclasses.replace(self, terms=_distinct(self.terms + other.terms))
+        if self.selection == other.selection:
+            return dataclasses.replace(self, terms=_distinct(self.terms + other.terms))
+        if not (self.selection and other.selection and self.terms == other.terms):
+            raise ValueError(
+                "| unites whole cells or whole walls of a tissue; unite them first, and then clip "
+                "them by &"
+            )
+        return dataclasses.replace(self, selection=self.selection | other.selection)
+
+
+def _beside(region: Region, other: Region) -> tuple[Term, ...]:
+    """The terms of a region that meets another. A wall lies on the edge of a label's volume."""
+    if region.selection is None or region.is_wall or not other.is_wall:
+        return region.terms
+    cuts = region.selection.partition.cuts
+    return tuple(tuple(c for c in term if c.cut not in cuts) for term in region.terms)
 
 
 def _distinct(terms: Iterable[Term]) -> tuple[Term, ...]:

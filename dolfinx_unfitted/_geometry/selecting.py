@@ -14,6 +14,10 @@ COLOUR = (
 )
 
 
+class Coloured(ValueError):
+    """An image has channels that may be red, green and blue, and none was chosen."""
+
+
 class Choice(NamedTuple):
     """What the user has said of an image.
 
@@ -51,4 +55,5 @@ def one_channel(values: Array, axis: int | None, channel: int | None, is_rgb: bo
         lit = colours[:, brightest > 0]
         if (colours == brightest).all() or (lit == lit[:, :1]).all():
             return brightest
-    raise ValueError(f"its shape is {values.shape}, so {COLOUR}")
+    kind = Coloured if values.dtype == np.uint8 and len(planes) in (3, 4) else ValueError
+    raise kind(f"its shape is {values.shape}, so {COLOUR}")

@@ -21,12 +21,13 @@ from .._forms.level_set import LevelSet, cut_of
 from .._forms.ordinary import tagged_entities
 from .._forms.pointwise import CellPoints, smoothness_of
 from .._forms.regions import Region
+from .._geometry.tissue import Tissue
 from .._meshes import cells as meshcells
 from .._support.rows import distinct_rows
 from .._support.types import Array
 
-#: A surface, or a measure that level sets make.
-Shown: TypeAlias = LevelSet | ufl.Measure
+#: A surface, the cells of a tissue, or a measure that level sets make.
+Shown: TypeAlias = LevelSet | Tissue | ufl.Measure
 
 #: Points are merged if they agree to this fraction of a cell.
 _SAME_POINT = 1e-7
@@ -50,6 +51,8 @@ def region_shown(shown: Shown) -> Region:
     """The region that stands for a level set or a measure."""
     if isinstance(shown, LevelSet):
         return Region.of(cut_of(shown), 0.0, 0.0)
+    if isinstance(shown, Tissue):
+        shown = shown.cells()
     if isinstance(shown, ufl.Measure) and (region := region_of(shown)):
         return region
     raise TypeError(
@@ -73,7 +76,7 @@ def extract_surface(
     degree = max(degrees)
     lattice, parts = subdivision(region.dim, 2 * degree - 1)
 
-    found = cutout(region, None if isinstance(shown, LevelSet) else tagged_entities(shown))
+    found = cutout(region, tagged_entities(shown) if isinstance(shown, ufl.Measure) else None)
     cells, (owners, weights) = found.entities[:, 0], found.all_pieces()
     nodes = products(weights, cell.vertices[found.corners[owners, 0]])
     if region.dim >= max(cell.dim - 1, 1):
@@ -85,7 +88,11 @@ def extract_surface(
     points, count = places.x.T, places.x.shape[1]
     fields = [places.values(f).reshape(math.prod(f.ufl_shape), count).T for f in named.values()]
     size = mesh.h(cell.dim, cells.astype(np.int32)).min(initial=np.inf)
-    kept, simplices = _join(points / (_SAME_POINT * size), len(lattice), parts, not any(jumps))
+    places_in_cells = points / (_SAME_POINT * size)
+    if region.selection is not None:  # Each label has its own values on a wall.
+        labels = region.selection.partition.labels[cells[owners]]
+        places_in_cells = np.column_stack([places_in_cells, np.repeat(labels, len(lattice))])
+    kept, simplices = _join(places_in_cells, len(lattice), parts, not any(jumps))
     return Surface(
         _widen(points[kept], points.shape[1:]),
         simplices,
@@ -99,7 +106,7 @@ def _turns(region: Region, found: Cutout, nodes: Array) -> Array:
     owners, weights = found.all_pieces()
     cells, frames = found.entities[owners, 0], edges(nodes)
     centred = cell.vertices - cell.vertices.mean(axis=0)
-    if region.entity != "cell":
+    if region.is_on_facets:
         outward = centred[found.corners[owners, 0]].mean(axis=1)
         frames = np.concatenate([outward[:, None], frames], axis=1)
     elif region.dim < cell.dim:

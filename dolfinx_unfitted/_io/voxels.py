@@ -16,7 +16,6 @@ from ufl.core.expr import Expr
 from .._cutting.voxelising import add_to_voxels
 from .._forms.cutouts import cutout
 from .._forms.holding import require_held
-from .._forms.level_set import LevelSet
 from .._forms.ordinary import tagged_entities
 from .._forms.regions import Region
 from .._geometry.placing import ImageSource, Lattice, as_loaded, placed_image
@@ -96,7 +95,7 @@ def to_image(
         cut.require_current()
     require_held(shown)
 
-    found = cutout(shown, None if isinstance(region, LevelSet) else tagged_entities(region))
+    found = cutout(shown, tagged_entities(region) if isinstance(region, ufl.Measure) else None)
     density = Density(mesh, found, _weighted(shown, field), lattice)
     bounds = density.bounds()
     _warn_if_missed(comm, bounds, lattice, image.values.shape)

@@ -10,6 +10,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.common import IndexMap
 from dolfinx.mesh import CellType, GhostMode, Mesh, create_geometry
 
 from .._compiler.internals import create_topology, join_mesh
@@ -173,15 +174,22 @@ def _assemble(
     local[order] = np.arange(len(order))
     cells = local[corner_vertex].take(cell_corners)
 
-    element, cmap = coordinate_elements(dim, 1)
+    mesh = finished_mesh(comm, vertex_map, cell_map, cells, lattice.coordinates(index[:, order]).T)
+    return BandMesh(mesh, marked_domain(coordinate_elements(dim, 1)[0], origin), origin)
+
+
+def finished_mesh(
+    comm: MPI.Intracomm, vertex_map: IndexMap, cell_map: IndexMap, cells: Array, x: Array
+) -> Any:
+    """What ``Mesh`` takes first, from simplices and their points ``(n, dim)``. Collective."""
+    dim = x.shape[1]
     cell_type = (CellType.triangle, CellType.tetrahedron)[dim - 2]
-    cell_numbers = np.concatenate([first + np.arange(owned), numbers])
+    cell_numbers = cell_map.local_to_global(np.arange(len(cells), dtype=np.int32))
     topology = create_topology(cell_type, vertex_map, cell_map, cells, cell_numbers)
-    x = np.ascontiguousarray(lattice.coordinates(index[:, order]).T)
     nodes = vertex_map.local_to_global(np.arange(len(x), dtype=np.int32))
-    geometry = create_geometry(vertex_map, cells, cmap, x, nodes)
-    mesh = join_mesh(comm, topology, geometry)
-    return BandMesh(mesh, marked_domain(element, origin), origin)
+    cmap = coordinate_elements(dim, 1)[1]
+    geometry = create_geometry(vertex_map, cells, cmap, np.ascontiguousarray(x), nodes)
+    return join_mesh(comm, topology, geometry)
 
 
 def _ghost_cells(

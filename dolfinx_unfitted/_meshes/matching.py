@@ -9,6 +9,7 @@ from dolfinx import fem
 from .._support.parallel import Route
 from .._support.types import Array
 from . import cells as meshcells
+from .copies import copying_of
 from .partition import lookup
 
 
@@ -36,7 +37,10 @@ def node_names(V: fem.FunctionSpace) -> Array:
     mesh, dofs = V.mesh, V.dofmap.list
     linear = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), 1)
     weights = np.asarray(linear.tabulate(0, V.element.interpolation_points))[0, :, :, 0]
-    vertices = hashes(mesh.geometry.x)[meshcells.vertex_nodes(mesh)]
+    places = mesh.geometry.x
+    if copying := copying_of(mesh):
+        places = np.column_stack([places, copying.node_labels])
+    vertices = hashes(places)[meshcells.vertex_nodes(mesh)]
     names = np.zeros(V.dofmap.index_map.size_local + V.dofmap.index_map.num_ghosts, np.uint64)
     for node, row in enumerate(np.rint(1e6 * abs(weights)).astype(np.uint64)):
         names[dofs[:, node]] = scramble(vertices[:, row > 0] + row[row > 0]).sum(axis=1)

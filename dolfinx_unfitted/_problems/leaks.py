@@ -63,6 +63,8 @@ def _parts(a: ufl.Form, V: fem.FunctionSpace) -> Iterator[ufl.Form]:
 
 def _extents(regions: Sequence[Region]) -> list[_Extent]:
     """The sets that one field lives on, if it lives on a surface or on one side of it."""
+    if any(region.selection for region in regions):  # A tissue's labels share no unknowns.
+        return []
     singles = [region.single for region in regions if region.single]
     if len(singles) < len(regions):
         return _part_of_a_surface(regions)

@@ -14,6 +14,7 @@ from dolfinx import fem
 
 from .._compiler.internals import form_data
 from .._forms.compiled import CutForm, refreshed, unsampled_form
+from .._forms.integrals import region_of
 from .._support.parallel import anywhere, reduce
 from .._support.types import Array
 from .assembly import diagonal
@@ -35,12 +36,15 @@ class ScalarMatrix:
         rows: The nodes of the test function, as of the last :meth:`update`.
         columns: Those of the trial function.
         entries: How many entries all ranks store.
+        is_across_walls: Whether it couples the two sides of a tissue's walls.
         stamp: Changes with the entries, and is that of no other matrix.
     """
 
     def __init__(self, a: ufl.Form, has_data: bool = False) -> None:
         self._ufl = a
         self._has_data = has_data
+        regions = filter(None, map(region_of, a.integrals()))
+        self.is_across_walls = any(own.is_wall and own.entity != "cell" for own in regions)
         self._form: fem.Form | None = None
         self._data: list[Array] = []
         self._nodes: tuple[NodeSet, NodeSet] | None = None

@@ -75,7 +75,8 @@ class Diagnostics:
             self._check_edges(state, state.t - start)
         self._check_files(start, state.t)
         self._check_losses(state)
-        for name in self._signs.newly_negative(state) if self._checks_fields else ():
+        is_filling = state.t < progress.goal_times
+        for name in self._signs.newly_negative(state, is_filling) if self._checks_fields else ():
             text = (
                 f"{name!r} has turned negative, which its equations do not allow. The grid or the "
                 "step is too coarse for it, and negative values may run away; give its Field "

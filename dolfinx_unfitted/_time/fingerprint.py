@@ -186,7 +186,8 @@ class _Describer:
 
     def _region(self, region: Region) -> Hashable:
         terms = [[(self._level_set(c.cut), *map(float, c[1:])) for c in t] for t in region.terms]
-        return repr(terms), tuple(map(self._region, region.around))
+        words = repr(terms), tuple(map(self._region, region.around))
+        return (*words, repr(sorted(region.selection.chosen))) if region.selection else words
 
 
 def rates_in_version_2(evolution: CoupledModel, state: State) -> list[float]:

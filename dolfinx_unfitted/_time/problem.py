@@ -10,6 +10,7 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from .._forms.level_set import LevelSet, require_surface
+from .._geometry.tissue import Tissue, level_set_of
 from .._motion.flow import GeometricFlow, law_of
 from .._motion.motion import Motion, Parts, is_formula, parts_of, require_plain_arguments
 from .._problems.defaults import Options
@@ -32,6 +33,7 @@ from .schedule import Results, results
 from .simulation import Simulation
 from .system.block import FieldBlock
 from .system.model import Model, Rates
+from .tissues import given_the_tissue, placed_in_tissue
 from .transport.base import Transport
 from .transport.eulerian import Eulerian
 from .transport.lagrange_galerkin import LagrangeGalerkin
@@ -50,8 +52,8 @@ class TimeProblem:
     that raises leaves the problem as it was after its last step.
 
     Args:
-        geometry: A :class:`LevelSet`, which is at rest; a :class:`Motion`; or a
-            :class:`GeometricFlow`.
+        geometry: A :class:`LevelSet` or a :class:`Tissue`, which are at rest; a :class:`Motion`; or
+            a :class:`GeometricFlow`.
         fields: Each :class:`Field` by its name. A flow needs none.
         rates: ``rates(gamma, u, v, t)`` gives any form that is linear in the test functions.
             ``u`` and ``v`` are dicts of UFL, and ``t`` is a ``Constant``. It is called for
@@ -69,7 +71,7 @@ class TimeProblem:
 
     def __init__(
         self,
-        geometry: LevelSet | Motion | GeometricFlow,
+        geometry: LevelSet | Tissue | Motion | GeometricFlow,
         fields: Mapping[str, Field],
         rates: Rates | None = None,
         *,
@@ -88,7 +90,12 @@ class TimeProblem:
                 "accuracy by run(rtol=)",
                 stacklevel=2,
             )
-        model = Model(_placed(geometry, fields), rates, petsc_options)
+        fields = _placed(geometry, fields)
+        self._tissue = geometry if isinstance(geometry, Tissue) else None
+        if isinstance(geometry, Tissue):
+            rates = given_the_tissue(geometry, rates)  # type: ignore[assignment]
+            geometry = level_set_of(geometry)
+        model = Model(fields, rates, petsc_options)
         moving = _geometry_for(geometry, model)
         scheme = Scheme(model.degree + 1, range(model.degree + 1, model.degree + 2), runge_kutta, 0)
         transport: Callable[[FieldBlock], Transport] = _moving_transport
@@ -115,9 +122,9 @@ class TimeProblem:
         return self._simulation.progress.steps
 
     @property
-    def gamma(self) -> LevelSet:
-        """The surface at time ``t``. In motion each step makes a new one."""
-        return self._simulation.gamma
+    def gamma(self) -> LevelSet | Tissue:
+        """The surface at time ``t``, or the tissue. In motion each step makes a new one."""
+        return self._tissue or self._simulation.gamma
 
     @property
     def u(self) -> dict[str, fem.Function]:
@@ -282,6 +289,8 @@ def _placed(geometry: object, fields: Mapping[str, Field]) -> dict[str, Field]:
         return placed_in_motion(fields, parts_of(geometry))
     if isinstance(geometry, GeometricFlow):
         return placed_in_motion(fields, law_of(geometry).motion)
+    if isinstance(geometry, Tissue):
+        return placed_in_tissue(fields, geometry)
     if not isinstance(geometry, LevelSet):
         kind = type(geometry).__name__
         raise TypeError(f"expected a LevelSet, a Tissue, a Motion or a GeometricFlow, not {kind}")

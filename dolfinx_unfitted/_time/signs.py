@@ -43,11 +43,15 @@ class Signs:
         if self._watched.any():
             self._watched &= self._lowest(state) > -_CLEARLY / 10
 
-    def newly_negative(self, state: State) -> list[str]:
-        """The names of the fields that have just turned so, with no term that would do it."""
+    def newly_negative(self, state: State, is_filling: Array) -> list[str]:
+        """The names of the fields that have just turned so, with no term that would do it.
+
+        One that is only starting to fill is passed over, as any influx starts with a thin layer.
+        """
         if not self._watched.any():
             return []
-        fields = np.flatnonzero(self._watched & (self._lowest(state) < -_CLEARLY)).tolist()
+        is_negative = self._lowest(state) < -_CLEARLY
+        fields = np.flatnonzero(self._watched & is_negative & ~is_filling).tolist()
         names = [self._evolution.names[i] for i in fields if self._is_quasi_positive(state, i)]
         self._watched[fields] = False
         return names

@@ -9,7 +9,7 @@ from dolfinx import fem
 from .._forms.confined import confine
 from .._support.types import Array
 from .evolution import values_of
-from .field import measure_of
+from .field import is_well_mixed, measure_of
 from .integrator.stepper import State
 from .system.fluxes import Fields
 from .system.model import Model
@@ -43,7 +43,9 @@ class NamedFunctions:
             self._own = {name: self._new_function(system, name) for name in self._model.given}
             self._model.shown = {function.count() for function in self._own.values()}
             for name, function in self._own.items():
-                confine(function, functools.partial(measure_of, self._model.given[name], gamma))
+                field = self._model.given[name]
+                if not is_well_mixed(field):
+                    confine(function, functools.partial(measure_of, field, gamma))
             self._time = fem.Constant(gamma.mesh, 0.0)
             self._geometry = state.space.geometry
         self._time.value[...] = state.t

@@ -15,8 +15,9 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ..._meshes.connected import NOTHING
+from ..._problems.scalar_matrices import ScalarMatrix
 from ..._support.types import Array
-from .jacobian import Entries, Jacobian, joined
+from .jacobian import Entries, Jacobian, entries_of, joined
 from .layout import Layout
 
 #: A field with no time derivative has a balance only if this part of its terms does not cancel.
@@ -66,12 +67,25 @@ def _products(jacobian: Jacobian, shape: Array) -> Iterator[Entries]:
         products = slopes * terms.integrals(shape).take(terms.samples)
         yield Entries(components.take(terms.rows), components.take(terms.columns), -products)
     for (i, j), matrix in jacobian.rates.couplings.items():
+        if matrix.is_across_walls:
+            yield _across_walls(layout, matrix, (i, j), shape)
+            continue
         products = matrix.times(shape[layout.slices[j]])
         columns = _components_under(layout, i, j)
         shared = columns != NOTHING
         first = layout.component_starts[j]
         rows = components[layout.slices[i]]
         yield Entries(rows[shared], first + columns[shared], -products[shared])
+
+
+def _across_walls(
+    layout: Layout, matrix: ScalarMatrix, fields: tuple[int, int], shape: Array
+) -> Entries:
+    """The products of a coupling whose rows each meet several components."""
+    changed, read = (layout.slices[field] for field in fields)
+    rows, columns, values = entries_of(matrix.mat, layout.components[read])
+    factors = entries_of(matrix.mat, shape[read]).columns
+    return Entries(layout.components[changed][rows], columns, -values * factors)
 
 
 def _components_under(layout: Layout, i: int, j: int) -> Array:

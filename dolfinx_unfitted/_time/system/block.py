@@ -237,12 +237,15 @@ class FieldBlock:
 
         A field that is zero on such an edge must be negative there.
         """
-        is_beyond = np.zeros(len(self.support.weights), bool)
+        marks = np.zeros(len(self.support.weights))
         is_fixed = np.array(["surface" in (field.fixed or ()) for field in self.fields.values()])
         for side in require_region(self.measure).constraints if is_fixed.any() else ():
-            values = side.cut.values.x.array
-            is_beyond |= side.is_bulk & ((values <= side.low) | (values >= side.high))
-        return np.outer(is_beyond, is_fixed)
+            values = side.cut.values.x.array[side.cut.dofs]
+            is_past = side.is_bulk & ((values <= side.low) | (values >= side.high))
+            marks[self.space.dofmap.list[is_past]] = 1
+        if is_fixed.any():
+            self.graph.share_sum(marks)
+        return np.outer(marks > 0, is_fixed)
 
     def nodes_of(self, cells: Array) -> NodeSet:
         """The nodes of some of this rank's own cells."""

@@ -163,25 +163,25 @@ class Jacobian:
         layout = self.layout
         for i in fields:
             own = numbers[layout.slices[i]]
-            rows, columns, values = _entries_of(self.left.operators[i], own)
+            rows, columns, values = entries_of(self.left.operators[i], own)
             yield Entries(own[rows], columns, values)
         for (i, j), matrix in self.rates.couplings.items():
             if i in fields and j in fields:
-                rows, columns, values = _entries_of(matrix.mat, numbers[layout.slices[j]])
+                rows, columns, values = entries_of(matrix.mat, numbers[layout.slices[j]])
                 yield Entries(numbers[layout.slices[i]][rows], columns, -values)
         for terms, slopes, _ in self.rates.reactions:
             nodes = terms.mass.rows.own
             for (i, j), slope in zip(terms.pairs, slopes):
                 if i in fields and j in fields:
                     read = numbers[layout.positions(j, nodes)]
-                    rows, columns, values = _entries_of(terms.mass.mat, read)
+                    rows, columns, values = entries_of(terms.mass.mat, read)
                     factors = np.zeros(len(nodes))
                     factors[terms.kept] = slope
                     changed = numbers[layout.positions(i, nodes)]
                     yield Entries(changed[rows], columns, -factors[rows] * values)
 
 
-def _entries_of(mat: PETSc.Mat, numbers: Array) -> Entries:
+def entries_of(mat: PETSc.Mat, numbers: Array) -> Entries:
     """This rank's entries, by their local rows. Each rank gives new numbers for its own columns."""
     starts, columns, values = mat.getValuesCSR()
     rows = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
@@ -192,7 +192,7 @@ def _entries_of(mat: PETSc.Mat, numbers: Array) -> Entries:
     is_own = (first <= columns) & (columns < last)
     others, places = np.unique(columns[~is_own], return_inverse=True)
     route = Route(comm, np.searchsorted(mat.getOwnershipRangesColumn(), others, "right") - 1)
-    renumbered = np.empty(len(columns), np.int64)
+    renumbered = np.empty(len(columns), numbers.dtype)
     renumbered[is_own] = numbers[columns[is_own] - first]
     renumbered[~is_own] = route.reply(numbers[route.send(others) - first])[places]
     return Entries(rows, renumbered, values)

@@ -9,8 +9,9 @@ from dolfinx import fem
 from ufl import classes
 from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_post_traversal
 
-from ..._forms.cutouts import cells_of
+from ..._forms.cutouts import cells_of, cutout
 from ..._forms.fields import refuse_extended
 from ..._forms.integrals import region_of
 from ..._forms.outline import Outline, Template
@@ -67,6 +68,7 @@ class SortedRates:
         self.template = template = Template(outline)
         self._blocks = blocks
         self._fields = fields = {u: i for i, u in enumerate(unknowns)}
+        self._tests = {v: i for i, v in enumerate(tests)}
         as_one = {v: (i, ufl.as_ufl(1)) for i, v in enumerate(tests)}
         as_scalar = {v: (i, blocks[i].test) for i, v in enumerate(tests)}
         inputs = {*unknowns, *tests, *template.symbols}
@@ -147,13 +149,31 @@ class SortedRates:
                 stacklevel=2,
             )
 
+    def _sides_read(self, integral: ufl.Integral, walls: Array) -> list[tuple[FieldBlock, Array]]:
+        """Each block that a term on walls reads or changes, with the cells on that side."""
+        used = {}
+        for node in unique_post_traversal(integral.integrand()):
+            if isinstance(node, classes.Restricted):
+                (terminal,) = node.ufl_operands
+                field = self._fields.get(terminal, self._tests.get(terminal))
+                if field is not None:
+                    used[self._blocks[field], node.side()] = walls[
+                        :, 0 if node.side() == "+" else 2
+                    ]
+        return [(block, cells) for (block, _), cells in used.items()]
+
     def _require_within(self, integral: ufl.Integral, changed: Iterable[int]) -> None:
         """Raise if a term reads or changes a field where it has no values."""
-        cells = cells_of(region_under(integral, self._blocks[0]))
-        read = [self._fields[f] for f in extract_coefficients(integral) if f in self._fields]
-        used = dict.fromkeys(self._blocks[i] for i in sorted({*changed, *read}))
+        region = region_under(integral, self._blocks[0])
+        if region.is_wall:
+            used = self._sides_read(integral, cutout(region).entities)
+        else:
+            cells = cells_of(region)
+            read = [self._fields[f] for f in extract_coefficients(integral) if f in self._fields]
+            blocks = dict.fromkeys(self._blocks[i] for i in sorted({*changed, *read}))
+            used = [(block, cells) for block in blocks]
         with collective(self._blocks[0].gamma.mesh.comm):
-            for block in used:
+            for block, cells in used:
                 if not np.isin(cells, block.support.nodes.cells).all():
                     where = block.on if isinstance(block.on, str) else "region"
                     raise ValueError(

@@ -10,6 +10,7 @@ the range that a field has on it. All that it takes is the scalar mass matrix.
 """
 
 import copy
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -47,7 +48,7 @@ def region_under(integral: ufl.Integral, block: FieldBlock) -> Region:
     tags = tagged_entities(integral)
     if tags is None:
         return region
-    return Region(mesh, region.entity, region.terms, region.around, None, Tagged(tags))
+    return dataclasses.replace(region, version=None, tagged=Tagged(tags))
 
 
 class Reactions:

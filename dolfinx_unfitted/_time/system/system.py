@@ -9,9 +9,11 @@ from dolfinx import fem
 from ufl.core.expr import Expr
 
 from ..._forms.cutouts import cells_of
+from ..._forms.integrals import region_of
 from ..._forms.level_set import LevelSet
 from ..._forms.measures import require_region
 from ..._forms.outline import UFL_HINT, Outline
+from ..._forms.sides import side_of, with_sides
 from ..._problems.nodes import NodeSet
 from ..._problems.scalar_matrices import MatrixSums
 from ..._support.guard import guarded
@@ -103,6 +105,7 @@ class System:
         if self.model.rates is not None:
             with guarded(gamma.mesh.comm, "rates(gamma, u, v, t)", UFL_HINT):
                 integrals = integrals_of(self.model.rates(gamma, u, v, time))
+        integrals = list(map(self._with_sides, integrals))
         forms = []
         for name, field in self.model.given.items():
             block = self._block_of[self.model.components[name][0]]
@@ -112,6 +115,18 @@ class System:
             if name in self._tangential:
                 forms += covariant_terms(u, name, v[name], block)
         return Outline(integrals + integrals_of(forms), gamma, self.gamma)
+
+    def _with_sides(self, integral: ufl.Integral) -> ufl.Integral:
+        """On a tissue's walls, a field that lives on one side is taken there."""
+        region = region_of(integral)
+        if region is None or region.selection is None or not region.is_wall:
+            return integral
+        sides = {}
+        for u, v, block in zip(self.unknowns, self.tests, self._block_of):
+            side = "+" if block.is_well_mixed else side_of(block.measure, region.selection)
+            sides[u] = sides[v] = side
+        integrand = with_sides(integral.integrand(), region.selection, sides.get)
+        return integral.reconstruct(integrand=integrand)
 
     def read_diffusion(self, t: float) -> None:
         """Bring the diffusivities to this time."""
