@@ -32,7 +32,7 @@ class Lattice:
         while (excess := np.prod(2 * _halves(box, self.step) + 1.0) / _MOST_POINTS) > 1.1:
             self.step *= excess ** (1 / dim)
         halves = _halves(box, self.step)
-        indices = np.indices(2 * halves + 1).reshape(dim, -1) - halves[:, None]
+        indices = np.indices((2 * halves + 1).tolist()).reshape(dim, -1) - halves[:, None]
         self.points = box.mean(axis=0)[:, None] + self.step * indices
         self.values = np.asarray(phi(self.points))
         rises = np.linalg.norm(np.gradient(self.values.reshape(2 * halves + 1)), axis=0)
