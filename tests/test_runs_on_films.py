@@ -124,6 +124,22 @@ def test_a_part_that_disappears_takes_its_mass_with_one_warning(folder):
     assert restarted.lost == problem.lost
 
 
+@pytest.mark.filterwarnings("ignore:.*(problem.lost|too thin)")
+def test_what_is_lost_adds_up_while_fields_exchange():
+    def binding(gamma, u, v, t):
+        return (u["cytosol"] - u["membrane"]) * (v["membrane"] - v["cytosol"]) * gamma.surface()
+
+    film = unfitted.read_level_set(np.array([disc(20, 12) | disc(65, 9), disc(23, 12)]), times=1.0)
+    fields = {name: FIELDS[name] for name in ("membrane", "cytosol")}
+    problem = TimeProblem(Motion(Grid.around(film, 40), film), fields, binding)
+    total = sum(problem.mass().values())
+    for _ in problem.run(1, every=0.3):
+        assert sum([*problem.mass().values(), *problem.lost.values()]) == pytest.approx(
+            total, 1e-11
+        )
+    assert problem.lost["membrane"] > 1.2 * 18 * np.pi
+
+
 @pytest.mark.filterwarnings("ignore:.*too thin")
 def test_a_part_that_appears_is_empty():
     fields = {name: FIELDS[name] for name in ("membrane", "cytosol")}

@@ -82,6 +82,15 @@ def test_an_oblique_wall_has_its_size(dim, n, known):
     assert integrate(1 * tissue.wall(2, 1)) == pytest.approx(integrate(1 * tissue.walls()))
 
 
+@pytest.mark.parametrize("n", [40, 61])
+def test_the_contact_of_two_discs_has_its_length(n):
+    x, y = np.indices((90, 60))
+    discs = (np.hypot(x - 30.3, y - 30) < 22) | (np.hypot(x - 59.2, y - 30) < 22)
+    labels = unfitted.read_labels(discs * (1 + (x > 44)))
+    wall = Tissue(comm, Grid.around(labels, n), labels).wall(1, 2)
+    assert integrate(1 * wall) == pytest.approx(2 * np.sqrt(22**2 - 14.45**2), rel=0.03)
+
+
 @pytest.mark.ranks
 def test_walls_on_the_grid_s_facets_and_a_junction_on_a_vertex_count_once():
     image = np.kron([[1, 2], [3, 4]], np.ones((16, 16), int))

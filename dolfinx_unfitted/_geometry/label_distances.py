@@ -16,9 +16,9 @@ from .voxel_distance import kept_margin, mask_distance
 #: Distances are cut off at this many diameters of a cell, plus as many voxels.
 _REACH = 1.5
 
-#: The background's distance counts this many times, so that it alone places the tissue's surface.
-#: Otherwise each wall would end in a notch, and be too short.
-_BACKGROUND = 30.0
+#: The background's distance counts this many times. With 1, a wall that meets a smooth surface
+#: would end in a notch, and be too short. With many, a true notch would be filled.
+_BACKGROUND = 3.0
 
 #: Each label's distance is raised by up to this part of a cell, so that no two are equal.
 _TIE_BREAK = 1e-7

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from .._meshes.source import Inventory, KnownShape
+from .._support.inputs import CHUNK
 from .._support.types import Array
 from .images import Image
 
@@ -136,7 +137,8 @@ def _smooth(mask: Array, sigma: Array) -> Array:
         ndimage.maximum_filter(narrow, window), 1 - ndimage.minimum_filter(narrow, window)
     )
     thin = np.clip((_THICK - depth) / 0.1, 0, 1)
-    for _ in range(4 if thin.max() > 0 else 0):
+    is_on_edge = ndimage.maximum_filter(mask, 3) > ndimage.minimum_filter(mask, 3)
+    for _ in range(4 if thin[is_on_edge].any() else 0):
         sizes *= np.exp(np.where(mask, -2, 2) * thin * _swelling(mask, sizes, sigma))
     return sizes * np.where(mask, 1, -1)
 
@@ -186,13 +188,15 @@ def _signed_distance(field: Array, spacing: Array) -> tuple[Array, Array, Array]
     source = ndimage.distance_transform_edt(disc < 0, spacing, False, True)
 
     distance = np.empty(field.shape)
-    for i in range(len(field)):  # A slice at a time, to spare memory.
-        which = disc[tuple(source[:, i])].ravel()
-        index = np.indices((1, *field.shape[1:])).reshape(dim, -1) + i * np.eye(dim, 1)
+    thickness = max(CHUNK // field[0].size, 1)
+    for i in range(0, len(field), thickness):  # A few slices at a time, to spare memory.
+        slab = distance[i : i + thickness]
+        which = disc[tuple(source[:, i : i + thickness])].ravel()
+        index = np.indices(slab.shape).reshape(dim, -1) + i * np.eye(dim, 1)
         offset = index * spacing[:, None] - centres[:, which]
         across = np.einsum("in,in->n", offset, turned[:, which])
         along = np.sqrt(np.maximum(np.einsum("in,in->n", offset, offset) - across**2, 0))
-        distance[i].flat = np.hypot(across, np.maximum(along - spacing.max(), 0))
+        slab.flat = np.hypot(across, np.maximum(along - spacing.max(), 0))
     signed = np.maximum(distance, 1e-6 * spacing.min()) * np.where(inside, -1, 1)
     # Away from the surface the nearest disc changes in jumps, which would ripple the gradient.
     smooth = ndimage.gaussian_filter(signed, _stretch(spacing))

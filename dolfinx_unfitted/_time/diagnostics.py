@@ -93,7 +93,7 @@ class Diagnostics:
                 self._warn(kind, state.t, f"for {list(transport.block.fields)}, {text}")
 
     def _check_losses(self, state: State) -> None:
-        lost = zip(self._evolution.names, state.space.lost)
+        lost = zip(self._evolution.names, self._evolution.lost(state.history.levels[0]))
         if amounts := [f"{mass:.3g} of {name!r}" for name, mass in lost if mass]:
             text = (
                 f"a part of the film has disappeared, or is too small for the grid, and has taken "

@@ -1,11 +1,8 @@
-"""Joins the geometry, the transports and the system into what the integrator steps.
-
-A level is a list with the level of each block's transport.
-"""
+"""Joins the geometry, the transports and the system into what the integrator steps."""
 
 import functools
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from ufl.core.expr import Expr
@@ -31,10 +28,21 @@ from .system.system import System
 from .transport.base import Departure, HasValues, Transport
 from .transport.well_mixed import WellMixed
 
-Level: TypeAlias = list[HasValues]
-
 #: A transport may change a field's mass by this part of itself, and has lost nothing.
 _ROUND_OFF = 1e-11
+
+
+class Level(list[HasValues]):
+    """The level of each block's transport.
+
+    Attributes:
+        lost: For each field, the mass that parts of a film have taken from this level. It is
+            stepped as the fields are, so that it adds up with their mass.
+    """
+
+    def __init__(self, blocks: Iterable[HasValues], lost: Array | float = 0.0) -> None:
+        super().__init__(blocks)
+        self.lost = lost
 
 
 class Discretisation:
@@ -73,7 +81,7 @@ class Discretisation:
             transport.carry(old, move) for transport, old in zip(self.transports, departures)
         ]
         self._settled_on = gamma
-        return [list(level) for level in zip(*by_block)]
+        return [Level(level) for level in zip(*by_block)]
 
 
 class Space(NamedTuple):
@@ -83,13 +91,11 @@ class Space(NamedTuple):
         geometry: At the state's time.
         discretisation: On its mesh. It may have moved on since.
         supports: Of its blocks, then.
-        lost: For each field, the mass that parts of a film have taken with them until then.
     """
 
     geometry: GeometryState
     discretisation: Discretisation
     supports: list[Support]
-    lost: Array
 
 
 def values_of(level: Level) -> list[Array]:
@@ -125,23 +131,26 @@ class CoupledModel:
         """A new discretisation on a state of the geometry."""
         discretisation = self._discretise(geometry.gamma)
         discretisation.settle_on(geometry.gamma)
-        return _space(geometry, discretisation, np.zeros(len(self.names)))
+        return _space(geometry, discretisation)
 
     def settled(self, space: Space) -> Discretisation:
         """The discretisation of a space, with its forms where they were then."""
         space.discretisation.settle_on(space.geometry.gamma)
         return space.discretisation
 
-    def _record(self, space: Space, values: Sequence[Array]) -> Level:
-        return [own.record(v) for own, v in zip(self.settled(space).transports, values)]
+    def _record(self, space: Space, values: Sequence[Array], lost: Array | float) -> Level:
+        transports = self.settled(space).transports
+        return Level((transport.record(own) for transport, own in zip(transports, values)), lost)
 
-    def state_of(self, t: float, space: Space, values: Sequence[Array]) -> State:
+    def state_of(
+        self, t: float, space: Space, values: Sequence[Array], lost: Array | float = 0.0
+    ) -> State:
         """The state with the values that the user gives, and no earlier ones."""
         system = self.settled(space).system
         for block, own in zip(system.blocks, values):
             require_nonnegative(block, own)
         values = list(map(admissible, system.blocks, values))
-        return State(t, space, History((self._record(space, values),)))
+        return State(t, space, History((self._record(space, values, lost),)))
 
     def initial_state(self) -> State:
         """The state at t = 0. Making it checks the model."""
@@ -196,10 +205,12 @@ class CoupledModel:
                     continue
                 history = History(tuple(levels) or state.history.levels, state.history.ages)
                 travel = move.paths.travel / gamma.h
-                lost = old.lost
-                if move.may_lose and levels:
-                    lost = lost + _losses(discretisation.transports, departures, levels[0])
-                return State(t, _space(geometry, discretisation, lost), history, travel)
+                for level, before in zip(levels, state.history.levels):
+                    level.lost = before.lost
+                    if move.may_lose:
+                        transports = discretisation.transports
+                        level.lost = level.lost + _losses(transports, old.supports, before, level)
+                return State(t, _space(geometry, discretisation), history, travel)
             raise ValueError(complaint)
 
     def linear_terms(self, space: Space, past: History[Level], weights: Array) -> list[LinearTerms]:
@@ -214,7 +225,7 @@ class CoupledModel:
     ) -> Level:
         """As for any evolution."""
         if not self.names:
-            return []
+            return Level([])
         space: Space = state.space
         discretisation = self.settled(space)
         system = discretisation.system
@@ -232,7 +243,8 @@ class CoupledModel:
         self.reads_time |= anywhere(self.geometry.comm, system.time.is_read)
         limited = _limited(system, values, accuracy.peaks)
         by_block = zip(discretisation.transports, limited, values)
-        return [transport.record_limited(kept, solved) for transport, kept, solved in by_block]
+        blocks = (transport.record_limited(kept, solved) for transport, kept, solved in by_block)
+        return Level(blocks, _lost_in(state.history.levels, weights / weights.sum()))
 
     def _read_rates(self, space: Space, t: float, values: list[Array]) -> None:
         system = space.discretisation.system
@@ -250,11 +262,15 @@ class CoupledModel:
 
     def combine(self, state: State, levels: Sequence[Level], weights: Array) -> Level:
         """As for any evolution."""
-        return self._record(state.space, _combined(levels, weights))
+        return self._record(state.space, _combined(levels, weights), _lost_in(levels, weights))
 
     def masses(self, state: State) -> Array:
         """The integral of each field over its region."""
         return _masses(state.space, values_of(state.history.levels[0]))
+
+    def lost(self, level: Level) -> Array:
+        """The mass of each field that parts of a film have taken from a level."""
+        return np.zeros(len(self.names)) + level.lost
 
     def masses_in_rates(self) -> Array | None:
         """While the rates are being called, those that are extrapolated to their time."""
@@ -288,19 +304,19 @@ class CoupledModel:
         return state.space.discretisation.system.noise
 
 
-def _space(geometry: GeometryState, discretisation: Discretisation, lost: Array) -> Space:
+def _space(geometry: GeometryState, discretisation: Discretisation) -> Space:
     supports = [block.support for block in discretisation.system.blocks]
-    return Space(geometry, discretisation, supports, lost)
+    return Space(geometry, discretisation, supports)
 
 
-def _losses(transports: list[Transport], departures: list[Departure], carried: Level) -> Array:
-    """The mass of each field's newest level that has not been carried along."""
+def _losses(transports: list[Transport], supports: list[Support], old: Level, new: Level) -> Array:
+    """The mass of each field in a level that has not been carried along."""
     losses = []
-    for transport, old, level in zip(transports, departures, carried):
-        before = old.support.weights[:, None] * old.levels[0].values
-        loss = old.support.total(before) - transport.mass(level)
-        is_real = abs(loss) > _ROUND_OFF * old.support.total(abs(before))
-        losses.append(loss * (is_real & transport.block.evolves))
+    for transport, support, before, after in zip(transports, supports, old, new):
+        masses = transport.masses(before, support)
+        loss = masses - transport.masses(after, transport.block.support)
+        scale = support.total(abs(support.weights[:, None] * before.values))
+        losses.append(loss * ((abs(loss) > _ROUND_OFF * scale) & transport.block.evolves))
     return np.concatenate(losses)
 
 
@@ -314,6 +330,12 @@ def _masses(space: Space, values: list[Array]) -> Array:
 def _limited(system: System, values: list[Array], peaks: Array) -> list[Array]:
     by_block = np.split(peaks, np.cumsum([own.shape[1] for own in values])[:-1])
     return list(map(kept_nonnegative, system.blocks, values, by_block))
+
+
+def _lost_in(levels: Sequence[Level], weights: Array) -> Array | float:
+    """That of a combination of the first levels, with weights that add up to 1."""
+    newest = levels[0].lost
+    return newest + sum(weight * (own.lost - newest) for weight, own in zip(weights, levels))
 
 
 def _combined(levels: Sequence[Level], weights: Array) -> list[Array]:

@@ -25,7 +25,7 @@ from .._support.inputs import field_values, integer, pad, real
 from .._support.types import Array, Data, TimeData
 from .bdf import History
 from .diagnostics import Diagnostics
-from .evolution import CoupledModel
+from .evolution import CoupledModel, Level
 from .field import Field
 from .geometry.prescribed import Remeshed
 from .integrator.driver import Scheme
@@ -267,5 +267,6 @@ class _EvolvingStorage(Storage):
         if saved.tables[1:]:
             (now,) = state.history.levels[0]
             before = HybridLevel(np.empty(0), trace_from_rows(now.trace, saved.tables[1]))
-            state = state._replace(history=History(([now], [before]), (0.0, saved.header["dt"])))
+            levels = Level([now]), Level([before])
+            state = state._replace(history=History(levels, (0.0, saved.header["dt"])))
         self._simulation.restart(state, self._simulation.driver.afresh(state))

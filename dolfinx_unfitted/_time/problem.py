@@ -149,7 +149,8 @@ class TimeProblem:
     @property
     def lost(self) -> dict[str, float | Array]:
         """The mass of each field that has gone with the parts that disappeared from a film."""
-        return self._by_name(self._simulation.state.space.lost)
+        simulation = self._simulation
+        return self._by_name(simulation.evolution.lost(simulation.state.history.levels[0]))
 
     def _by_name(self, scalars: Array) -> dict[str, float | Array]:
         model = self._simulation.evolution.model

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._io.checkpoint_files import Saved
 from .bdf import History
-from .evolution import Space
+from .evolution import Level, Space
 from .field import Field, is_well_mixed
 from .fingerprint import (
     Fingerprint,
@@ -71,7 +71,7 @@ class TimeStorage(Storage):
             "ages": [float(age) for age in state.history.ages],
             "band": [float(level) if np.isfinite(level) else None for level in space.geometry.band],
             "regions": figures_of_regions(state),
-            "lost": space.lost.tolist(),
+            "lost": [self.simulation.evolution.lost(own).tolist() for own in state.history.levels],
             "steps": progress.steps,
             "proposal": progress.proposal,
             "order": progress.order,
@@ -96,7 +96,6 @@ class TimeStorage(Storage):
         space = self.simulation.state.space
         if geometry is not space.geometry:
             space = evolution.space_at(geometry)
-        space = space._replace(lost=np.array(header.get("lost", 0 * space.lost)))
         state = State(header["t"], space, self._history(space, saved))
         if "regions" in header and not are_close(header["regions"], figures_of_regions(state)):
             raise Mismatch(
@@ -108,7 +107,8 @@ class TimeStorage(Storage):
 
     def _history(self, space: Space, saved: Saved) -> History:
         ages = tuple(saved.header["ages"])
-        levels: tuple[list, ...] = tuple([] for _ in ages)
+        losses = saved.header.get("lost", [0.0] * len(ages))
+        levels = tuple(Level([], np.array(lost)) for lost in losses)
         transports = self.simulation.evolution.settled(space).transports
         for transport, table in zip(transports, saved.tables[1:]):
             found = transport.levels_in(table, len(ages))

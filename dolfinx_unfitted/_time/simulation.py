@@ -75,7 +75,7 @@ class Simulation:
             return state, self.progress
         for block, values in zip(blocks, given):
             block.graph.share_owners(values)
-        state = self.evolution.state_of(state.t, state.space, given)
+        state = self.evolution.state_of(state.t, state.space, given, state.history.levels[0].lost)
         self.diagnostics.note_event(state)
         return state, self.driver.afresh(state, self.progress)
 

@@ -20,6 +20,9 @@ MIN_SHRINK = 0.1
 #: The most, by the order. Steps that keep growing faster make BDF unstable.
 MAX_GROWTH = {2: 2.0, 3: 1.5, 4: 1.25, 5: 1.12}
 
+#: The most after a step of the one-step method, which the next may then be too.
+START_GROWTH = 8.0
+
 #: How far the material should go in one step, in cells. Twice as far is accepted.
 TRAVEL = 0.5
 
@@ -120,7 +123,8 @@ def judge(
     ratios = errors[0] / allowed
     shape_ratio = step.shape_error / tolerance.rtol
     accepted = max(ratios.max(initial=0.0), shape_ratio) <= 1 and state.travel <= 2 * TRAVEL
-    factors = {order: min(factor_at(own, errors[0]), MAX_GROWTH[order])}
+    most = MAX_GROWTH[order] if own == order else START_GROWTH
+    factors = {order: min(factor_at(own, errors[0]), most)}
     for k, error in zip(others, errors[1:]):
         if accepted or k < order:
             factors[k] = min(factor_at(k, error), MAX_GROWTH[k] if accepted else SAFETY)

@@ -85,7 +85,14 @@ def _across_walls(
     changed, read = (layout.slices[field] for field in fields)
     rows, columns, values = entries_of(matrix.mat, layout.components[read])
     factors = entries_of(matrix.mat, shape[read]).columns
-    return Entries(layout.components[changed][rows], columns, -values * factors)
+    own = layout.components[changed]
+    count = layout.component_starts[-1]
+    # Products of sparse matrices add up the entries with no sort.
+    starts = np.searchsorted(rows, np.arange(len(own) + 1))
+    products = sparse.csr_array((-values * factors, columns, starts), (len(own), count))
+    members = sparse.csr_array((np.ones(len(own)), own, np.arange(len(own) + 1)), (len(own), count))
+    sums = (members.T.tocsr() @ products).tocoo()
+    return Entries(sums.row, sums.col, sums.data)
 
 
 def _components_under(layout: Layout, i: int, j: int) -> Array:

@@ -79,9 +79,8 @@ class Transport(abc.ABC, Generic[Level]):
         """The level of the values that the limiter has made of those that were solved for."""
         return self.record(values)
 
-    def mass(self, level: Level) -> Array:
-        """That of each field in a level that was carried."""
-        support = self.block.support
+    def masses(self, level: Level, support: Support) -> Array:
+        """That of each field in a level that was carried to this support, on any mesh."""
         return support.total(support.weights[:, None] * level.values)
 
     def jitter(self, level: Level) -> Array | None:

@@ -33,7 +33,7 @@ from ..._problems.scalar_matrices import Multiple, ScalarMatrix
 from ..._support.parallel import reduce
 from ..._support.types import Array
 from ..bdf import History, combination
-from ..system.block import FieldBlock
+from ..system.block import FieldBlock, Support
 from ..system.equations import LinearTerms
 from .base import MASS_PENALTY, STIFFNESS_PENALTY, Departure, Transport
 from .trailing_edge import Flow, edge_errors
@@ -167,9 +167,10 @@ class Eulerian(Transport[EulerianLevel]):
         loads = self.block.loads(values)
         return EulerianLevel(values, loads, support.weights, self._in_bulk, self._in_sheet)
 
-    def mass(self, level: EulerianLevel) -> Array:
+    def masses(self, level: EulerianLevel, support: Support) -> Array:
         """As for any transport."""
-        return reduce(self.block.graph.comm, level.loads[: self.block.owned].sum(axis=0))
+        owned = support.nodes.space.dofmap.index_map.size_local
+        return reduce(support.nodes.comm, level.loads[:owned].sum(axis=0))
 
     def as_columns(self, level: EulerianLevel) -> Array:
         """As for any transport."""

@@ -57,7 +57,7 @@ class WellMixed(Transport[MixedLevel]):
             stays = ~departed(cut_of(old.block.gamma).points())
         return old.support.total((old.support.weights * stays)[:, None])[0] / old.support.size
 
-    def mass(self, level: MixedLevel) -> Array:
+    def masses(self, level: MixedLevel, support: Support) -> Array:
         """As for any transport."""
         return level.means * level.size
 
