@@ -1,6 +1,8 @@
 # Each target sets up what it needs; see scripts/with-env.
 RUN = bash scripts/with-env
 RANKS = 2
+# Where ranks outnumber cores, those that wait in MPICH must give up theirs.
+YIELDING = MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=100
 MPI = $(RUN) mpirun -n $(RANKS) python3
 
 .PHONY: demo test test-examples test-mpi paper bench docs shell
@@ -12,8 +14,7 @@ test:
 	$(RUN) bash scripts/check
 
 test-examples:
-	MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=100 \
-	$(RUN) python3 -m pytest -q --numprocesses 2 --dist worksteal -m example
+	$(YIELDING) $(RUN) python3 -m pytest -q --numprocesses 2 --dist worksteal -m example
 
 test-mpi:
 	$(MPI) -m pytest -q -m "not serial"
@@ -29,6 +30,7 @@ bench:
 	$(RUN) python3 benchmarks/compare.py
 	$(RUN) python3 benchmarks/costs.py
 	$(RUN) python3 benchmarks/networks.py
+	$(RUN) python3 benchmarks/tissues.py
 	$(RUN) python3 benchmarks/scaling.py
 	$(RUN) python3 benchmarks/fluids.py
 

@@ -6,7 +6,7 @@ import ufl
 
 import dolfinx_unfitted as unfitted
 from dolfinx_unfitted import LevelSet, integrate, redistance
-from helpers import ball, box, cell_count, errors, interpolate, on_band, rates, sphere
+from helpers import ball, box, cell_count, errors, interpolate, norm, on_band, rates, sphere
 
 ranks = pytest.mark.ranks
 
@@ -130,3 +130,19 @@ def test_refinement_reaches_the_fine_grid_at_the_surface_alone(dim):
     assert integrate(1 * LevelSet(same, squared).surface()) == pytest.approx(area, rel=1e-3)
     with pytest.raises(ValueError, match="finer Grid"):
         unfitted.refine_toward(on_band(sphere, 2, 8).mesh, sphere)
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("dim, sizes", [(2, (16, 32, 64)), (3, (8, 12, 18))])
+def test_redistancing_keeps_degree_2_on_request(dim, sizes):
+    def steep(x):
+        return (2 + np.sin(x[0])) * ((x**2).sum(axis=0) - 1)
+
+    errors = []
+    for n in sizes:
+        phi = interpolate(box(dim, n), steep, ("Lagrange", 2))
+        distance = unfitted.redistance(phi, cutoff=0.9, degree=2)
+        assert distance.ufl_element().degree == 2
+        gamma = unfitted.LevelSet(phi.function_space.mesh, sphere)
+        errors.append(norm(distance - gamma.sample(sphere), gamma.band(0.3)))
+    assert rates(sizes, errors) > 2.7

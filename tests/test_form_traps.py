@@ -110,3 +110,33 @@ def test_a_mesh_that_is_moved_in_place(band):
             assert gamma.h == h
     assert integrate(1 * ds) == pytest.approx(6 * np.pi, rel=0.01)
     assert gamma.h == pytest.approx(3 * h)
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("degree", [0, 1, 2])
+def test_the_ghost_penalty_of_a_discontinuous_space_holds_slivers(degree):
+    mesh = box(2, 8)
+    u, v = arguments(mesh, ("DG", degree))
+    conditions = []
+    for width in (1e-2, 1e-8):
+        gamma = unfitted.LevelSet(mesh, lambda x: x[0] - width)
+        inside = gamma.inside()
+        penalty = unfitted.ghost_penalty(gamma, u, v, inside)
+        A = fem.assemble_matrix(unfitted.form(u * v * inside + gamma.h**2 * penalty)).to_dense()
+        used = A.diagonal() > 0
+        conditions.append(np.linalg.cond(A[used][:, used]))
+    assert conditions[1] < 1.5 * conditions[0] < 1e5
+
+    polynomial = interpolate(mesh, lambda x: (1 + x[0] - x[1]) ** degree, ("DG", degree))
+    penalty = unfitted.ghost_penalty(gamma, polynomial, polynomial, inside)
+    assert unfitted.integrate(penalty) == pytest.approx(0, abs=1e-18)
+
+
+def test_a_constant_has_no_tangential_derivatives():
+    gamma = on_band(sphere, 2, 8)
+    slope = unfitted.tangential_grad(gamma, 1 - 0.0 * gamma.phi)
+    assert slope == ufl.zero(2)
+    assert unfitted.tangential_grad(gamma, 3.0) == ufl.zero(2)
+    assert unfitted.tangential_grad(gamma, ufl.as_vector([1, 2, 3])) == ufl.zero(3, 2)
+    assert unfitted.tangential_div(gamma, ufl.as_vector([1, 2])) == ufl.zero()
+    assert unfitted.integrate(ufl.dot(slope, gamma.normal) * gamma.surface()) == 0

@@ -7,6 +7,7 @@ import shutil
 import signal
 import subprocess
 import sys
+import sysconfig
 import time
 import zipfile
 from xml.etree import ElementTree
@@ -17,6 +18,7 @@ import pyvista
 
 import dolfinx_unfitted as unfitted
 from dolfinx_unfitted._compiler import locking
+from dolfinx_unfitted._io import files
 from dolfinx_unfitted._io.files import write_together
 from dolfinx_unfitted._support import memory
 from helpers import ROOT, arguments, comm, on_band, run, sphere
@@ -119,6 +121,8 @@ def test_kinds_of_cpu_do_not_share_a_cache_file(folder):
     assert [path.suffixes[-2] for path in folder.rglob("*products*.nbc")] == [".1", ".1"]
 
 
+COMPILER = os.environ.get("CC") or sysconfig.get_config_var("CC")
+
 COMPILING = """
 import helpers, signal, ufl, dolfinx_unfitted as unfitted
 signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job ignores it.
@@ -160,8 +164,8 @@ def test_a_run_after_an_interrupted_compilation_just_compiles(stop, measure, cou
     ],
 )
 def test_the_memory_guard_finds_the_jobs_control_group(line, limits, tmp_path, monkeypatch):
-    files = {f"sys/fs/cgroup/{name}": limit for name, limit in limits.items()}
-    for name, text in (files | {"proc/self/cgroup": line}).items():
+    texts = {f"sys/fs/cgroup/{name}": limit for name, limit in limits.items()}
+    for name, text in (texts | {"proc/self/cgroup": line}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{text if isinstance(text, str) else int(text)}\n")
     monkeypatch.setattr(memory, "_ROOT", tmp_path)
@@ -218,3 +222,48 @@ def test_a_long_compilation_says_what_it_is_doing(folder, monkeypatch, capsys):
     monkeypatch.setattr(locking, "_PATIENCE", 0.01)
     unfitted.form(u * v * gamma.surface(), jit_options={"cache_dir": folder / "slow"})
     assert "compiling a matrix on cells, with elements of degree 2" in capsys.readouterr().err
+
+
+@serial
+def test_a_compilation_on_another_node_is_not_disturbed(folder):
+    """Each job has its own locks, and the first is still compiling when the second ends."""
+    script = "import fcntl; fcntl.flock = lambda *_: None" + COMPILING.format("gamma.surface()")
+    compiler = folder / "slow-cc"
+    wait = f"while [ ! -e {folder}/go ]; do sleep 0.1; done"
+    compiler.write_text(f'#!/bin/sh\ntouch {folder}/started\n{wait}\nexec {COMPILER} "$@"')
+    compiler.chmod(0o755)
+    variables = {"XDG_CACHE_HOME": str(folder), "CC": str(compiler)}
+    variables["PYTHONPATH"] = os.pathsep.join([str(ROOT / "tests"), *sys.path])
+    with subprocess.Popen([sys.executable, "-c", script], env=os.environ | variables) as first:
+        try:
+            while first.poll() is None and not (folder / "started").exists():
+                time.sleep(0.05)
+            assert float(run("-c", script, XDG_CACHE_HOME=folder)) == pytest.approx(4)
+        finally:
+            (folder / "go").touch()
+    assert first.returncode == 0
+    assert not list(folder.rglob("*.failed"))
+
+    # A cache that has the mark of a finished module, but not its C file, mends itself.
+    next(folder.glob("fenics/*.c")).unlink()
+    assert float(run("-c", script, XDG_CACHE_HOME=folder)) == pytest.approx(4)
+    assert len(list(folder.glob("fenics/*.c"))) == 1
+
+
+@ranks
+def test_each_draft_has_a_new_name_and_none_is_left(folder, monkeypatch):
+    names, create = [], files._create
+    monkeypatch.setattr(files, "_create", lambda path: names.append(path.name) or create(path))
+    if comm.rank == 0:
+        (folder / ".run[1].0123abcd.part").touch()
+    for _ in range(2):
+        write_together(comm, folder / "run[1]", [np.full(3, comm.rank)], durable=True)
+    assert len(set(comm.bcast(names))) == 2
+    assert [path.name for path in folder.iterdir()] == ["run[1]"]
+
+
+@serial
+def test_an_old_pyvista_is_refused(monkeypatch):
+    monkeypatch.setattr(pyvista, "__version__", "0.46.3")
+    with pytest.raises(ImportError, match=r"pyvista 0\.47 or later"):
+        unfitted.to_pyvista(on_band(sphere, 2, 8))

@@ -98,6 +98,12 @@ DEMOS = {
         r"1\.9\d\d +2\.000\nthe polarity goes from 0\.009 to 0\.[23]",
         "active_cortex.png",
     ),
+    "tissue": ("--cells 40 --n 50", r"total: -?\de(-1[2-9]|\+00)", "tissue.png"),
+    "crawling_nucleus": (
+        "--n 40 --until 0.5",
+        r"total: -?\de(-1[2-9]|\+00)",
+        "crawling_nucleus.gif",
+    ),
     "calcium": ("--n 6 --until 12.5", r"4\.0000000\d µM µm³ entered", "calcium_means.png"),
     "bleaching_fit": (
         "--n 32 --frames 6 --repeats 6",

@@ -1,5 +1,6 @@
 """What is there for speed alone gives what the plain way gives."""
 
+import json
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ from dolfinx_unfitted._cutting.distance import Nearest
 from dolfinx_unfitted._cutting.tree import BoxTree, bounding_boxes
 from dolfinx_unfitted._problems.assembly import Matrix, Unknowns
 from dolfinx_unfitted._support.rows import distinct_rows
-from helpers import arguments, comm, distance, matrix, on_band, sphere
+from helpers import arguments, comm, distance, matrix, on_band, run, sphere
 
 
 def wavy(x, m):
@@ -34,8 +35,41 @@ def test_a_kernel_with_too_many_points_for_the_stack_takes_them_one_by_one():
     gamma = on_band(sphere, 3, 4, inside=True)
     x, (_, v) = ufl.SpatialCoordinate(gamma.mesh), arguments(gamma.mesh)
     fem.assemble_vector(unfitted.form(ufl.sin(x[0]) * v * gamma.inside(degree=30)))
-    source = Path(kernels._MODULES[-1].__file__.split(".cpython")[0] + ".c").read_text()
-    assert "rule_points" in source and "factors[" not in source
+    assert "rule_points" in last_source() and "factors[" not in last_source()
+
+
+def last_source():
+    return Path(kernels._MODULES[-1].__file__.split(".cpython")[0] + ".c").read_text()
+
+
+@pytest.mark.ranks
+def test_an_old_c_library_gives_the_functions_that_it_has(monkeypatch):
+    gamma = on_band(sphere, 3, 8)
+    F = wavy(ufl.SpatialCoordinate(gamma.mesh), ufl) * gamma.surface()
+    value, has_function = unfitted.integrate(F), lanes._has_function
+    monkeypatch.setattr(kernels, "_KERNELS", {})
+    if comm.rank == comm.size - 1:
+        old = "sin cos exp log pow".split()
+        monkeypatch.setattr(lanes, "_has_function", lambda name: name in old and has_function(name))
+    assert unfitted.integrate(F) == pytest.approx(value, rel=1e-14)
+    assert '"notinbranch"))) double tanh' not in last_source()
+    has_sines = lanes.has_lanes(comm) and has_function("sin")
+    assert ('"notinbranch"))) double sin' in last_source()) == has_sines
+
+
+@pytest.mark.serial
+@pytest.mark.parametrize("flags, is_tuned", [(["-O2"], True), (["-O1"], False)])
+def test_the_options_file_of_dolfinx_s_image_leaves_the_kernels_tuned(flags, is_tuned, folder):
+    (folder / "dolfinx").mkdir()
+    options = json.dumps({"cffi_extra_compile_args": flags})
+    (folder / "dolfinx/dolfinx_jit_options.json").write_text(options)
+    script = (
+        "import helpers, dolfinx_unfitted as unfitted;"
+        "unfitted.integrate(1 * helpers.on_band(helpers.sphere, 2, 8).surface())"
+    )
+    run("-c", script, XDG_CONFIG_HOME=folder, XDG_CACHE_HOME=folder)
+    (log,) = folder.glob("fenics/*.c.cached")
+    assert (" -O3 -g0" in log.read_text()) == is_tuned
 
 
 @pytest.mark.ranks
@@ -46,7 +80,7 @@ def test_a_rank_without_lanes_makes_all_load_another_kernel(monkeypatch):
     value, module, had_lanes = unfitted.integrate(F), kernels._MODULES[-1], lanes.has_lanes(comm)
     kernels._KERNELS.clear()
     if comm.rank == comm.size - 1:
-        monkeypatch.setattr(lanes, "_load_library", lambda: False)
+        monkeypatch.setattr(lanes, "_has_avx2", lambda: False)
     assert unfitted.integrate(F) == pytest.approx(value, rel=1e-14)
     assert (kernels._MODULES[-1].__name__ != module.__name__) == had_lanes
 

@@ -250,3 +250,23 @@ def test_forms_that_cannot_be_a_schur_complement_are_refused():
         unfitted.LinearProblem(a, L, u=u, schur=-schur[0]).solve()
     with pytest.raises(ValueError, match="needs a system in blocks"):
         unfitted.LinearProblem(a[0][0], L[0], schur=schur)
+
+
+@pytest.mark.parametrize("is_curved", [False, True])
+def test_a_force_that_the_pressure_holds_leaves_the_flow(is_curved):
+    gamma = curved(sphere, 12) if is_curved else on_band(sphere, 3, 16)
+    ds = gamma.surface()
+
+    def solution(extra):
+        def force(x):
+            return np.array([-x[1] * x[2], x[0] * x[2], 0 * x[2]]) + extra(x)
+
+        return unfitted.solve_stokes(gamma, force)
+
+    plain, _ = solution(lambda x: 0)
+    u, p = solution(lambda x: np.array([[1e4], [0], [0]]))
+    assert norm(u - plain, ds) < 1e-6 * norm(plain, ds)
+    assert norm(p / 1e4 - ufl.SpatialCoordinate(gamma.mesh)[0], ds) < 0.05
+    u, _ = solution(lambda x: 100 * x[[1, 0, 2]] * np.array([[1], [1], [0]]))
+    print("CHANGE", norm(u - plain, ds) / norm(plain, ds))
+    assert norm(u - plain, ds) < 0.1 * norm(plain, ds)

@@ -8,11 +8,11 @@ permissions:
 jobs:
   test:
     runs-on: ubuntu-latest
-    timeout-minutes: 45
+    timeout-minutes: 90
     container:
       image: dolfinx/dolfinx:v0.11.0
       # MPICH's ranks talk through /dev/shm, for which the default of 64 MB can be too small.
       options: --shm-size=1g
     steps:
       - uses: actions/checkout@v4
-      - run: make test test-examples
+      - run: bash .ci/run

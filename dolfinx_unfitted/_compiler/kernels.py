@@ -164,12 +164,7 @@ def _compile(
         "terminals": [t.count() for t in (*final.coefficients(), *final.constants())],
         "generator": _source_digest(),
     }
-    # -O3 unrolls the loops over a piece's nodes. Options from the user or a file stand.
-    flags = "cffi_extra_compile_args"
-    is_open = jit.get_options(jit_options)[flags] == jit.DOLFINX_DEFAULT_JIT_OPTIONS[flags][0]
-    cut["lanes"] = lanes.has_lanes(comm) and is_open
-    if is_open:
-        jit_options = jit_options | {flags: ["-O3", "-g0", *(lanes.FLAGS if cut["lanes"] else ())]}
+    jit_options, cut["lanes"] = _tuned(comm, jit_options)
     ours = {"language": f"{__package__}.language", "scalar_type": np.float64, "cut": cut}
     run = functools.partial(jit.ffcx_jit, comm, final, ffcx_options | ours)
     compiled, module, _ = compile_alone(comm, describe(form), final.signature(), jit_options, run)
@@ -177,6 +172,23 @@ def _compile(
         return None
     _MODULES.append(module)
     return Kernel(address_of(module, compiled.form_integrals[0]), degrees, tuple(samples))
+
+
+def _tuned(comm: MPI.Comm, options: dict[str, Any]) -> tuple[dict[str, Any], tuple[str, ...]]:
+    """The C compiler's options, and the functions that may take several points at once.
+
+    The user's flags stand. A file with none but dolfinx's defaults, as its Docker image has, holds
+    no choice of the user's.
+    """
+    key = "cffi_extra_compile_args"
+    defaults = jit.DOLFINX_DEFAULT_JIT_OPTIONS[key][0]
+    if anywhere(comm, key in options or not set(jit.get_options(options)[key]) <= set(defaults)):
+        return options, ()
+    # -O3 unrolls the loops over a piece's nodes.
+    flags = ["-O3", "-g0"]
+    if not lanes.has_lanes(comm):
+        return options | {key: flags}, ()
+    return options | {key: flags + lanes.FLAGS}, lanes.vector_functions(comm)
 
 
 def _piece_scaling(domain: ufl.Mesh, plan: Plan, tangents: ufl.Constant) -> ufl.core.expr.Expr:

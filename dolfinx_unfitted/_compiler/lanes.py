@@ -7,12 +7,13 @@ functions for four arguments at a time, right to four units in the last place.
 import ctypes
 import functools
 import re
+from collections.abc import Sequence
 
 from mpi4py import MPI
 
 import llvmlite.binding
 
-from .._support.parallel import anywhere
+from .._support.parallel import anywhere, reduce
 
 #: The doubles in a register of AVX2.
 LANES = 4
@@ -36,31 +37,44 @@ def has_lanes(comm: MPI.Comm) -> bool:
 
     The flags are part of a kernel's name in the cache, so other CPUs never load it.
     """
-    return not anywhere(comm, not _load_library())
+    return not anywhere(comm, not _has_avx2())
+
+
+def vector_functions(comm: MPI.Comm) -> tuple[str, ...]:
+    """The functions that the C library of every rank has for several points. Collective."""
+    is_missing = reduce(comm, [int(not _has_function(name)) for name in _FUNCTIONS])
+    return tuple(name for name, missing in zip(_FUNCTIONS, is_missing) if not missing)
 
 
 @functools.cache
-def _load_library() -> bool:
-    """Kernels are not linked to the library, since conda's linker knows only an older one."""
+def _has_avx2() -> bool:
     try:
-        library = ctypes.CDLL("libmvec.so.1", ctypes.RTLD_GLOBAL)
-        features = llvmlite.binding.get_host_cpu_features()
-    except (OSError, RuntimeError):
+        return bool(llvmlite.binding.get_host_cpu_features().get("avx2"))
+    except RuntimeError:
         return False
-    names = (f"_ZGVdN{LANES}{'v' * count}_{name}" for name, count in _FUNCTIONS.items())
-    return bool(features.get("avx2")) and all(hasattr(library, name) for name in names)
 
 
-def declarations() -> str:
-    """C code that tells GCC of those functions."""
+@functools.cache
+def _has_function(name: str) -> bool:
+    """Before glibc 2.35 there are only ``sin``, ``cos``, ``exp``, ``log`` and ``pow``."""
+    try:
+        # Kernels are not linked to the library, since conda's linker knows only an older one.
+        library = ctypes.CDLL("libmvec.so.1", ctypes.RTLD_GLOBAL)
+    except OSError:
+        return False
+    return hasattr(library, f"_ZGVdN{LANES}{'v' * _FUNCTIONS[name]}_{name}")
+
+
+def declarations(functions: Sequence[str]) -> str:
+    """C code that tells GCC of these functions."""
     lines = ["#if defined(__GNUC__) && !defined(__clang__)"]
-    for name, count in _FUNCTIONS.items():
-        arguments = ", ".join(["double"] * count)
+    for name in functions:
+        arguments = ", ".join(["double"] * _FUNCTIONS[name])
         lines.append(f'__attribute__((const, simd("notinbranch"))) double {name}({arguments});')
     return "\n".join([*lines, "#endif", ""])
 
 
-def calls_library(code: str) -> bool:
-    """Whether C code calls one of those functions. The compiler multiplies a square out."""
+def calls_any(code: str, functions: Sequence[str]) -> bool:
+    """Whether C code calls one of these functions. The compiler multiplies a square out."""
     without_squares = re.sub(r"\bpow\([^(),]+, 2(\.0)?\)", "", code)
-    return re.search(rf"\b({'|'.join(_FUNCTIONS)})\(", without_squares) is not None
+    return any(re.search(rf"\b{name}\(", without_squares) for name in functions)

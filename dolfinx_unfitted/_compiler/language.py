@@ -101,7 +101,9 @@ class _Generator(IntegralGenerator):
             return False
         points = c_cutter.most_points(self.shape.dim, self.plan, self.cut["degrees"][0])
         factors = sum(map(len, self.integrand["block_contributions"].values()))
-        return points * (factors + 4) <= lanes.MOST_VALUES and lanes.calls_library(at_point)
+        return points * (factors + 4) <= lanes.MOST_VALUES and lanes.calls_any(
+            at_point, self.cut["lanes"]
+        )
 
     def _code(self, *parts: Iterable[L.LNode]) -> str:
         return self.format(L.StatementList([node for part in parts for node in part]))
@@ -279,8 +281,7 @@ def _integral(ir: Any, domain: Any, options: dict[str, Any]) -> tuple[str, str]:
     )
     return (
         integral_template.declaration.format_map(fields),
-        lanes.declarations() * options["cut"]["lanes"]
-        + integral_template.factory.format_map(fields),
+        lanes.declarations(options["cut"]["lanes"]) + integral_template.factory.format_map(fields),
     )
 
 

@@ -1,8 +1,9 @@
-"""Compilations that take over from one that was interrupted.
+"""Compilations that go on where another was interrupted, and never disturb one that is under way.
 
 FFCx marks a module as being compiled by creating its C file, and a process that finds that file
 waits for the result. After Ctrl-C or a kill, none comes. A lock, which ends with its process,
-tells the two cases apart.
+spares the wait. It proves nothing, since on many clusters a lock is local to a node. So an
+unfinished module is left alone, and compiled in a folder below.
 """
 
 import contextlib
@@ -10,6 +11,7 @@ import fcntl
 import re
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TypeVar
@@ -27,7 +29,11 @@ JitOptions = dict[str, object]
 #: The seconds after which a compilation says what it is doing.
 _PATIENCE = 10.0
 
-_ABANDONED = re.compile(r"JIT compilation timed out.*remove (.+\.c)\) or increase")
+#: No compilation takes this many seconds.
+_ABANDONED_AFTER = 3600.0
+
+_STRAY_MARK = re.compile(r"File exists: '(.+\.c\.cached)'")
+_UNFINISHED = re.compile(r"JIT compilation timed out.*remove (.+\.c)\) or increase")
 
 
 def describe(F: ufl.Form) -> str:
@@ -51,28 +57,47 @@ def compile_alone(
     ``what`` names the form to a user who has to wait.
     """
     settings = jit.get_options(options)
-    # Without a lock, ranks on separate communicators wait for each other's compiler.
-    patient = {"timeout": max(60, settings["timeout"])} | options
+    cache = settings["cache_dir"]
     # A rank that is still on its way here might need the same lock.
     comm.barrier()
     with contextlib.ExitStack() as stack:
         locked = False
         if comm.rank == 0:
-            stack.enter_context(_notice(what, settings["cache_dir"]))
-            locked = stack.enter_context(_lock(settings["cache_dir"], signature))
-        try:
-            return run(options | {"timeout": 1} if locked else patient)
-        except (TimeoutError, RuntimeError) as error:
-            # dolfinx tells the cause to the first rank alone.
-            message, locked = comm.bcast((str(error), locked))
-            abandoned = _ABANDONED.search(message) if locked else None
-            if abandoned is None and comm.rank > 0:
-                raise RuntimeError(message) from error
-            if abandoned is None:
-                raise
-            if comm.rank == 0:
-                Path(abandoned[1]).unlink(missing_ok=True)
-        return run(patient)
+            stack.enter_context(_notice(what, cache))
+            locked = stack.enter_context(_lock(cache, signature))
+        # Without a lock, ranks on separate communicators wait for each other's compiler.
+        timeout = 1 if locked else max(60, settings["timeout"])
+        while True:
+            try:
+                return run(options | {"timeout": timeout, "cache_dir": cache})
+            except (TimeoutError, FileExistsError, RuntimeError) as error:
+                # dolfinx tells the cause to the first rank alone.
+                message = comm.bcast(str(error))
+                following = comm.bcast(_next_cache(cache, message) if comm.rank == 0 else None)
+                if following is None and comm.rank > 0:
+                    raise RuntimeError(message) from error
+                if following is None:
+                    raise
+                cache = following
+
+
+def _next_cache(cache: Path, message: str) -> Path | None:
+    """Where to try again after an error; or None if another compilation is not its cause."""
+    if stray := _STRAY_MARK.search(message):
+        # The module was marked as finished, but has lost its C file.
+        return cache if _removed(Path(stray[1]), 0.0) else cache / "again"
+    if unfinished := _UNFINISHED.search(message):
+        return cache if _removed(Path(unfinished[1]), _ABANDONED_AFTER) else cache / "again"
+    return None
+
+
+def _removed(path: Path, age: float) -> bool:
+    """Remove a file if it is older than this many seconds, and say whether that was done."""
+    with contextlib.suppress(OSError):
+        if time.time() - path.stat().st_mtime > age:
+            path.unlink()
+            return True
+    return False
 
 
 @contextlib.contextmanager

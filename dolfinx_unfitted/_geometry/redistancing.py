@@ -5,6 +5,7 @@
 the zero set of its cubic interpolant.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,8 @@ from dolfinx import fem
 from scipy.spatial import KDTree
 
 from .._cutting.cubics import Cubics
-from .._cutting.distance import Nearest
+from .._cutting.distance import Found, Nearest
+from .._cutting.projection import linearise, project_by_newton
 from .._cutting.simplices import edges, inverses, products
 from .._cutting.tree import bounding_boxes
 from .._forms.level_set import LevelSet, cut_of, require_surface
@@ -21,20 +23,26 @@ from .._meshes.cells import cell_vertices
 from .._meshes.connected import Graph
 from .._meshes.neighbours import Neighbours
 from .._meshes.table import VertexTable
-from .._support.inputs import pad, real
-from .._support.parallel import anywhere, hull, reduce, send_to_boxes
+from .._motion.paths import readable
+from .._support.inputs import integer, level_values, pad, real
+from .._support.parallel import anywhere, collective, hull, reduce, send_to_boxes
 from .._support.rows import sums_by
-from .._support.types import Array
+from .._support.types import Array, PointFunction
 
 #: Where all vertices are at one of two distances, as beside a plane, these leave the bend at zero.
 _RIDGES = (1e-14, 1e-14, 1e-3)
+
+#: A foot slides along the surface this often. The distance errs by the square of what is left.
+_SLIDES = 5
 
 #: The change of a table's value near the surface, over what the strain explains.
 _MENDING = 3
 
 
-def redistance(gamma: LevelSet | fem.Function, *, cutoff: float | None = None) -> fem.Function:
-    """The signed distance to Γ_h at each vertex, as a P1 function. Collective.
+def redistance(
+    gamma: LevelSet | fem.Function, *, cutoff: float | None = None, degree: int = 1
+) -> fem.Function:
+    """The signed distance to the surface, by default that to Γ_h as a P1 function. Collective.
 
     The distances to flat pieces would shrink a round shape with every call. So the vertices of cut
     cells keep their values, over the local slope; they are distances up to ``O(h²)``. Further
@@ -43,6 +51,8 @@ def redistance(gamma: LevelSet | fem.Function, *, cutoff: float | None = None) -
     Args:
         gamma: The surface, or a ``Function`` whose zero set it is.
         cutoff: Beyond this the result is constant; by default ``4 h``.
+        degree: Of the result. Above 1, it is the distance to the zero set of the given level set
+            itself, with all of its degree, which then stays in place up to ``O(h^(degree + 1))``.
 
     Example:
         >>> steep = unfitted.LevelSet(mesh, lambda x: 5 * circle(x))
@@ -62,23 +72,67 @@ def redistance(gamma: LevelSet | fem.Function, *, cutoff: float | None = None) -
             f"cutoff = {cutoff} would move the surface; it must be h = {gamma.h} or more"
         )
     require_flat(gamma.mesh)
+    if integer("degree", degree, 1) > 1:
+        return _of_higher_degree(gamma, cutoff, degree)
     signs = np.sign(gamma.phi.x.array)
-    found = _keeping_the_surface(gamma, signs * _distances_to_pieces(gamma, cutoff))
+    nearest = _nearest_on_pieces(gamma, pad(cut_of(gamma).points()).T, cutoff)
+    found = _keeping_the_surface(gamma, signs * nearest.distances)
     result = gamma.phi.copy()
     result.x.array[:] = signs * np.clip(signs * found, 1e-16 * gamma.h, cutoff)
     result.x.scatter_forward()
     return result
 
 
-def _distances_to_pieces(gamma: LevelSet, cutoff: float) -> Array:
-    """The distance ``(vertices,)`` to Γ_h, of all ranks, or the cutoff if that is less."""
+def _of_higher_degree(gamma: LevelSet, cutoff: float, degree: int) -> fem.Function:
+    """From each node's nearest point on Γ_h, go on to that on the level set's own zero set."""
     cut = cut_of(gamma)
-    points = pad(cut.points()).T
-    pieces = surface_pieces(cut).corners
+    dim = gamma.mesh.geometry.dim
+    result = fem.Function(fem.functionspace(gamma.mesh, ("Lagrange", degree)), name="phi")
+    nodes = result.function_space.tabulate_dof_coordinates()
+    nearest = _nearest_on_pieces(gamma, nodes, cutoff + gamma.h)
+    near = nearest.pieces >= 0
+    x = nodes[near, :dim].T
+    start = nearest.closest[near, :dim].T
+    phi = readable(cut.source, hull(_point_boxes(nodes[:, :dim]), cutoff + 3 * gamma.h))
+    with collective(cut.comm):
+        feet = _closest_points(phi, x, start, gamma.h)
+        signs = np.sign(level_values(phi, nodes[:, :dim].T))
+    distances = nearest.distances
+    distances[near] = np.linalg.norm(x - feet, axis=0)
+    result.x.array[:] = signs * np.minimum(distances, cutoff)
+    result.x.scatter_forward()
+    return result
+
+
+def _closest_points(phi: PointFunction, x: Array, start: Array, h: float) -> Array:
+    """Steps along the zero set and back onto it. One is taken only if it brings the foot nearer."""
+    linearisation = functools.partial(linearise, phi, step=1e-4 * h)
+
+    def projected(y: Array) -> tuple[Array, Array]:
+        y, _ = project_by_newton(linearisation, y, longest=h / 2)
+        return project_by_newton(linearisation, y, longest=h / 2)
+
+    feet, _ = projected(start)
+    lengths = np.ones(x.shape[1])
+    for _ in range(_SLIDES):
+        normals = np.nan_to_num(linearisation(feet)[1])
+        slides = x - feet
+        slides -= (slides * normals).sum(axis=0) * normals
+        slides /= np.maximum(4 * np.linalg.norm(slides, axis=0) / h, 1)
+        trials, is_sound = projected(feet + lengths * slides)
+        is_nearer = np.linalg.norm(x - trials, axis=0) < np.linalg.norm(x - feet, axis=0)
+        feet = np.where(is_sound & is_nearer, trials, feet)
+        lengths[~is_nearer] /= 2
+    return feet
+
+
+def _nearest_on_pieces(gamma: LevelSet, points: Array, cutoff: float) -> Found:
+    """For points ``(n, 3)``, the nearest on Γ_h of all ranks, as far as the cutoff."""
+    pieces = surface_pieces(cut_of(gamma)).corners
     pieces = np.pad(pieces, ((0, 0), (0, 0), (0, 3 - pieces.shape[2])))
     wanted = hull(_point_boxes(points), cutoff)
     (pieces,) = send_to_boxes(gamma.mesh.comm, wanted, bounding_boxes(pieces), pieces)
-    return Nearest(pieces)(points, cutoff).distances
+    return Nearest(pieces)(points, cutoff)
 
 
 def _point_boxes(points: Array) -> Array:

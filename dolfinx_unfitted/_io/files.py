@@ -2,7 +2,9 @@
 
 import contextlib
 import fcntl
+import glob
 import os
+import secrets
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -51,10 +53,13 @@ def write_together(
             parts.append((position + offset(comm, section.nbytes), data))
             position += reduce(comm, section.nbytes)
     parts = [part for part in parts if len(part[1])]  # A lock of no length runs to the file's end.
-    draft = _draft(path)
+    draft = comm.bcast(_draft(path))
     try:
         with collective(comm):
             if comm.rank == 0:
+                # A run that was killed may have left one, which can be large.
+                for old in path.parent.glob(_drafts_of(path)) if durable else ():
+                    old.unlink(missing_ok=True)
                 _create(draft).close()
         with collective(comm):
             can_lock = comm.size > 1 and _can_lock(draft)
@@ -100,7 +105,12 @@ def _write_parts(
 
 
 def _draft(path: Path) -> Path:
-    return path.with_name(f".{path.name}.part")
+    """A new name each time. Under an old one, NFS may still give another machine the old file."""
+    return path.with_name(f".{path.name}.{secrets.token_hex(4)}.part")
+
+
+def _drafts_of(path: Path) -> str:
+    return f".{glob.escape(path.name)}.{'[0-9a-f]' * 8}.part"
 
 
 def _create(path: Path) -> BinaryIO:

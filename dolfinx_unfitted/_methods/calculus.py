@@ -26,6 +26,8 @@ def tangential_grad(gamma: LevelSet, u: Expr) -> Expr:
         3.14
     """
     n = gamma.normal
+    if _is_constant(u):
+        return ufl.zero(*ufl.as_ufl(u).ufl_shape, len(n))
     return grad(u) - outer(dot(grad(u), n), n)
 
 
@@ -41,7 +43,14 @@ def tangential_div(gamma: LevelSet, u: Expr) -> Expr:
         6.28
     """
     n = gamma.normal
+    if _is_constant(u):
+        return ufl.zero(u.ufl_shape[:-1])
     return div(u) - dot(dot(grad(u), n), n)
+
+
+def _is_constant(u: Expr) -> bool:
+    """UFL turns ``1 - 0 * c`` into a number, which has no mesh to be differentiated on."""
+    return not ufl.domain.extract_domains(ufl.as_ufl(u))
 
 
 def conormal(gamma: LevelSet, other: LevelSet | ufl.core.expr.Expr) -> ufl.core.expr.Expr:
@@ -106,9 +115,9 @@ def ghost_penalty(
 ) -> ufl.Form:
     """The ghost penalty ``Σⱼ ∫ h^(2j-1)/j!² [∂ₙʲu] · [∂ₙʲv] dS`` on ``gamma.facets(measure)``.
 
-    The sum runs from 1 to the degree of ``v``. The term scales like the stiffness in a volume, so
-    in a surface problem write ``(1 / gamma.h) * ghost_penalty(...)``. The mesh needs ghost cells.
-    Collective.
+    The sum runs up to the degree of ``v``: from 1, or from 0 if its space is discontinuous. The
+    term scales like the stiffness in a volume, so in a surface problem write
+    ``(1 / gamma.h) * ghost_penalty(...)``. The mesh needs ghost cells. Collective.
 
     Args:
         gamma: The surface.
@@ -120,7 +129,7 @@ def ghost_penalty(
     Example:
         >>> a = u * v * ds + gamma.h * unfitted.ghost_penalty(gamma, u, v)
     """
-    dS = gamma.facets(measure, degree=_rule(gamma, v))
+    dS = gamma.facets(measure, degree=2 * _degree(v) if _may_jump(v) else _rule(gamma, v))
     if is_frame_free(u) and is_frame_free(v) and gamma.mesh.geometry.dim == gamma.mesh.topology.dim:
         dS = along_normal(dS)
     return jumps(gamma, u, v) * dS
@@ -129,7 +138,8 @@ def ghost_penalty(
 def jumps(gamma: LevelSet, u: Expr, v: Expr) -> Expr:
     """The integrand of the ghost penalty."""
     n, h, degree = ufl.FacetNormal(gamma.mesh)("+"), avg(cell_size(gamma)), _degree(v)
-    total, weight = 0, h
+    total = inner(jump(u), jump(v)) / h if _may_jump(v) else 0
+    weight = h
     for j in range(1, degree + 1):
         u, v = grad(u), grad(v)
         du, dv = jump(u), jump(v)
@@ -138,6 +148,12 @@ def jumps(gamma: LevelSet, u: Expr, v: Expr) -> Expr:
         total += weight * inner(du, dv)
         weight *= (h / (j + 1)) ** 2
     return total
+
+
+def _may_jump(v: Expr) -> bool:
+    """Whether the values of a test function, or else of a function, may jump between cells."""
+    functions = ufl.algorithms.extract_arguments(v) or ufl.algorithms.extract_coefficients(v)
+    return any(function.ufl_element() not in ufl.H1 for function in functions)
 
 
 def weighted(weight: Expr | float, form: ufl.Form) -> ufl.Form:

@@ -8,6 +8,7 @@ from ufl.core.expr import Expr
 from .._forms.compiled import integrate
 from .._forms.level_set import LevelSet, require_closed, require_surface
 from .._meshes.cells import geometry_degree
+from .._meshes.functions import values_at_nodes
 from .._problems.defaults import Options
 from .._problems.lifetime import release
 from .._problems.linear import LinearProblem
@@ -16,6 +17,7 @@ from .._problems.rigid import RigidMotions
 from .._support.types import Data
 from .calculus import cell_size, normal_penalty, tangential_grad, weighted
 from .coefficients import coefficient, require_sign
+from .potentials import split_off_gradient
 from .vectors import surface_strain, tangential_part, tangential_penalty
 
 
@@ -68,14 +70,17 @@ def solve_stokes(
             f"components, but on one its mean is {mean:.4g}; subtract the mean"
         )
     v, q = ufl.TestFunction(V), ufl.TestFunction(Q)
-    L = [dot(motions.balanced(f, order), v) * ds, -means.centred(g) * q * ds]
+    # The velocity errs with the pressure, so what a known pressure holds is taken out first.
+    potential, rest = split_off_gradient(gamma, f, ds)
+    L = [dot(motions.balanced(rest, f, order), v) * ds, -means.centred(g) * q * ds]
     a, schur = _forms(gamma, V, Q, mu, c)
     uh, ph = fem.Function(V, name="u"), fem.Function(Q, name="p")
     pins = motions.pins()
     LinearProblem(a, L, u=[uh, ph], bcs=pins, schur=schur, petsc_options=petsc_options).solve()
     release(mesh.comm)
-    motions.doubt_reaction(f, uh)
+    motions.doubt_reaction(rest, f, uh)
     motions.remove_from(uh)
+    ph.x.array[:] += values_at_nodes(Q, potential)
     means.centre(ph)
     return uh, ph
 

@@ -18,6 +18,9 @@ from .fields import Fields
 
 Reason = PETSc.SNES.ConvergedReason
 
+#: The reason for a residual that is NaN or infinite. PETSc has renamed it, but kept its number.
+_NOT_FINITE = -4
+
 #: The fractions of a step that are tried.
 _LENGTHS = [0.5**i for i in (*range(7), *range(8, 40, 2))]
 
@@ -86,7 +89,7 @@ class FieldwiseNewton:
         """PETSc's reason to stop at this iterate, or to go on."""
         left = self._norms(x)
         if not np.isfinite(left).all():
-            return Reason.DIVERGED_FUNCTION_NANORINF
+            return _NOT_FINITE
         if (left <= self._atol).all():
             return Reason.CONVERGED_FNORM_ABS
         self.allowed = self._tolerances(x)

@@ -102,12 +102,12 @@ class RigidMotions:
         combinations = combinations[:, :, (ratios < 1).any(axis=0)]
         return np.einsum("uk,ukm->um", candidates, parts.spread(combinations))
 
-    def doubt_reaction(self, f: Expr, u: fem.Function) -> None:
+    def doubt_reaction(self, f: Expr, whole: Expr, u: fem.Function) -> None:
         """Warn unless the reaction alone balances the torque, as it does on the exact surface."""
         if not self._damped.shape[1]:
             return
         imbalances = np.linalg.norm(self._products(f - self._reaction * u, self._damped), axis=1)
-        speeds, forces = (np.sqrt(self._integrals(dot(w, w))) for w in (u, f))
+        speeds, forces = (np.sqrt(self._integrals(dot(w, w))) for w in (u, whole))
         # A force that the pressure holds drives no flow to compare with.
         sizes = np.maximum(speeds, 0.01 * self._mobilities * forces)
         if (imbalances > _FALSE_SHARE * self._mean_reactions * sizes).any():
@@ -124,12 +124,12 @@ class RigidMotions:
         values = (self._modes * self._parts.spread(amounts)).sum(axis=1)
         return np.linalg.norm(amounts, axis=1), self._parts.function(values)
 
-    def balanced(self, f: Expr, order: int) -> Expr:
-        """A force without the little work that it does on the motions; or else ``ValueError``."""
+    def balanced(self, f: Expr, whole: Expr, order: int) -> Expr:
+        """A part of the whole force, without its little work on the motions; or ``ValueError``."""
         if not self._modes.shape[1]:
             return f
         works, part = self._part_of(f)
-        sizes = self._integrals(ufl.sqrt(dot(f, f))) / np.sqrt(self._areas)
+        sizes = self._integrals(ufl.sqrt(dot(whole, whole))) / np.sqrt(self._areas)
         excess = works - allowance(self._gamma, self._areas, order) * sizes
         if excess.max() > 0:
             share = works[excess.argmax()] / sizes[excess.argmax()]

@@ -30,7 +30,7 @@ def ranks_of(comm: MPI.Comm) -> tuple[int, ...]:
     """The world's ranks in a communicator. Each mesh has a communicator of its own."""
     group = comm.Get_group()
     world = MPI.COMM_WORLD.Get_group()
-    ranks = tuple(group.Translate_ranks(None, world))
+    ranks = tuple(MPI.Group.Translate_ranks(group, range(comm.size), world))
     group.Free()
     world.Free()
     return ranks

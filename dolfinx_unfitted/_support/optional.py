@@ -5,9 +5,23 @@ from typing import Any
 
 _ON_PYPI = {"igl": "libigl", "PIL": "pillow", "SimpleITK": "simpleitk"}
 
+#: The oldest versions that have what we call.
+_OLDEST = {"pyvista": (0, 47)}
+
 
 def optional(module: str, purpose: str) -> Any:
     """Import a module, or say how to install it."""
+    library = _imported(module, purpose)
+    oldest = _OLDEST.get(module)
+    if oldest and tuple(map(int, library.__version__.split(".")[:2])) < oldest:
+        raise ImportError(
+            f"{purpose} needs {module} {oldest[0]}.{oldest[1]} or later, but "
+            f"{library.__version__} is installed; upgrade it"
+        )
+    return library
+
+
+def _imported(module: str, purpose: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError as error:

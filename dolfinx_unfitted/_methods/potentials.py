@@ -1,0 +1,54 @@
+"""The gradient part of a vector field on a closed surface, as in Helmholtz's decomposition."""
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import dot, grad
+from ufl.core.expr import Expr
+
+from .._forms.compiled import form
+from .._forms.level_set import LevelSet
+from .._problems.components import Components
+from .._problems.linear import LinearProblem
+from .._problems.means import Means
+from .calculus import cell_size
+from .vectors import tangential_part
+
+
+def split_off_gradient(gamma: LevelSet, f: Expr, ds: ufl.Measure) -> tuple[Expr, Expr]:
+    """A potential q, and what is left of the tangential ``f`` without ``∇_Γ q``. Collective.
+
+    A uniform field, such as gravity, is taken out exactly. The rest has a potential of degree 2.
+    """
+    uniform = _uniform_part(gamma, f, ds)
+    f -= tangential_part(gamma, uniform)
+
+    V = fem.functionspace(gamma.mesh, ("Lagrange", 2))
+    q, r = ufl.TrialFunction(V), ufl.TestFunction(V)
+    n = gamma.smooth_normal
+    slope = tangential_part(gamma, grad(r))
+    a = dot(grad(q), slope) * ds
+    a += dot(grad(q), n) * dot(grad(r), n) / cell_size(gamma) * gamma.cells(degree=2)
+    pins = Means(gamma, V, ds).pins()
+    # Any potential is right, since the rest is what it leaves. So the solve may be loose.
+    options = {"ksp_rtol": 1e-6}
+    potential = LinearProblem(a, dot(f, slope) * ds, bcs=[pins], petsc_options=options).solve()
+    f -= tangential_part(gamma, grad(potential))
+    return potential + dot(uniform, ufl.SpatialCoordinate(gamma.mesh)), f
+
+
+def _uniform_part(gamma: LevelSet, f: Expr, ds: ufl.Measure) -> fem.Function:
+    """On each component, the constant vector whose tangential part is nearest to ``f``."""
+    dim = len(f)
+    V = fem.functionspace(gamma.mesh, ("Lagrange", 1, (dim,)))
+    v = ufl.TestFunction(V)
+    components = Components(V, ds)
+    axes = np.tile(np.eye(dim), (len(components.labels) // dim, 1))
+
+    def integrals(w: Expr) -> np.ndarray:
+        return components.sums(components.assemble(form(dot(w, v) * ds))[:, None] * axes)
+
+    units = [fem.Constant(gamma.mesh, unit) for unit in np.eye(dim)]
+    moments = np.stack([integrals(tangential_part(gamma, unit)) for unit in units], axis=2)
+    vectors = np.einsum("cij,cj->ci", np.linalg.pinv(moments, 1e-6), integrals(f))
+    return components.function((components.spread(vectors) * axes).sum(axis=1))
