@@ -160,3 +160,33 @@ def test_a_formula_s_drop_that_shrinks_away_with_a_bulk_field_is_named():
     problem = TimeProblem(Motion(grid(2, 32), phi), {"a": Field("inside", 1.0, diffusion=1.0)})
     with pytest.raises(ValueError, match="a drop has vanished"):
         list(problem.run(0.8))
+
+
+def test_a_part_appears_at_its_time_whatever_the_results(folder):
+    def model():
+        film = unfitted.read_level_set(
+            np.array([disc(16, 10), disc(16, 10) | disc(48, 7)]), times=1
+        )
+        fields = {"a": Field("inside", 0.0, diffusion=1.0)}
+        motion = Motion(Grid.around(film, 24), film)
+        return TimeProblem(motion, fields, lambda gamma, u, v, t: v["a"] * gamma.inside())
+
+    whole, restarted = model(), model()
+    list(whole.run(1, every=1))
+    list(model().run(0.5, checkpoint=folder / "run.checkpoint"))
+    list(restarted.run(1, checkpoint=folder / "run.checkpoint"))
+    for problem in (whole, restarted):
+        gamma = problem.gamma
+        found = gamma.probe(problem.u["a"], [[16, 48], [22, 22]], on=gamma.inside())
+        assert found == pytest.approx([1, 0.5], rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:.*(problem.lost|too thin|share unknowns|negative|too little)")
+@pytest.mark.parametrize("shift, is_one_step", [(4, True), (10, False)])
+def test_a_neighbour_takes_the_place_of_a_part_but_not_its_mass(shift, is_one_step):
+    field = Field("inside", lambda x: 1.0 * (x[0] > 33.5), diffusion=0.0 if shift > 4 else 4.0)
+    problem = on_film([disc(20, 12) | disc(41, 6), disc(20 + shift, 12)], 40, {"a": field})
+    mass = problem.mass()["a"]
+    problem.step(1) if is_one_step else list(problem.run(1))
+    assert problem.lost["a"] == pytest.approx(mass, rel=1e-12 if is_one_step else 0.2)
+    assert problem.lost["a"] + problem.mass()["a"] == pytest.approx(mass, rel=1e-11)

@@ -268,5 +268,4 @@ def test_a_force_that_the_pressure_holds_leaves_the_flow(is_curved):
     assert norm(u - plain, ds) < 1e-6 * norm(plain, ds)
     assert norm(p / 1e4 - ufl.SpatialCoordinate(gamma.mesh)[0], ds) < 0.05
     u, _ = solution(lambda x: 100 * x[[1, 0, 2]] * np.array([[1], [1], [0]]))
-    print("CHANGE", norm(u - plain, ds) / norm(plain, ds))
-    assert norm(u - plain, ds) < 0.1 * norm(plain, ds)
+    assert norm(u - plain, ds) < 0.05 * norm(plain, ds)

@@ -162,6 +162,42 @@ def test_a_label_that_the_grid_loses_is_named():
     assert tissue.labels == [5, 9, 77]
 
 
+@pytest.mark.parametrize("n", [16, 17, 90])
+def test_lines_of_background_between_cells_warn_and_can_be_closed(n):
+    image = np.kron([[1, 2], [3, 4]], np.ones((20, 20), int))
+    image[20], image[:, 20] = 0, 0
+    with pytest.warns(UserWarning, match="close_gaps"):
+        on_image(image, n)
+    grid = Grid([(-0.5, -0.5), (39.5, 39.5)], n)
+    tissue = Tissue(comm, grid, unfitted.read_labels(image, close_gaps=2))
+    assert integrate(1 * tissue.walls()) == pytest.approx(80, rel=0.03)
+    assert integrate(1 * tissue.cell(0)) == 0
+
+
+@pytest.mark.ranks
+def test_a_fixed_value_on_the_cells_leaves_the_inner_walls_closed():
+    tissue = on_image(nested(), 24)
+    problem = TimeProblem(tissue, {"c": Field("cells", 0.0, diffusion=100, fixed={"surface": 1.0})})
+    list(problem.run(10))
+    amounts = tissue.integrals(problem.u["c"])
+    assert amounts == pytest.approx({5: integrate(1 * tissue.cell(5)), 9: 0}, rel=1e-3)
+
+
+@pytest.mark.ranks
+def test_a_wall_shows_the_side_on_which_a_field_lives():
+    tissue = on_image(nested(), 24)
+    places = {"a": tissue.cell(5), "b": tissue.cell(9), "m": tissue.wall(9, 5)}
+    u = TimeProblem(tissue, {name: Field(on, 2.0) for name, on in places.items()}).u
+    wall = tissue.wall(5, 9)
+    amount = 2 * integrate(1 * wall)
+    for field in u.values():
+        assert unfitted.to_image(wall, field, like=nested()).sum() == pytest.approx(amount)
+        assert tissue.probe(field, (0, 0), on=wall) == pytest.approx(2)
+    assert tissue.integrals(u["m"]) == pytest.approx({5: 0, 9: amount})
+    with pytest.raises(ValueError, match="one of its sides"):
+        tissue.probe(u["a"] - u["b"], (0, 0), on=wall)
+
+
 def test_mistakes_name_their_remedy():
     tissue = on_image(np.kron([[1, 2, 3]], np.ones((16, 8), int)), 9)
     with pytest.raises(ValueError, match=r"no label 4; it has \[1, 2, 3\]"):

@@ -181,7 +181,7 @@ def _tuned(comm: MPI.Comm, options: dict[str, Any]) -> tuple[dict[str, Any], tup
     no choice of the user's.
     """
     key = "cffi_extra_compile_args"
-    defaults = jit.DOLFINX_DEFAULT_JIT_OPTIONS[key][0]
+    defaults: Any = jit.DOLFINX_DEFAULT_JIT_OPTIONS[key][0]
     if anywhere(comm, key in options or not set(jit.get_options(options)[key]) <= set(defaults)):
         return options, ()
     # -O3 unrolls the loops over a piece's nodes.

@@ -100,6 +100,13 @@ class Selection:
         """For the first copies and each of their rivals, whether the wall between is chosen."""
         return np.isin(self.partition.pairs()[:count], self._codes)
 
+    def boundary(self) -> "Selection":
+        """The walls between these volumes and all others."""
+        count = len(self.partition.numbers)
+        others = np.setdiff1d(np.arange(count), self._codes)
+        codes = np.add.outer(self._codes * count, others)
+        return Selection(self.partition, frozenset(codes.ravel().tolist()), True)
+
     def __and__(self, other: "Selection") -> "Selection":
         """Of walls and volumes, the walls that have one of these volumes on a side."""
         if self.is_wall == other.is_wall:

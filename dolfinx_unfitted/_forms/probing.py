@@ -18,11 +18,12 @@ from .._meshes.cells import cell_shape
 from .._support.parallel import anywhere, collective, reduce
 from .._support.types import Array
 from .confined import home_of
-from .cutouts import cells_of, cutout
+from .cutouts import cells_of
 from .holding import require_held
 from .measures import around, require_region
 from .ordinary import tagged_entities
 from .pointwise import CellPoints
+from .sides import cutout_showing
 
 #: Points at a time. One in the middle of a sphere has all pieces as candidates.
 _BATCH = 256
@@ -44,7 +45,7 @@ def probe(measure: ufl.Measure, u: Expr, points: npt.ArrayLike) -> Array:
         cut.require_current()
     require_held(region)
 
-    found = cutout(region, tagged_entities(measure))
+    found = cutout_showing(region, tagged_entities(measure), [u])
     cells, (owners, weights) = found.entities[:, 0], found.all_pieces()
     nodes = products(weights, cell_shape(mesh).vertices[found.corners[owners, 0]])
     corners = CellPoints(mesh, cells, owners, nodes).x.T.reshape(*nodes.shape[:2], dim)

@@ -1,16 +1,24 @@
 """The two sides of a tissue's walls, in an integrand."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
+import numpy as np
 import ufl
 from ufl import classes
+from ufl.algorithms import extract_coefficients
+from ufl.algorithms.analysis import extract_type
 from ufl.core.expr import Expr
 
 from .._compiler.integrands import substitute
+from .._support.parallel import anywhere
+from .._support.types import Array
 from .confined import home_of
+from .cutouts import Cutout, cells_of, cutout
 from .fields import PointField
 from .integrals import region_of
+from .measures import around
 from .partition import Selection
+from .regions import Region
 
 #: The operators within which nothing needs a side. The list holds a derivative's variables.
 _SETTLED = (classes.Restricted, classes.ExprList)
@@ -75,3 +83,28 @@ def _require_sides(integrand: Expr) -> None:
         if not isinstance(node, _SETTLED):
             pending += [operand for operand in node.ufl_operands if operand not in seen]
             seen.update(node.ufl_operands)
+
+
+def cutout_showing(region: Region, tagged: Array | None, shown: Iterable[Expr]) -> Cutout:
+    """A region's cutout, for values at its points. Those are read in each entity's first cell.
+
+    On a wall, that is the cell on the side where the fields in these expressions live. Collective.
+    """
+    found = cutout(region, tagged)
+    if not (region.is_wall and region.entity != "cell"):
+        return found
+    shown = [ufl.as_ufl(expression) for expression in shown]
+    cells = found.entities[:, ::2]
+    is_needed = np.zeros(cells.shape, bool)
+    for function in (f for expression in shown for f in extract_coefficients(expression)):
+        if (home := home_of(function)) is not None:
+            has_values = np.isin(cells, cells_of(around(home, "cell")))
+            is_needed |= has_values & ~has_values[:, ::-1]
+    has_signs = any(extract_type(expression, classes.Restricted) for expression in shown)
+    if anywhere(region.mesh.comm, has_signs or is_needed.all(axis=1).any()):
+        raise ValueError(
+            "a wall shows one of its sides at a time, with no ('+') or ('-'); show the label j's "
+            "on wall(j, k), and then k's on wall(k, j)"
+        )
+    entities = np.where(is_needed[:, 1:], found.entities[:, [2, 3, 0, 1]], found.entities)
+    return found._replace(entities=entities)

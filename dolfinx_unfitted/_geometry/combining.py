@@ -95,6 +95,7 @@ class _Combination(KnownShape):
         self.kink_spacing = max(source.kink_spacing for source in sources)
         self.smoothing = max(source.smoothing for source in sources)
         self.frame_times = sorted({t for source in sources for t in source.frame_times})
+        self.jump_times = sorted({t for source in sources for t in source.jump_times})
         boxes = [s.bounds for s, sign in self._in_time if sign > 0 and s.bounds is not None]
         if boxes and largest:
             self.bounds = np.array([np.max(boxes, axis=0)[0], np.min(boxes, axis=0)[1]])

@@ -92,6 +92,8 @@ class Film(KnownShape):
         self._parts: list[list[Part]] = []
         self._intervals: list[_Interval] = []
         self._read(frames)
+        has_jump = [bool(interval.gone or interval.new) for interval in self._intervals]
+        self.jump_times = self._middles[has_jump].tolist()
         boxes = [box for interval in self._intervals for box in _boxes(interval)]
         self.bounds = self._widened(box_around(np.vstack(boxes).T), _BULGE)
         self._shapes = functools.lru_cache(3)(self._lazy_shapes)

@@ -8,7 +8,9 @@ import numpy as np
 import numpy.typing as npt
 from scipy import ndimage
 
+from .._support.inputs import integer
 from .._support.types import Array
+from .gaps import without_gaps
 from .image_files import IMAGE_READERS, read_image
 from .images import Image
 from .placing import ImageSource, Lattice
@@ -49,7 +51,11 @@ class Labels:
 
 
 def read_labels(
-    source: ImageSource, *, spacing: npt.ArrayLike | None = None, channel: int | None = None
+    source: ImageSource,
+    *,
+    spacing: npt.ArrayLike | None = None,
+    channel: int | None = None,
+    close_gaps: int = 0,
 ) -> Labels:
     """Read a label image, for a :class:`Tissue`. Every rank that calls this reads the whole file.
 
@@ -58,6 +64,8 @@ def read_labels(
             labels are whole numbers, with 0 for the background; or colours, with black for it.
         spacing: The size of a voxel, as for :func:`read_level_set`.
         channel: In an image with several, the one that has the labels.
+        close_gaps: Give each gap of up to this many voxels to the nearest label. Cells that are
+            drawn with a line of background between them have no wall otherwise.
 
     Returns:
         The labels in space. Their ``bounds``, those of all but the background, serve
@@ -82,7 +90,10 @@ def read_labels(
             image = read_image(place, ending, Choice(spacing, channel, None))
         except Coloured:
             image, colours = _by_colour(place, ending, spacing)
-        return Labels(image._replace(values=_whole_numbers(image.values)), colours)
+        values = _whole_numbers(image.values)
+    if integer("close_gaps", close_gaps, 0):
+        values = without_gaps(values, close_gaps)
+    return Labels(image._replace(values=values), colours)
 
 
 def _by_colour(

@@ -13,6 +13,7 @@ import numpy.typing as npt
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
+from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from .._cutting.simplices import determinants
@@ -30,12 +31,16 @@ from .._meshes.grid import Grid
 from .._meshes.rivals import claims_on
 from .._support.parallel import collective, reduce
 from .._support.types import Array, Data
+from .gaps import share_of_gaps
 from .label_distances import label_distances
 from .labels import Colour, Labels, read_labels
 from .placing import ImageSource, Lattice
 
 #: The grid has lost a label if it leaves it less than this part of its voxels' volume.
 _LOST = 0.6
+
+#: Cells that touch have a gap at each end of their wall. Beyond this share they do not touch.
+_MOSTLY = 0.5
 
 
 class Tissue:
@@ -73,6 +78,7 @@ class Tissue:
         self._colours = labels.colours
         self._whole = LevelSet(self.mesh, _everywhere)
         self._warn_of_lost_labels(labels, grid)
+        _warn_of_gaps(labels, grid)
 
     @property
     def mesh(self) -> Mesh:
@@ -97,7 +103,7 @@ class Tissue:
         number = self._colours.get(tuple(label)) if np.ndim(label) else label  # type: ignore[arg-type]
         known = self._partition.numbers
         if not isinstance(number, numbers.Real) or number not in known:
-            listed = list(self._colours) if np.ndim(label) else self.labels
+            listed = list(self._colours) if np.ndim(label) and self._colours else self.labels
             raise ValueError(f"the image has no label {label!r}; it has {_shortened(listed)}")
         return int(np.searchsorted(known, number))
 
@@ -175,6 +181,9 @@ class Tissue:
             values: For some labels, by their numbers or their colours.
             default: For the others.
         """
+        are_numbers = isinstance(values, Mapping) and all(map(np.isscalar, values.values()))
+        if not are_numbers:
+            raise TypeError(f"expected a dict with one number for each label, not {values!r:.60}")
         table = np.full(len(self._partition.numbers), float(default))
         table[list(map(self._place_of, values))] = list(values.values())
         function = fem.Function(self._whole.phi.function_space)
@@ -184,11 +193,21 @@ class Tissue:
     def integrals(self, f: Expr | float) -> dict[int, float]:
         """The integral over each of the :attr:`labels`, at about the cost of one.
 
+        A membrane's field is integrated over that membrane, for the label on its "+" side.
+
         Args:
             f: A function, scalar UFL or a number.
         """
+        if not isinstance(f, Expr | numbers.Real):
+            raise TypeError("expected a function, UFL or a number; for a callable, use sample(f)")
+        homes = map(home_of, extract_coefficients(ufl.as_ufl(f)))
+        membranes = [home for home in homes if home is not None and require_region(home).is_wall]
+        measure = membranes[0] if membranes else self.cells()
         space = self._whole.phi.function_space
-        loads = fem.assemble_vector(form(f * ufl.TestFunction(space) * self.cells())).array
+        L = f * ufl.TestFunction(space) * measure
+        if L.empty():
+            return dict.fromkeys(self.labels, 0.0)
+        loads = fem.assemble_vector(form(L)).array
         owners = np.zeros(len(loads), np.int64)
         owners[space.dofmap.list] = self._partition.labels[:, None]
         sums = np.bincount(owners, loads, len(self._partition.numbers)).astype(np.float64)
@@ -228,11 +247,12 @@ class Tissue:
                 f"the labels lie within {labels.bounds.tolist()}, beyond the grid; make that by "
                 "Grid.around(labels, n)"
             )
-        lost = labels.numbers[1:][(volumes < _LOST * known)[1:]].tolist()
+        is_lost = (volumes < _LOST * known) | (volumes == 0)
+        lost = labels.numbers[1:][is_lost[1:]].tolist()
         if lost:
             warnings.warn(
                 f"the grid has lost the labels {_shortened(lost)}, or over {1 - _LOST:.0%} of "
-                "their volume; refine it to a few cubes across each",
+                "their volume; it must reach them, with a few cubes across each",
                 stacklevel=3,
             )
 
@@ -244,6 +264,19 @@ def level_set_of(tissue: Tissue) -> LevelSet:
 
 def _everywhere(x: Array) -> Array:
     return np.full(x.shape[1], -1.0)
+
+
+def _warn_of_gaps(labels: Labels, grid: Grid) -> None:
+    """Whether the grid sees a thin gap depends on where its vertices fall."""
+    spacing = labels.image.spacing
+    width = max((np.ptp(grid.points, axis=0) / grid.n).min(), 1.5 * spacing.min())
+    if share_of_gaps(labels.image.values, spacing, width) > _MOSTLY:
+        warnings.warn(
+            "the cells have thin gaps of background between them, so they have no walls, or only "
+            "where the grid misses a gap. If they touch, pass close_gaps=2 to read_labels; if not, "
+            "refine the grid",
+            stacklevel=3,
+        )
 
 
 def _volumes_within(labels: Labels, grid: Grid) -> Array:

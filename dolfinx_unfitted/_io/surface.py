@@ -21,6 +21,7 @@ from .._forms.level_set import LevelSet, cut_of
 from .._forms.ordinary import tagged_entities
 from .._forms.pointwise import CellPoints, smoothness_of
 from .._forms.regions import Region
+from .._forms.sides import cutout_showing
 from .._geometry.tissue import Tissue
 from .._meshes import cells as meshcells
 from .._support.rows import distinct_rows
@@ -76,7 +77,8 @@ def extract_surface(
     degree = max(degrees)
     lattice, parts = subdivision(region.dim, 2 * degree - 1)
 
-    found = cutout(region, tagged_entities(shown) if isinstance(shown, ufl.Measure) else None)
+    tagged = tagged_entities(shown) if isinstance(shown, ufl.Measure) else None
+    found = cutout_showing(region, tagged, named.values())
     cells, (owners, weights) = found.entities[:, 0], found.all_pieces()
     nodes = products(weights, cell.vertices[found.corners[owners, 0]])
     if region.dim >= max(cell.dim - 1, 1):

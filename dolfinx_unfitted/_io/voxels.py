@@ -14,10 +14,10 @@ from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
 from .._cutting.voxelising import add_to_voxels
-from .._forms.cutouts import cutout
 from .._forms.holding import require_held
 from .._forms.ordinary import tagged_entities
 from .._forms.regions import Region
+from .._forms.sides import cutout_showing
 from .._geometry.placing import ImageSource, Lattice, as_loaded, placed_image
 from .._support import memory
 from .._support.inputs import finite
@@ -95,7 +95,8 @@ def to_image(
         cut.require_current()
     require_held(shown)
 
-    found = cutout(shown, tagged_entities(region) if isinstance(region, ufl.Measure) else None)
+    tagged = tagged_entities(region) if isinstance(region, ufl.Measure) else None
+    found = cutout_showing(shown, tagged, [field])
     density = Density(mesh, found, _weighted(shown, field), lattice)
     bounds = density.bounds()
     _warn_if_missed(comm, bounds, lattice, image.values.shape)

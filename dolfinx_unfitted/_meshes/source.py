@@ -38,10 +38,12 @@ class KnownShape:
 
     Attributes:
         frame_times: For a film, the times at which its shape is known.
+        jump_times: For a film, those at which parts appear or disappear.
         is_clippable: Whether :meth:`clipped` is faster than the plain call.
     """
 
     frame_times: Sequence[float] = ()
+    jump_times: Sequence[float] = ()
     is_clippable = False
 
     def inventory_at(self, t: float | None) -> Inventory | None:
@@ -68,6 +70,7 @@ class Source:
         smoothing: The length over which the curvature is smoothed.
         kink_spacing: The length below which the gradient is noise, as within a voxel.
         frame_times: As for :class:`KnownShape`.
+        jump_times: As for :class:`KnownShape`.
         inventory_at: As for :class:`KnownShape`.
         departed: As for :class:`KnownShape`.
         clipped: As for :class:`KnownShape`, if that is faster. It goes with this ``lipschitz``.
@@ -79,6 +82,7 @@ class Source:
     smoothing: float = 0.0
     kink_spacing: float = 0.0
     frame_times: Sequence[float] = ()
+    jump_times: Sequence[float] = ()
     inventory_at: Callable[[float | None], Inventory | None] = lambda _: None
     departed: Callable[[float, float], PointFunction | None] = lambda start, end: None
     clipped: Callable[[Array, float], Array] | None = None
@@ -93,6 +97,7 @@ class Source:
             self,
             function=lambda x: self.function(x, t),
             frame_times=(),
+            jump_times=(),
             inventory_at=lambda _: self.inventory_at(t),
         )
 
@@ -123,6 +128,7 @@ def source_of(phi: object) -> Source:
     return dataclasses.replace(
         source,
         frame_times=phi.frame_times,
+        jump_times=phi.jump_times,
         inventory_at=phi.inventory_at,
         departed=phi.departed,
         clipped=phi.clipped if phi.is_clippable else None,

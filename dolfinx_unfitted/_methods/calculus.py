@@ -142,7 +142,8 @@ def jumps(gamma: LevelSet, u: Expr, v: Expr) -> Expr:
     weight = h
     for j in range(1, degree + 1):
         u, v = grad(u), grad(v)
-        du, dv = jump(u), jump(v)
+        du = u("+") - u("-")
+        dv = v("+") - v("-")
         for _ in range(j):
             du, dv = dot(du, n), dot(dv, n)
         total += weight * inner(du, dv)

@@ -9,9 +9,10 @@ from ufl.core.expr import Expr
 from .._forms.compiled import form
 from .._forms.level_set import LevelSet
 from .._problems.components import Components
+from .._problems.defaults import Options
 from .._problems.linear import LinearProblem
 from .._problems.means import Means
-from .calculus import cell_size
+from .calculus import cell_size, normal_penalty, weighted
 from .vectors import tangential_part
 
 
@@ -31,10 +32,19 @@ def split_off_gradient(gamma: LevelSet, f: Expr, ds: ufl.Measure) -> tuple[Expr,
     a += dot(grad(q), n) * dot(grad(r), n) / cell_size(gamma) * gamma.cells(degree=2)
     pins = Means(gamma, V, ds).pins()
     # Any potential is right, since the rest is what it leaves. So the solve may be loose.
-    options = {"ksp_rtol": 1e-6}
+    options: Options = {"ksp_rtol": 1e-6}
     potential = LinearProblem(a, dot(f, slope) * ds, bcs=[pins], petsc_options=options).solve()
     f -= tangential_part(gamma, grad(potential))
     return potential + dot(uniform, ufl.SpatialCoordinate(gamma.mesh)), f
+
+
+def projected(gamma: LevelSet, f: Expr, V: fem.FunctionSpace, ds: ufl.Measure) -> fem.Function:
+    """The L² projection of a scalar on the surface. Collective."""
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = u * v * ds + weighted(0.01 * cell_size(gamma) ** 2, normal_penalty(gamma, u, v))
+    result = fem.Function(V)
+    LinearProblem(a, f * v * ds, u=result).solve()
+    return result
 
 
 def _uniform_part(gamma: LevelSet, f: Expr, ds: ufl.Measure) -> fem.Function:

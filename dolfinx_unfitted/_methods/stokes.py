@@ -8,7 +8,6 @@ from ufl.core.expr import Expr
 from .._forms.compiled import integrate
 from .._forms.level_set import LevelSet, require_closed, require_surface
 from .._meshes.cells import geometry_degree
-from .._meshes.functions import values_at_nodes
 from .._problems.defaults import Options
 from .._problems.lifetime import release
 from .._problems.linear import LinearProblem
@@ -17,7 +16,7 @@ from .._problems.rigid import RigidMotions
 from .._support.types import Data
 from .calculus import cell_size, normal_penalty, tangential_grad, weighted
 from .coefficients import coefficient, require_sign
-from .potentials import split_off_gradient
+from .potentials import projected, split_off_gradient
 from .vectors import surface_strain, tangential_part, tangential_penalty
 
 
@@ -80,7 +79,7 @@ def solve_stokes(
     release(mesh.comm)
     motions.doubt_reaction(rest, f, uh)
     motions.remove_from(uh)
-    ph.x.array[:] += values_at_nodes(Q, potential)
+    ph.x.array[:] += projected(gamma, potential, Q, ds).x.array
     means.centre(ph)
     return uh, ph
 

@@ -73,6 +73,28 @@ class Paths(NamedTuple):
         return cls(pieces, corners, np.empty((0, dim)), cells, 0, 0.0, 0.0, 0.0, 0.0)
 
 
+class Departed(NamedTuple):
+    """The parts that a film drops in a step. Its methods take points ``(gdim, n)`` at the start.
+
+    Attributes:
+        parts: Their level set. Where they are nearest, it is that of the whole shape.
+        whole: That of the whole shape at the start.
+        tolerance: Within which the two count as equal.
+    """
+
+    parts: PointFunction
+    whole: PointFunction
+    tolerance: float
+
+    def have_surface_at(self, x: Array) -> Array:
+        """Which points of the surface are theirs. They may be cavities."""
+        return abs(level_values(self.parts, x)) <= abs(level_values(self.whole, x)) + self.tolerance
+
+    def have_bulk_at(self, x: Array) -> Array:
+        """Which points in or near the shape are theirs."""
+        return level_values(self.parts, x) <= level_values(self.whole, x) + self.tolerance
+
+
 class Move(NamedTuple):
     """One step of a geometry, as a transport scheme sees it.
 
@@ -82,7 +104,7 @@ class Move(NamedTuple):
         width: Of the band ``abs(phi_h) < width`` in which they may land.
         is_widest: Whether no wider one will be tried.
         may_lose: Whether a part that vanishes takes its mass with it, as one of a film does.
-        departed: Tells which points ``(gdim, n)`` belong to parts that a film drops in this step.
+        departed: The parts that a film drops in this step.
         members: The moves of several level sets. This one is then that of the fastest.
     """
 
@@ -91,7 +113,7 @@ class Move(NamedTuple):
     width: float
     is_widest: bool = True
     may_lose: bool = False
-    departed: PointFunction | None = None
+    departed: Departed | None = None
     members: Mapping[str, "Move"] = {}
 
     def of(self, name: str | None) -> "Move":
@@ -154,7 +176,7 @@ def flow(interval: StepInterval, box: Array, backward: bool = False) -> Callable
     return move
 
 
-def follow(gamma: LevelSet, interval: StepInterval, departed: PointFunction | None = None) -> Paths:
+def follow(gamma: LevelSet, interval: StepInterval, departed: Departed | None = None) -> Paths:
     """Move the pieces of the surface at the start of a step, but not the departed. Collective.
 
     Raises:
@@ -164,7 +186,7 @@ def follow(gamma: LevelSet, interval: StepInterval, departed: PointFunction | No
     pieces = surface_pieces(cut)
     if departed is not None:
         with collective(comm):
-            stays = ~departed(pieces.corners.mean(axis=1).T)
+            stays = ~departed.have_surface_at(pieces.corners.mean(axis=1).T)
         pieces = SurfacePieces(*(column[stays] for column in pieces))
     if not anywhere(comm, len(pieces.cells)):
         return Paths.none(gamma.mesh.geometry.dim)

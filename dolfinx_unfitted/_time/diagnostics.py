@@ -44,6 +44,8 @@ class Diagnostics:
 
     def start(self, state: State) -> None:
         """Note how sharp the fields are to begin with. That is the user's choice."""
+        if np.any(state.history.levels[0].lost):
+            self._raised.add("lost")
         if self._checks_fields:
             self._smoothest = self._roughness(state)
             self._signs = Signs(self._evolution, state)

@@ -181,7 +181,10 @@ class CoupledModel:
         """As for any evolution."""
         with rejecting():
             interval = self.geometry.interval(state.space.geometry, t, dt, self.feedback(state))
-        return Plan(t, dt, interval, interval.error if interval else 0.0)
+        if interval is None:
+            return Plan(t, dt, None, 0.0, False)
+        is_sudden = any(interval.start.t < jump <= t for jump in self.geometry.jump_times())
+        return Plan(t, dt, interval, interval.error, is_sudden)
 
     def arrive(self, state: State, plan: Plan, start: float, end: float) -> State:
         """As for any evolution."""
@@ -258,7 +261,8 @@ class CoupledModel:
 
     def stops(self, start: float, end: float) -> Stops:
         """As for any evolution."""
-        return self._search.stops([*self._timed, *self.geometry.expressions()], start, end)
+        stops = self._search.stops([*self._timed, *self.geometry.expressions()], start, end)
+        return stops._replace(jumps=np.append(stops.jumps, self.geometry.jump_times()))
 
     def combine(self, state: State, levels: Sequence[Level], weights: Array) -> Level:
         """As for any evolution."""

@@ -98,6 +98,8 @@ class Field:
         if integer("degree", self.degree, 1) > 3:
             raise NotImplementedError(f"a field has the degree 1, 2 or 3, not {self.degree}")
         require_plain_arguments("diffusion", self.diffusion)
+        if isinstance(self.diffusion, Mapping):
+            raise TypeError("for a diffusivity in each cell of a tissue, use tissue.by_label(...)")
         is_number = isinstance(self.diffusion, numbers.Real) or not callable(self.diffusion)
         if is_number and not is_well_mixed(self):
             real("diffusion", self.diffusion, zero=True)

@@ -130,6 +130,8 @@ class TimeProblem:
     def u(self) -> dict[str, fem.Function]:
         """Each field on ``gamma.mesh``, zero off its cells. In motion each step makes new ones.
 
+        A well-mixed field has its one value on the whole mesh.
+
         A change to their values between steps is an event: the time stepping starts afresh from it.
         ``u.flux(name, edge="surface")`` is the flux out through an edge with a fixed value, as UFL.
         """

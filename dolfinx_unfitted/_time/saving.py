@@ -67,6 +67,7 @@ class TimeStorage(Storage):
         tables += [transport.table(levels, support) for transport, levels, support in by_block]
         header = {
             "t": state.t,
+            "shape_t": space.geometry.motion.t if space.geometry.motion else state.t,
             "h": gamma.h,
             "ages": [float(age) for age in state.history.ages],
             "band": [float(level) if np.isfinite(level) else None for level in space.geometry.band],
@@ -91,7 +92,7 @@ class TimeStorage(Storage):
         header, evolution = saved.header, self.simulation.evolution
         low, high = header["band"]
         band = -np.inf if low is None else low, np.inf if high is None else high
-        geometry = evolution.geometry.start(header["t"], band, saved)
+        geometry = evolution.geometry.start(header.get("shape_t", header["t"]), band, saved)
         vertex_columns(geometry.gamma, 0.0, saved)
         space = self.simulation.state.space
         if geometry is not space.geometry:

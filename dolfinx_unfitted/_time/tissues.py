@@ -9,6 +9,7 @@ from .._forms.integrals import REGION
 from .._forms.measures import CutMeasure, require_region
 from .._geometry.tissue import Tissue, level_set_of
 from .._motion.motion import is_formula
+from .._support.types import Data
 from .field import Field
 from .places import measure_from
 
@@ -24,16 +25,19 @@ def placed_in_tissue(fields: Mapping[str, Field], tissue: Tissue) -> dict[str, F
     """The fields, each with a measure as its place, and with no dict as its initial value."""
     placed = {}
     for name, field in fields.items():
-        initial = field.initial
         fixed = {edge: given_the_tissue(tissue, f) for edge, f in (field.fixed or {}).items()}
         placed[name] = dataclasses.replace(
             field,
             on=_place(name, field.on, tissue),
-            initial=tissue.by_label(initial) if isinstance(initial, Mapping) else initial,
+            initial=_by_label(tissue, field.initial),
             fixed=fixed or None,  # type: ignore[arg-type]
             velocity=given_the_tissue(tissue, field.velocity),  # type: ignore[arg-type]
         )
     return placed
+
+
+def _by_label(tissue: Tissue, given: Data | Mapping[int, float] | None) -> Data | None:
+    return tissue.by_label(given) if isinstance(given, Mapping) else given
 
 
 def _place(name: str, on: str | ufl.Measure | Callable, tissue: Tissue) -> ufl.Measure:

@@ -99,6 +99,10 @@ class Geometry(abc.ABC):
         """The UFL of the law of motion as it was last given, for the stimuli in it."""
         return []
 
+    def jump_times(self) -> Sequence[float]:
+        """Those at which parts of the shape appear or disappear."""
+        return ()
+
     def doubt(self, state: GeometryState) -> str:
         """Say so if the motion has made the shape too thin for the grid."""
         return ""

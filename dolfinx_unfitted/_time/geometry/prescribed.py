@@ -1,7 +1,7 @@
 """A surface that moves as the user prescribes, and the band meshes that it passes through."""
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -16,12 +16,13 @@ from ..._io.checkpoint_files import Saved
 from ..._meshes.band import mesh_between
 from ..._meshes.curving import curve_mesh
 from ..._meshes.grid import Grid
+from ..._meshes.source import source_of
 from ..._motion.checks import Boundary
 from ..._motion.motion import MotionState, Parts, StepInterval, is_formula, source_in_time, state_at
-from ..._motion.paths import Footprint, Move, Paths, follow
+from ..._motion.paths import Departed, Footprint, Move, Paths, follow
 from ..._support.inputs import level_values
 from ..._support.parallel import collective, reduce
-from ..._support.types import Array, PointFunction, TimeData
+from ..._support.types import Array, TimeData
 from .base import Band, Coverage, Feedback, Geometry, GeometryState
 
 #: The half-widths, in cells, of the bands that are tried in turn for the moved surface to land in.
@@ -55,27 +56,23 @@ class Followed(NamedTuple):
 def follow_in(gamma: LevelSet, interval: StepInterval) -> Followed:
     """Follow a level set through a step. Collective."""
     phi = interval.motion.phi
+    cell = cut_of(gamma).slope() * gamma.h
     is_film = False
     departed = None
     if is_formula(phi) and not interval.motion.by_itself:
         source = source_in_time(phi)
         is_film = len(source.frame_times) > 0
         if parts := source.departed(interval.start.t, interval.end.t):
-            departed = functools.partial(_is_nearer, parts, source.at(interval.end.t))
+            departed = Departed(parts, source.at(interval.start.t), 1e-6 * cell)
     move = Move(interval, follow(gamma, interval, departed), 0.0, True, is_film, departed)
-    return Followed(move, cut_of(gamma).slope() * gamma.h)
-
-
-def _is_nearer(one: PointFunction, other: Callable, x: Array) -> Array:
-    return level_values(one, x) < level_values(other, x)
+    return Followed(move, cell)
 
 
 def _joined(moves: dict[str, Move]) -> Move:
     """The move of several level sets, as a field in the bulk between them sees it."""
     fastest = max(moves.values(), key=lambda move: move.paths.travel)
-    departed = next((move.departed for move in moves.values() if move.departed), None)
     may_lose = any(move.may_lose for move in moves.values())
-    return fastest._replace(may_lose=may_lose, departed=departed, members=moves)
+    return fastest._replace(may_lose=may_lose, members=moves)
 
 
 class Prescribed(Geometry):
@@ -207,6 +204,10 @@ class Prescribed(Geometry):
 
     def _require_within(self, gamma: LevelSet, t: float) -> None:
         self._boundary.require_within(gamma, t)
+
+    def jump_times(self) -> Sequence[float]:
+        """As for any geometry."""
+        return () if self._motion.by_itself else source_of(self._motion.phi).jump_times
 
     def lost_shape(self, start: float, end: float) -> str:
         """A file's shape is looked at when the run starts, and a film's at each of its frames."""

@@ -121,7 +121,7 @@ def judge(
         return min(for_size, max(for_change, 0.5))
 
     ratios = errors[0] / allowed
-    shape_ratio = step.shape_error / tolerance.rtol
+    shape_ratio = step.plan.shape_error / tolerance.rtol
     accepted = max(ratios.max(initial=0.0), shape_ratio) <= 1 and state.travel <= 2 * TRAVEL
     most = MAX_GROWTH[order] if own == order else START_GROWTH
     factors = {order: min(factor_at(own, errors[0]), most)}

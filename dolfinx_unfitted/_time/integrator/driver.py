@@ -192,6 +192,8 @@ class Driver:
                 raise _shrunk(state.t, proposal, verdict.cause)
             if step is not None and verdict.accepted:
                 break
+        if step.plan.is_sudden and not end.is_jump:
+            return self._accepted(step, progress, dt, orders[0], 1)
         if end.is_jump:
             return self._accepted(step, progress, max(_AFTER_JUMP * proposal, first), orders[0], 1)
         return self._accepted(step, progress, proposal, order, orders[-1] + 1)
@@ -221,6 +223,8 @@ class Driver:
         known = np.maximum(before, _floors(progress, state.t, tolerance))
         # A field with no size to compare with, now or ahead, needs a short step.
         sizes = np.where(is_short & (known == 0), np.inf, np.maximum(known, after))
+        if step.plan.is_sudden:  # The fields jump with the shape, however short the step.
+            sizes[:] = np.inf
         return step, judge(evolution, step, order, orders, tolerance, sizes), progress
 
     def _foreseeing(

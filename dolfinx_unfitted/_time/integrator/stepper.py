@@ -52,12 +52,14 @@ class Plan(NamedTuple):
         dt: Its length.
         motion: Which only the evolution looks into.
         shape_error: Of a surface that moves by itself, relative to its size.
+        is_sudden: Whether parts of the shape appear or disappear in it.
     """
 
     t: float
     dt: float
     motion: Any
     shape_error: float
+    is_sudden: bool
 
 
 class Evolution(Protocol):
@@ -106,13 +108,13 @@ class Step(NamedTuple):
         state: At its end.
         past: The earlier levels there, from which its error can be estimated.
         order: That which it was taken at.
-        shape_error: That of the plan.
+        plan: Its plan.
     """
 
     state: State
     past: History[Any]
     order: int
-    shape_error: float
+    plan: Plan
 
 
 #: Takes a step from one level, at this order or near it. It gives the state and its ``past``.
@@ -133,11 +135,11 @@ def take_step(
     plan = evolution.plan(state, t, dt)
     try:
         if len(state.history) < order and evolution.names:
-            return Step(*starter(evolution, state, plan, order, accuracy), order, plan.shape_error)
-        return Step(*_bdf(evolution, state, plan, 0, 1, order, accuracy), order, plan.shape_error)
+            return Step(*starter(evolution, state, plan, order, accuracy), order, plan)
+        return Step(*_bdf(evolution, state, plan, 0, 1, order, accuracy), order, plan)
     except Overdrawn:
         # Only Euler's method keeps a fast decay from overshooting zero, whatever the step.
-        return Step(*_bdf(evolution, state, plan, 0, 1, 1, accuracy), 1, plan.shape_error)
+        return Step(*_bdf(evolution, state, plan, 0, 1, 1, accuracy), 1, plan)
 
 
 def _aged(evolution: Evolution, state: State, plan: Plan, start: float, end: float) -> State:

@@ -238,6 +238,10 @@ def _rim_of(measure: ufl.Measure, name: str) -> Edge:
             distance = ufl.conditional(is_nearer, distance, nearest)
         normal, nearest = outward, distance
     rim = dataclasses.replace(region, terms=tuple(terms)).with_cuts(lambda cut: cut)
+    if region.selection and len(region.selection.chosen) > 1:
+        if not set(region.cuts) <= set(region.selection.partition.cuts):
+            raise NotImplementedError(f"{name!r} has fixed values, so its cells cannot be clipped")
+        rim = dataclasses.replace(rim, selection=region.selection.boundary())
     return Edge(cut_measure(rim, None), normal)
 
 

@@ -30,7 +30,7 @@ from ..._motion.paths import Footprint, Move
 from ..._problems.inverse import solve_for
 from ..._problems.nodes import NodeSet
 from ..._problems.scalar_matrices import Multiple, ScalarMatrix
-from ..._support.parallel import reduce
+from ..._support.parallel import collective, reduce
 from ..._support.types import Array
 from ..bdf import History, combination
 from ..system.block import FieldBlock, Support
@@ -239,7 +239,7 @@ class Eulerian(Transport[EulerianLevel]):
         ]
         if old.block is not block:
             levels = self._fetched(old.block, levels)
-        levels = self._without_crumbs(levels, move)
+        levels = self._without_crumbs(self._without_departed(levels, move), move)
         in_bulk = self._in_bulk | _ever_in_bulk(levels)
         cells = self._cells_of(in_bulk, self._in_sheet | _ever_in_sheet(levels))
 
@@ -281,6 +281,15 @@ class Eulerian(Transport[EulerianLevel]):
         assert reduce(block.graph.comm, found[: block.owned].sum() - len(used)) == 0
         return [self.from_columns(columns) for columns in np.hsplit(rows[:, 2:], len(levels))]
 
+    def _without_departed(self, levels: list[EulerianLevel], move: Move) -> list[EulerianLevel]:
+        """Drop what was in the parts that a film drops, even if a neighbour takes their place."""
+        enclosure = self.block.enclosure
+        if enclosure is None or (departed := move.of(enclosure).departed) is None:
+            return levels
+        with collective(self.block.graph.comm):
+            kept = ~departed.have_bulk_at(cut_of(self.block.gamma).points())
+        return [self.from_columns(self.as_columns(level) * kept[:, None]) for level in levels]
+
     def _without_crumbs(self, levels: list[EulerianLevel], move: Move) -> list[EulerianLevel]:
         """Hand the loads of swept parts that no longer touch the bulk to it, or let them go."""
         block = self.block
@@ -302,7 +311,7 @@ class Eulerian(Transport[EulerianLevel]):
         loads = np.stack([level.loads for level in levels], axis=1)
         shares = shares_of_mass(block, loads[: block.owned]) * ~kept[: block.owned, None]
         share = reduce(cut.comm, shares.sum(axis=0))[None]
-        is_absorbed = move.departed is None and are_crumbs(block, share)[0]
+        is_absorbed = are_crumbs(block, share)[0]
         loaded = np.any([level.weights != 0 for level in levels], axis=0)
         extension = Extension(everywhere, kept, loaded, _REACH if is_absorbed else 0)
         lost = reduce(cut.comm, shares[~extension.reached[: block.owned]].sum(axis=0))

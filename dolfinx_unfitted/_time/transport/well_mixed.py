@@ -54,7 +54,7 @@ class WellMixed(Transport[MixedLevel]):
         if enclosure is None or (departed := move.of(enclosure).departed) is None:
             return 1.0
         with collective(self.nodes.comm):
-            stays = ~departed(cut_of(old.block.gamma).points())
+            stays = ~departed.have_bulk_at(cut_of(old.block.gamma).points())
         return old.support.total((old.support.weights * stays)[:, None])[0] / old.support.size
 
     def masses(self, level: MixedLevel, support: Support) -> Array:
