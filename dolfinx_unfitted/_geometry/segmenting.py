@@ -56,6 +56,13 @@ def segment(
         which = "every" if invert else "no"
         listed = _listed(values) + " and NaN" * unknown.any().item()
         raise ValueError(f"it is empty: {which} voxel has {rule}; its values are {listed}")
+    if inside.all() and (label is not None or threshold is not None):
+        given = f"threshold={threshold}" if label is None else f"label={label}"
+        warnings.warn(
+            f"{given} selects every voxel, so the shape is the image's box; choose it among the "
+            f"image's values, which are {_listed(values)}",
+            stacklevel=5,
+        )
     if not inside.all() and all(inside.take([0, -1], axis).all() for axis in range(inside.ndim)):
         warnings.warn(
             "the whole border of the image is inside, so the shape is its box with cavities; if "
