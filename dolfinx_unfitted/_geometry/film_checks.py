@@ -96,7 +96,7 @@ def _usurper(label: int, first: _Labels, second: _Labels) -> int:
     if second.overlap(label, place) >= _STILL_THERE:
         return 0
     there = second.image[tuple(place)]
-    others, counts = np.unique(there[(there != 0) & (there != label)], return_counts=True)
+    others, counts = np.unique(there[(there > 0) & (there != label)], return_counts=True)
     if not len(others):
         return 0
     other = int(others[counts.argmax()])

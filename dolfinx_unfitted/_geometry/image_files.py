@@ -2,7 +2,6 @@
 
 import gzip
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,19 +11,32 @@ import numpy.typing as npt
 
 from .._support.optional import optional
 from .._support.types import Array
-from .images import Image, require_held, require_room
+from .images import Image, require_held, require_room, voxel_sizes
+from .mrc_files import read_mrc
 from .parsing import parsing
-from .selecting import COLOUR, Choice, one_channel
+from .selecting import COLOUR, Choice, has_colour, one_channel, visible_channel
 from .tiff_files import count_tiff_frames, read_tiff, tiff_images
+from .zarr_files import count_zarr_frames, read_zarr
 
 if TYPE_CHECKING:
     from nibabel import Nifti1Image
+    from PIL.Image import Image as Picture
 
-#: Deflate compresses by this factor at the most.
-_PACKING = 1032
+#: The endings of the files that SimpleITK reads. Its arrays are (z, y, x), and ours (x, y, z).
+ITK_ENDINGS = (".mha", ".mhd", ".nrrd", ".nhdr")
+
+_PICKLED = (
+    "it holds Python objects, as Cellpose's _seg.npy does, and loading those can run any code; if "
+    "you trust it, load it yourself and pass the array, which for Cellpose is "
+    "np.load(path, allow_pickle=True).item()['masks'].T"
+)
+_SLICE_IN_SPACE = (
+    "it has fewer axes than the space that it lies in, as a slice of a volume does, and SimpleITK "
+    "reads no such NRRD file; load it with pynrrd, and pass nrrd.read(path)[0] with spacing="
+)
 
 
-def frame_count(source: Path | Array, ending: str) -> int:
+def frame_count(source: Path | Array, ending: str, choice: Choice) -> int:
     """The length of the axis of time, if the source is taken for a film."""
     if ending == ".npy":
         return len(np.atleast_1d(_mapped(source)))
@@ -33,7 +45,9 @@ def frame_count(source: Path | Array, ending: str) -> int:
         shape = _open_nifti(source).shape
         return shape[min(len(shape) - 1, 3)]
     if ending.startswith(".tif"):
-        return count_tiff_frames(source)
+        return count_tiff_frames(source, choice)
+    if ending == ".zarr":
+        return count_zarr_frames(source)
     raise ValueError("such a file is one frame; pass a list of them")
 
 
@@ -53,6 +67,8 @@ def read_frames(source: Path | Array, ending: str, choice: Choice, count: int) -
         # A compressed file that is opened anew is unpacked from its start.
         file = _open_nifti(source, keep_file_open=True)
         images = (_nifti(source, one, file) for one in choices)
+    elif ending == ".zarr":
+        images = (read_zarr(source, one) for one in choices)
     else:
         images = tiff_images(source, next(choices))
     for image in images:
@@ -66,34 +82,39 @@ def _checked(image: Image, ending: str, spacing: npt.ArrayLike | None) -> Image:
         raise ValueError(f"its values are of type {values.dtype}; they must be real numbers")
     if kept.sum() not in (2, 3):
         raise ValueError(f"its shape is {values.shape}; it must be a 2D or a 3D image")
-    sizes = np.array(image.spacing if spacing is None else spacing, np.float64)
+    # The reader of TIFF has taken the user's spacing, since its origin depends on it.
+    is_own = spacing is None or IMAGE_READERS[ending] is read_tiff
+    sizes = np.array(image.spacing if is_own else spacing, np.float64)
     if sizes.shape == kept.shape:
         sizes = sizes[kept]
-    elif IMAGE_READERS[ending] is read_tiff and sizes.shape == (3,) and values.ndim == 2:
-        sizes = sizes[1:]
-    if sizes.shape not in ((), (kept.sum(),)) or not (np.isfinite(sizes) & (sizes > 0)).all():
-        raise ValueError(
-            f"the voxel size {sizes.tolist()} is not {kept.sum()} positive numbers; pass spacing="
-        )
-    axes, origin = image.axes[:, kept], image.origin
+    sizes = voxel_sizes(sizes, int(kept.sum()))
+    axes = image.axes[:, kept]
+    origin = image.origin
     if kept.sum() == 2:
-        # The two coordinates that the slice runs along, or else its own.
-        rows = np.sort(np.argsort(-(axes**2).sum(axis=1))[:2])
-        aligned = np.allclose(axes[rows].T @ axes[rows], np.eye(2))
-        axes, origin = (axes[rows], origin[rows]) if aligned else (np.eye(2), np.zeros(2))
-    return Image(values.squeeze(), np.broadcast_to(sizes, int(kept.sum())), axes, origin)
+        axes, origin = _in_plane(axes, origin)
+    return Image(values.squeeze(), sizes, axes, origin, image.stored_shape)
+
+
+def _in_plane(axes: Array, origin: Array) -> tuple[Array, Array]:
+    """The axes and origin of a slice, in the two coordinates that it runs along or else its own."""
+    rows = np.sort(np.argsort(-(axes**2).sum(axis=1))[:2])
+    metric = axes.T @ axes
+    if np.allclose(axes[rows].T @ axes[rows], metric):
+        return axes[rows], origin[rows]
+    return np.linalg.cholesky(metric).T, np.zeros(2)
 
 
 def _mapped(source: Path | Array) -> Array:
     if isinstance(source, np.ndarray):
         return source
-    with parsing("NumPy"):
-        # Mapping allocates nothing, and fails if the header claims more than the file holds.
+    with parsing("NumPy", {"Python objects": _PICKLED}):
+        # Mapping allocates nothing, never unpickles, and fails if the file is too short.
         return np.lib.format.open_memmap(source, "r")
 
 
 def _array(source: Path | Array, choice: Choice, mapped: Array | None = None) -> Image:
     values = _mapped(source) if mapped is None else mapped
+    stored_shape = values.shape
     if choice.frame is not None:
         values = values[choice.frame]
     long = np.flatnonzero(np.array(values.shape) > 1)
@@ -107,11 +128,15 @@ def _array(source: Path | Array, choice: Choice, mapped: Array | None = None) ->
     shape = values.shape if axis is None else tuple(np.delete(values.shape, axis).tolist())
     require_room(source if isinstance(source, Path) else "array", shape)
     is_rgb = axis == values.ndim - 1 and values.shape[-1] in (3, 4) and values.max() == 255
-    values = one_channel(values, axis, choice.channel, is_rgb)
+    alpha = values[..., 3] if is_rgb and values.shape[-1] == 4 else None
+    values = one_channel(values, axis, choice, is_rgb)
+    # An array does not say that its fourth channel is an opacity, so a chosen one is left as it is.
+    if alpha is not None and choice.channel is None and alpha.min() == 0 < alpha.max():
+        values = np.where(alpha > 0, values, np.nan)
     axes = np.eye(values.ndim)[np.array(values.shape) > 1] if values.ndim else np.eye(0)
     if np.ma.is_masked(values):
         values = np.ma.filled(values.astype(np.float64), np.nan)
-    return Image(np.array(values), np.ones(values.ndim), axes, np.zeros(len(axes)))
+    return Image(np.array(values), np.ones(values.ndim), axes, np.zeros(len(axes)), stored_shape)
 
 
 def _open_nifti(path: Path, keep_file_open: bool = False) -> "Nifti1Image":
@@ -123,9 +148,9 @@ def _open_nifti(path: Path, keep_file_open: bool = False) -> "Nifti1Image":
 def _nifti(path: Path, choice: Choice, opened: "Nifti1Image | None" = None) -> Image:
     file = _open_nifti(path) if opened is None else opened
     shape, dtype = tuple(map(int, file.shape)), file.get_data_dtype()
-    packing = _PACKING if path.suffix.lower() == ".gz" else 1
+    is_packed = path.suffix.lower() == ".gz"
     stored = getattr(file.dataobj, "offset", 0) + math.prod(shape) * dtype.itemsize
-    require_held(path, stored / packing)
+    require_held(path, stored)
     part: tuple[slice | int, ...] = ()
     if choice.frame is not None:
         axis = min(len(shape) - 1, 3)
@@ -135,12 +160,12 @@ def _nifti(path: Path, choice: Choice, opened: "Nifti1Image | None" = None) -> I
         raise ValueError(COLOUR)
     with parsing("NIfTI"):
         values = np.ascontiguousarray(file.dataobj[part])
-        if packing > 1 and not choice.frame:  # nibabel stops before the checksum at the end.
+        if is_packed and not choice.frame:  # nibabel stops before the checksum at the end.
             with gzip.open(path) as stream:
                 while stream.read(2**24):
                     pass
     values = (values.view(np.uint8) if dtype.names else values).reshape(*(*shape, 1, 1)[:3], -1)
-    values = one_channel(values, 3, choice.channel, bool(dtype.names))
+    values = one_channel(values, 3, choice, bool(dtype.names))
     # Whole numbers that were scaled to fill an integer type come back half a step off.
     step = abs(getattr(file.dataobj, "slope", 1.0))
     if dtype.kind in "iu" and step < 0.25 and abs(values - np.rint(values)).max() < 0.51 * step:
@@ -148,10 +173,10 @@ def _nifti(path: Path, choice: Choice, opened: "Nifti1Image | None" = None) -> I
     header, affine = file.header, file.affine
     if not (header["qform_code"] or header["sform_code"]):  # nibabel would flip and centre it.
         affine = np.diag([*header["pixdim"][1:4], 1.0])
-    return _placed(values, affine[:3, :3], affine[:3, 3])
+    return _placed(values, affine[:3, :3], affine[:3, 3], file.shape)
 
 
-def _placed(values: Array, matrix: Array, origin: Array) -> Image:
+def _placed(values: Array, matrix: Array, origin: Array, stored_shape: tuple[int, ...]) -> Image:
     """The image whose steps from voxel to voxel are the columns of a matrix."""
     sizes = np.linalg.norm(matrix, axis=0)
     axes = matrix / np.where(sizes > 0, sizes, 1)
@@ -159,7 +184,9 @@ def _placed(values: Array, matrix: Array, origin: Array) -> Image:
         raise ValueError("its affine map is singular, or nearly; resample it onto a regular grid")
     left, stretches, right = np.linalg.svd(axes)
     # A header holds a rotation in single precision.
-    return Image(values, sizes, left @ right if np.ptp(stretches) < 1e-3 else axes, origin)
+    if np.ptp(stretches) < 1e-3:
+        axes = left @ right
+    return Image(values, sizes, axes, origin, stored_shape)
 
 
 def _by_itk(path: Path, choice: Choice) -> Image:
@@ -168,7 +195,7 @@ def _by_itk(path: Path, choice: Choice) -> Image:
     kind, reader = "NRRD" if path.suffix.lower().startswith(".n") else "MHA", itk.ImageFileReader()
     reader.SetFileName(str(path))
     reader.SetImageIO("NrrdImageIO" if kind == "NRRD" else "MetaImageIO")
-    with parsing(kind):
+    with parsing(kind, {"number of domain axes": _SLICE_IN_SPACE}):
         reader.ReadImageInformation()
     if (dim := reader.GetDimension()) > 3:
         raise ValueError(f"it has {dim} axes; save each frame in a file, and pass a list of them")
@@ -176,47 +203,48 @@ def _by_itk(path: Path, choice: Choice) -> Image:
     with parsing(kind):
         image = reader.Execute()
     values = itk.GetArrayFromImage(image).reshape(*image.GetSize()[::-1], -1).T
-    values = one_channel(values, 0, choice.channel, values.dtype == np.uint8 and len(values) > 2)
+    values = one_channel(values, 0, choice, values.dtype == np.uint8 and len(values) > 2)
     matrix = np.reshape(image.GetDirection(), (dim, dim)) * image.GetSpacing()
-    return _placed(values, matrix, np.array(image.GetOrigin()))
-
-
-def _mrc(path: Path, choice: Choice) -> Image:
-    mrcfile = optional("mrcfile", "reading MRC")
-    # Mapping allocates nothing, and fails if the header claims more than the file holds.
-    with parsing("MRC"), warnings.catch_warnings(action="ignore"), mrcfile.mmap(path) as file:
-        header, sizes = file.header, np.array(file.voxel_size.item())
-        require_room(path, file.data.shape)
-        values = np.array(file.data, ndmin=3)
-    if values.ndim > 3:
-        raise ValueError("it is a stack of volumes; save one of them")
-    # The header says along which of x, y and z the sections, the rows and the columns run.
-    along = np.array([header.maps, header.mapr, header.mapc]) - 1
-    along = along if sorted(along) == [0, 1, 2] else np.array([2, 1, 0])
-    axes, sizes = np.eye(3)[:, along], np.where(sizes > 0, sizes, 1.0)
-    origin = np.array(header.origin.item())
-    if not origin.any():
-        origin = sizes * (axes @ [header.nzstart, header.nystart, header.nxstart])
-    return Image(one_channel(values, None, choice.channel, False), sizes[along], axes, origin)
+    return _placed(values, matrix, np.array(image.GetOrigin()), image.GetSize()[::-1])
 
 
 def _png(path: Path, choice: Choice) -> Image:
     pillow = optional("PIL.Image", "reading PNG")
     with parsing("PNG"), pillow.open(path, formats=["PNG"]) as file:
         require_room(path, file.size)
-        values = np.atleast_3d(file)
-        # The indices of a palette are labels, unless it only holds greys.
-        if file.mode == "P" and not np.ptp(colours := np.array(file.convert("RGB")), axis=2).any():
-            values = colours
-    values = one_channel(values, 2, choice.channel, True)
+        values = _from_palette(file, choice) if file.mode == "P" else _with_opacity(file)
+    if values.shape[2] in (2, 4):
+        values = visible_channel(values, choice)
+    else:
+        values = one_channel(values, 2, choice, True)
     return Image(values, np.ones(2), np.eye(2)[::-1], np.zeros(2))
+
+
+def _from_palette(file: "Picture", choice: Choice) -> Array:
+    """The indices as labels, unless the palette only holds greys or a colour is asked for."""
+    rgba = np.array(file.convert("RGBA"))
+    is_grey = not np.ptp(rgba[..., :3], axis=2).any()
+    if is_grey or has_colour(np.moveaxis(rgba, 2, 0), choice.label).any():
+        return rgba
+    return np.dstack([np.array(file), rgba[..., 3]])
+
+
+def _with_opacity(file: "Picture") -> Array:
+    """The channels, and one of opacity if the file names a colour as transparent."""
+    values = np.atleast_3d(np.array(file))
+    if "transparency" not in file.info:
+        return values
+    transparent = np.array(file.info["transparency"]).astype(values.dtype)
+    is_shown = (values != transparent).any(axis=2)
+    return np.dstack([values, is_shown.astype(np.uint8)])
 
 
 IMAGE_READERS: dict[str, Callable[..., Image]] = {
     **dict.fromkeys((".tif", ".tiff"), read_tiff),
     **dict.fromkeys((".nii", ".nii.gz"), _nifti),
-    **dict.fromkeys((".mha", ".mhd", ".nrrd", ".nhdr"), _by_itk),
-    **dict.fromkeys((".mrc", ".rec", ".map"), _mrc),
+    **dict.fromkeys(ITK_ENDINGS, _by_itk),
+    **dict.fromkeys((".mrc", ".rec", ".map", ".mrc.gz", ".rec.gz", ".map.gz"), read_mrc),
+    ".zarr": read_zarr,
     ".png": _png,
     ".npy": _array,
 }

@@ -12,8 +12,8 @@ from .._support.types import Array
 from .image_files import IMAGE_READERS, read_image
 from .images import Image
 from .placing import ImageSource, Lattice
-from .reading import _located, _naming
 from .selecting import Choice, Coloured
+from .sources import locate, named_in_errors
 
 Colour = tuple[int, int, int]
 
@@ -73,8 +73,8 @@ def read_labels(
     """
     if not isinstance(source, str | os.PathLike | np.ndarray):
         raise TypeError(f"expected the path of an image or an array, not {type(source).__name__}")
-    with _naming(source):
-        place, ending = _located(source)
+    with named_in_errors(source):
+        place, ending = locate(source)
         if ending not in IMAGE_READERS:
             raise ValueError(f"a mesh has no labels; use one of {', '.join(IMAGE_READERS)}")
         colours: dict[Colour, int] = {}
@@ -89,7 +89,9 @@ def _by_colour(
     place: Path | Array, ending: str, spacing: npt.ArrayLike | None
 ) -> tuple[Image, dict[Colour, int]]:
     planes = [read_image(place, ending, Choice(spacing, channel, None)) for channel in range(3)]
-    codes = np.ravel_multi_index([plane.values for plane in planes], (256,) * 3)
+    # Transparent pixels are NaN, and belong to the background.
+    rgb = np.nan_to_num([plane.values for plane in planes]).astype(np.uint8)
+    codes = np.ravel_multi_index(tuple(rgb), (256,) * 3)
     used = np.union1d(codes, 0)
     triples = np.transpose(np.unravel_index(used, (256,) * 3)).tolist()
     colours = {(red, green, blue): k for k, (red, green, blue) in enumerate(triples)}

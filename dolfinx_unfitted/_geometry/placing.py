@@ -1,22 +1,17 @@
 """An image's voxels in space, and the array in which the user's own programs hold them."""
 
 import os
-from pathlib import Path
 
 import numpy as np
 import numpy.typing as npt
 
-from .._support.optional import optional
 from .._support.types import Array
-from .image_files import IMAGE_READERS, read_image
+from .image_files import IMAGE_READERS, ITK_ENDINGS, read_image
 from .images import Image
-from .reading import _located, _naming
 from .selecting import Choice
+from .sources import locate, named_in_errors
 
 ImageSource = str | os.PathLike[str] | Array
-
-#: The endings of the files that SimpleITK reads. Its arrays are (z, y, x), and ours (x, y, z).
-_ITK = (".mha", ".mhd", ".nrrd", ".nhdr")
 
 
 def placed_image(
@@ -27,8 +22,8 @@ def placed_image(
         raise TypeError(
             f"{name} must be the path of an image or a NumPy array, not {type(source).__name__}"
         )
-    with _naming(source):
-        place, ending = _located(source)
+    with named_in_errors(source):
+        place, ending = locate(source)
         if ending not in IMAGE_READERS:
             raise ValueError(f"a mesh has no voxels; use one of {', '.join(IMAGE_READERS)}")
         return read_image(place, ending, Choice(spacing, channel, None))
@@ -39,35 +34,12 @@ def as_loaded(source: ImageSource, image: Image) -> tuple[Image, tuple[int, ...]
 
     The shape has the axes of length one too, unless the source has several channels.
     """
-    place, ending = _located(source)
-    if ending in _ITK:
+    _, ending = locate(source)
+    stored = image.stored_shape
+    if ending in ITK_ENDINGS:
         image = Image(image.values.T, image.spacing[::-1], image.axes[:, ::-1], image.origin)
-    stored = _stored_shape(place, ending)
     is_same = tuple(n for n in stored if n > 1) == image.values.shape
     return image, stored if is_same else image.values.shape
-
-
-def _stored_shape(place: Path | Array, ending: str) -> tuple[int, ...]:
-    """From the header. A PNG file has no spare axes, so it gives none."""
-    if isinstance(place, np.ndarray):
-        return place.shape
-    if ending == ".npy":
-        return np.load(place, mmap_mode="r").shape
-    if ending.startswith(".nii"):
-        return optional("nibabel", "reading NIfTI").load(place).shape
-    if ending.startswith(".tif"):
-        with optional("tifffile", "reading TIFF").TiffFile(place) as file:
-            return file.series[0].shape
-    if ending in _ITK:
-        reader = optional("SimpleITK", "reading MHA and NRRD").ImageFileReader()
-        reader.SetFileName(str(place))
-        reader.SetImageIO("NrrdImageIO" if ending.startswith(".n") else "MetaImageIO")
-        reader.ReadImageInformation()
-        return reader.GetSize()[::-1]
-    if ending in (".mrc", ".rec", ".map"):
-        with optional("mrcfile", "reading MRC").mmap(place) as file:
-            return file.data.shape
-    return ()
 
 
 class Lattice:

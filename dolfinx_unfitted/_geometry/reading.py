@@ -1,6 +1,5 @@
 """Level sets from files."""
 
-import contextlib
 import os
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -17,7 +16,7 @@ from .films import Film, Frame, frame_times
 from .image_files import IMAGE_READERS, frame_count, read_frames, read_image
 from .images import Image
 from .mesh_distance import MeshDistance
-from .mesh_files import MESH_READERS, read_polygons
+from .mesh_files import read_polygons
 from .parts import (
     Still,
     mesh_parts,
@@ -29,9 +28,8 @@ from .polygons import triangles_of
 from .repair import Closed, closed_surface
 from .segmenting import segment
 from .selecting import Choice
+from .sources import Source, locate, named_in_errors
 from .voxel_distance import VoxelDistance
-
-Source = str | os.PathLike[str] | Array
 
 
 def read_level_set(
@@ -56,10 +54,11 @@ def read_level_set(
         path: A surface mesh or a 2D or 3D image, in any format that the manual lists; an array; or
             a mesh of PyVista, trimesh or meshio. A volume mesh gives its boundary. With ``times``,
             a list of these, or one image with an axis of time.
-        label: In an image with several labels, the one that is inside, or a list of them.
+        label: In an image with several labels, the one that is inside, or a list of them. In a
+            colour image, its ``(red, green, blue)``.
         spacing: The size of a voxel, in place of the file's: one number, or one for each axis of
-            the stored array. That is ``(z, y, x)`` for TIFF, MRC and PNG, whose columns are x, and
-            ``(x, y, z)`` for the others.
+            the stored array. That is ``(z, y, x)`` for TIFF, OME-Zarr, MRC and PNG, whose columns
+            are x, and ``(x, y, z)`` for the others.
         threshold: In a grey image, the value above which a voxel is inside.
         invert: In an image, take the other voxels: a dark object, or the negative part of a saved
             level set with ``threshold=0``.
@@ -113,34 +112,12 @@ class _Options(NamedTuple):
     min_size: float = 0.0
 
 
-@contextlib.contextmanager
-def _naming(what: object) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        name = what if isinstance(what, str | os.PathLike) else f"the {type(what).__name__}"
-        raise ValueError(f"{name}: {error}") from error.__cause__
-
-
 def _is_single(source: object) -> TypeGuard[Source]:
     return isinstance(source, str | os.PathLike | np.ndarray) or is_dataset(source)
 
 
-def _located(source: Source) -> tuple[Path | Array, str]:
-    """A source, and the ending that tells its format."""
-    if isinstance(source, np.ndarray):
-        return source, ".npy"
-    path, endings = Path(source), (*MESH_READERS, *IMAGE_READERS)
-    ending = next((e for e in endings if path.name.lower().endswith(e)), None)
-    if ending is None:
-        raise ValueError(f"unknown ending {path.suffix!r}; use one of {', '.join(endings)}")
-    if path.stat().st_size == 0:
-        raise ValueError("the file is empty; export it again")
-    return path, ending
-
-
 def _still(source: Source, options: _Options) -> Still:
-    with _naming(source):
+    with named_in_errors(source):
         content = _content(source, options)
         if isinstance(content, Image):
             return VoxelDistance(_inside(content, options), content)
@@ -149,7 +126,7 @@ def _still(source: Source, options: _Options) -> Still:
 
 def _content(source: Source, options: _Options) -> Image | Closed:
     """The image in a source, or its surface mesh without the small parts."""
-    place, ending = (None, "") if is_dataset(source) else _located(source)
+    place, ending = (None, "") if is_dataset(source) else locate(source)
     if place is not None and ending in IMAGE_READERS:
         return read_image(place, ending, _choice(options))
     for_images = options.label, options.spacing, options.threshold, options.channel
@@ -163,7 +140,8 @@ def _content(source: Source, options: _Options) -> Image | Closed:
 def _choice(options: _Options) -> Choice:
     if options.close:
         raise ValueError("close is for surface meshes; an image's shape is always closed")
-    return Choice(options.spacing, options.channel, None)
+    is_mask = options.label is None and options.threshold is None
+    return Choice(options.spacing, options.channel, None, options.label, is_mask)
 
 
 def _inside(image: Image, options: _Options) -> Array:
@@ -175,11 +153,11 @@ def _inside(image: Image, options: _Options) -> Array:
 def _film(source: Source | Sequence[Source], times: npt.ArrayLike, options: _Options) -> Film:
     contents: Iterator[Image | Closed]
     if _is_single(source):
-        with _naming(source):
-            count = 1 if is_dataset(source) else frame_count(*_located(source))
+        with named_in_errors(source):
+            count = 1 if is_dataset(source) else frame_count(*locate(source), _choice(options))
         found = frame_times(times, count)
-        with _naming(source):
-            contents = read_frames(*_located(source), _choice(options), count)
+        with named_in_errors(source):
+            contents = read_frames(*locate(source), _choice(options), count)
         sources = [source] * count
     else:
         sources = list(source)  # type: ignore[arg-type]
@@ -188,7 +166,7 @@ def _film(source: Source | Sequence[Source], times: npt.ArrayLike, options: _Opt
     checks = FilmChecks(None if options.invert else options.label)
 
     def read(index: int) -> Frame:
-        with _naming(f"frame {index}"), _naming(sources[index]):
+        with named_in_errors(f"frame {index}"), named_in_errors(sources[index]):
             content = next(contents)
             if not isinstance(content, Image):
                 return Frame(mesh_parts(content), "a surface mesh")

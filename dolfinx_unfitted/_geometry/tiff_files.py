@@ -1,16 +1,12 @@
-"""TIFF stacks, with the axes and voxel sizes that microscopes and ImageJ record."""
+"""TIFF stacks and films: which of tifffile's axes are space, channels and time."""
 
 import contextlib
 import itertools
 import logging
 import logging.handlers
 import math
-import re
-import unicodedata
-import warnings
 from collections.abc import Generator, Iterator, Sequence
 from pathlib import Path
-from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -20,19 +16,14 @@ from .._support.optional import optional
 from .._support.types import Array
 from .images import Image, require_held, require_room
 from .parsing import parsing
-from .selecting import COLOUR, Choice, one_channel
+from .selecting import COLOUR, Choice, one_channel, visible_channel
+from .tiff_metadata import calibrated, placement
 
 if TYPE_CHECKING:
     from tifffile import TiffFile, TiffPageSeries
 
-_METRES = {
-    **{"pm": 1e-12, "nm": 1e-9, "mm": 1e-3, "cm": 1e-2, "m": 1.0, "inch": 0.0254, "in": 0.0254},
-    **dict.fromkeys(("å", "angstrom"), 1e-10),
-    **dict.fromkeys(("μm", "um", "micron", "microns", "micrometer", "micrometre"), 1e-6),
-}
-
-#: The values of the tag ResolutionUnit.
-_TAGGED = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
+#: The values of the tag ExtraSamples that mean an opacity.
+_ALPHA = {1, 2}
 
 
 @contextlib.contextmanager
@@ -52,27 +43,47 @@ def _strictly() -> Iterator[None]:
         log.removeHandler(seen)
 
 
-def _time_axis(names: str, shape: tuple[int, ...]) -> int:
+def _time_axis(names: str, shape: tuple[int, ...], choice: Choice) -> int:
     """That named T; or else the first, as many programs save a film as a plain stack."""
-    # tifffile calls an unnamed third axis C. Real channels are few.
-    long = [i for i, n in enumerate(shape) if n > (4 if names[i] == "C" else 1)]
-    long = [i for i in long if names[i] not in "XYS"]
-    if not long:
+    # The samples of a pixel are its colours if they come last.
+    letters = names.removesuffix("S")
+    stacked = [i for i, name in enumerate(letters) if shape[i] > 1 and name not in "XY"]
+    # tifffile calls an unnamed third axis C, or S if it has three or four entries.
+    few = [i for i in stacked if names[i] == "S" or (names[i] == "C" and shape[i] <= 4)]
+    candidates = [i for i in stacked if i not in few]
+    if choice.channel is None:
+        candidates += few
+    if not candidates:
         raise ValueError("it has one frame; leave out times=")
-    return next((i for i in long if names[i] == "T"), long[0])
+    return next((i for i in candidates if names[i] == "T"), candidates[0])
 
 
-def count_tiff_frames(path: Path) -> int:
+def count_tiff_frames(path: Path, choice: Choice) -> int:
     """The length of the axis of time."""
     with _strictly(), optional("tifffile", "reading TIFF").TiffFile(path) as file:
         series = _images(file)
-        names, shape = "Q" + series[0].axes, (len(series), *series[0].shape)
-    return shape[_time_axis(names, shape)]
+    names, shape = _axes(series)
+    return shape[_time_axis(names, shape, choice)]
+
+
+def _axes(series: "Sequence[TiffPageSeries]") -> tuple[str, tuple[int, ...]]:
+    """Their letters and lengths. A stack that was written piece by piece has a series for each."""
+    return "Q" + series[0].axes, (len(series), *series[0].shape)
 
 
 def _images(file: "TiffFile") -> "list[TiffPageSeries]":
     """All but the thumbnails."""
     return [part for part in file.series if not part.keyframe.is_reduced] or list(file.series)
+
+
+def _require_all_bytes(path: Path, file: "TiffFile", series: "Sequence[TiffPageSeries]") -> None:
+    """tifffile allocates what the header claims before it reads."""
+    with _strictly():
+        claimed = max(max(np.add(page.dataoffsets, page.databytecounts)) for page in file.pages)
+        first = file.pages.first
+        if first.compression == 1 and first.bitspersample >= 8:
+            claimed = max(claimed, sum(part.nbytes for part in series if not part.is_multifile))
+    require_held(path, claimed)
 
 
 def _require_all_planes(series: "Sequence[TiffPageSeries]", listed: int) -> None:
@@ -88,8 +99,11 @@ def _require_all_planes(series: "Sequence[TiffPageSeries]", listed: int) -> None
         )
 
 
-def _frames(path: Path, series: "Sequence[TiffPageSeries]", axis: int) -> Iterator[Array]:
+def _frames(path: Path, series: "Sequence[TiffPageSeries]", axis: int | None) -> Iterator[Array]:
     """Each frame in turn. Only that one is in memory, unless a page holds several."""
+    if axis is None:
+        yield np.array([part.asarray() for part in series])
+        return
     if axis == 0:
         yield from (part.asarray() for part in series)
         return
@@ -124,67 +138,42 @@ def read_tiff(path: Path, choice: Choice) -> Image:
 def tiff_images(path: Path, choice: Choice) -> Generator[Image, None, None]:
     """The image; or the chosen frame and all after it, for which the file is parsed only once."""
     tifffile = optional("tifffile", "reading TIFF")
-    spacing, channel, frame = choice
     with contextlib.ExitStack() as stack:
         with _strictly():
             file = stack.enter_context(tifffile.TiffFile(path))
-            listed = (file.imagej_metadata or {}).get("images", 0)
-            series, page = _images(file), file.pages.first
-            ends = (max(np.add(p.dataoffsets, p.databytecounts)) for p in file.pages)
-            plain = page.compression == 1 and page.bitspersample >= 8
-            claimed = max(*ends, plain * sum(s.nbytes for s in series if not s.is_multifile))
-        # A stack that was written slice by slice, or frame by frame, has a series for each.
-        most = 2 if frame is None else 3
+            series = _images(file)
+        most = 2 if choice.frame is None else 3
         if len({part.shape for part in series}) > 1 or (series[1:] and series[0].ndim > most):
             raise ValueError(f"it holds {len(series)} separate images; save one of them")
-        letters, shape = "Q" + series[0].axes, (len(series), *series[0].shape)
-        if frame is not None:
-            axis = _time_axis(letters, shape)
-            shape = (*shape[:axis], 1, *shape[axis + 1 :])
-        axes = [(name, n) for name, n in zip(letters, shape) if n > 1]
+        _require_all_bytes(path, file, series)
+        letters, shape = _axes(series)
+        time = None if choice.frame is None else _time_axis(letters, shape, choice)
+        axes = [(letters[i], n) for i, n in enumerate(shape) if n > 1 and i != time]
         colours = _channel_axis(axes, choice)
-        spatial = [name for i, (name, _) in enumerate(axes) if i != colours]
-        if len(spatial) > 3 or ("T" in spatial and not choice.is_stack):
+        spatial = [axis for i, axis in enumerate(axes) if i != colours]
+        names = [name for name, _ in spatial]
+        if len(names) > 3 or ("T" in names and not choice.is_stack):
             raise ValueError(f"its axes are {series[0].axes} {series[0].shape}, so {COLOUR}")
-        require_held(path, claimed)
-        require_room(path, tuple(n for i, (_, n) in enumerate(axes) if i != colours))
-        _require_all_planes(series, listed)
-        with _strictly():
-            stated = _voxel_size(tifffile, file) if spacing is None else None
-        steps, directions = _placement(spatial, stated)
+        require_room(path, tuple(n for _, n in spatial))
+        _require_all_planes(series, (file.imagej_metadata or {}).get("images", 0))
+        place = placement(file, names, choice.spacing)
         is_rgb = colours is not None and axes[colours][0] == "S"
-        arrays: Iterator[Array]
-        if frame is None:
-            with _strictly():
-                arrays = iter([np.array([part.asarray() for part in series])])
-        else:
-            arrays = itertools.islice(_frames(path, series, axis), frame, None)
+        # tifffile marks any fourth sample as opacity, so a channel that is chosen is read as it is.
+        is_alpha = not _ALPHA.isdisjoint(file.pages.first.extrasamples) and choice.channel is None
+        arrays = itertools.islice(_frames(path, series, time), choice.frame, None)
         while True:
             with _strictly():
                 values = next(arrays, None)
             if values is None:
                 return
-            values = one_channel(values.squeeze(), colours, channel, is_rgb)
-            yield Image(values, steps, directions, np.zeros(values.ndim))
-
-
-def _placement(
-    spatial: list[str], stated: tuple[dict[str, float], dict[str, str]] | None
-) -> tuple[Array, Array]:
-    """The voxels' size along the axes of these names, and their directions."""
-    sizes = dict.fromkeys("XYZ", 1.0) if stated is None else _in_one_unit(*stated)
-    dim = len(spatial)
-    names = [name if name in "XY" else "Z" for name in spatial]
-    if len(set(names)) != dim:
-        names = list("ZYX")[3 - dim :]
-    if "Z" in names and "Z" not in sizes and set(sizes.values()) != {1}:
-        warnings.warn(
-            f"the TIFF file gives a pixel size of {sizes['X']:.4g} by {sizes['Y']:.4g} but no "
-            f"distance between slices, so {sizes['X']:.4g} is used; pass spacing=(z, y, x)",
-            stacklevel=7,
-        )
-    steps = np.array([sizes.get(name, sizes["X"]) for name in names])
-    return steps, np.eye(dim)[np.argsort(names)]
+            if is_alpha and is_rgb and letters.endswith("S"):
+                values = visible_channel(values.squeeze(), choice)
+            else:
+                values = one_channel(values.squeeze(), colours, choice, is_rgb)
+            # A mask may have kept the calibration of the image that it was made from.
+            if not (choice.is_mask and values.min() == 0):
+                values = calibrated(file, values)
+            yield Image(values, *place, series[0].shape)
 
 
 def _channel_axis(axes: list[tuple[str, int]], choice: Choice) -> int | None:
@@ -197,45 +186,3 @@ def _channel_axis(axes: list[tuple[str, int]], choice: Choice) -> int | None:
     name, count = axes[named[-1]]
     is_sure = len(axes) > 3 or choice.channel is not None
     return named[-1] if is_sure or (not choice.is_stack and (name == "S" or count <= 4)) else None
-
-
-def _voxel_size(tifffile: ModuleType, file: "TiffFile") -> tuple[dict[str, float], dict[str, str]]:
-    """Sizes and their units by axis, from OME's or ImageJ's metadata or from the resolution."""
-    page = file.pages.first
-    sizes = {axis: 1 / (value or 1) for axis, value in zip("XY", page.resolution)}
-    units = dict.fromkeys("XYZ", "um")
-    if file.is_ome:
-        image = tifffile.xml2dict(file.ome_metadata)["OME"]["Image"]
-        pixels = (image[0] if isinstance(image, list) else image)["Pixels"]
-        sizes |= {a: pixels[f"PhysicalSize{a}"] for a in "XYZ" if f"PhysicalSize{a}" in pixels}
-        units = {a: pixels.get(f"PhysicalSize{a}Unit", "um") for a in "XYZ"}
-    elif metadata := file.imagej_metadata or (file.shaped_metadata or [None])[0]:
-        # ImageJ leaves out a spacing of one.
-        if file.is_imagej or isinstance(metadata.get("spacing"), int | float):
-            sizes["Z"] = abs(metadata.get("spacing", 1.0))
-        units = {a: metadata.get(f"{a.lower()}unit", metadata.get("unit", "")) for a in "XYZ"}
-        # The tag has the unit of the resolution, unless a writer has just left it at inches.
-        tagged = _TAGGED.get(page.tags.valueof("ResolutionUnit"))
-        if tagged and _metres(units["X"]):
-            factors = {a: _METRES[tagged] / _metres(units["X"]) for a in "XY"}
-            is_meant = "Z" in sizes and sizes["X"] * np.sqrt(factors["X"]) < sizes["Z"]
-            if tagged != "inch" or is_meant:
-                sizes |= {a: sizes[a] * factors[a] for a in "XY"}
-    return sizes, units
-
-
-def _metres(unit: str) -> float:
-    """Zero if the unit is not known. ImageJ escapes letters beyond ASCII."""
-    letters = re.sub(r"\\u([0-9a-fA-F]{4})", lambda code: chr(int(code[1], 16)), str(unit))
-    return _METRES.get(unicodedata.normalize("NFKC", letters).lower(), 0.0)
-
-
-def _in_one_unit(sizes: dict[str, float], units: dict[str, str]) -> dict[str, float]:
-    """That of x."""
-    others = [axis for axis in sizes if units[axis] != units["X"]]
-    if others and not all(_metres(units[axis]) for axis in ("X", *others)):
-        raise ValueError(
-            f"its axes have the units {units['X']!r} and {units[others[0]]!r}, which cannot be "
-            "compared; pass spacing="
-        )
-    return sizes | {a: sizes[a] * _metres(units[a]) / _metres(units["X"]) for a in others}
