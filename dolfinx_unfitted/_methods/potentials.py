@@ -6,7 +6,7 @@ from dolfinx import fem
 from ufl import dot, grad
 from ufl.core.expr import Expr
 
-from .._forms.compiled import form
+from .._forms.compiled import form, integrate
 from .._forms.level_set import LevelSet
 from .._problems.components import Components
 from .._problems.defaults import Options
@@ -16,10 +16,13 @@ from .calculus import cell_size, normal_penalty, weighted
 from .vectors import tangential_part
 
 
-def split_off_gradient(gamma: LevelSet, f: Expr, ds: ufl.Measure) -> tuple[Expr, Expr]:
+def split_off_gradient(
+    gamma: LevelSet, f: Expr, ds: ufl.Measure, source: Expr, offset: Expr
+) -> tuple[Expr, Expr]:
     """A potential q, and what is left of the tangential ``f`` without ``∇_Γ q``. Collective.
 
-    A uniform field, such as gravity, is taken out exactly. The rest has a potential of degree 2.
+    It solves ``Δ_Γ (q - offset) = div_Γ f - source``. A uniform field, such as gravity, is taken
+    out exactly, and the rest of q has the degree 2.
     """
     uniform = _uniform_part(gamma, f, ds)
     f -= tangential_part(gamma, uniform)
@@ -30,10 +33,14 @@ def split_off_gradient(gamma: LevelSet, f: Expr, ds: ufl.Measure) -> tuple[Expr,
     slope = tangential_part(gamma, grad(r))
     a = dot(grad(q), slope) * ds
     a += dot(grad(q), n) * dot(grad(r), n) / cell_size(gamma) * gamma.cells(degree=2)
-    pins = Means(gamma, V, ds).pins()
+    means = Means(gamma, V, ds)
     # Any potential is right, since the rest is what it leaves. So the solve may be loose.
     options: Options = {"ksp_rtol": 1e-6}
-    potential = LinearProblem(a, dot(f, slope) * ds, bcs=[pins], petsc_options=options).solve()
+    L = (dot(f, slope) + means.centred(source) * r) * ds
+    potential = fem.Function(V)
+    LinearProblem(a, L, u=potential, bcs=[means.pins()], petsc_options=options).solve()
+    if integrate(abs(offset) * ds):
+        potential.x.array[:] += projected(gamma, offset, V, ds).x.array
     f -= tangential_part(gamma, grad(potential))
     return potential + dot(uniform, ufl.SpatialCoordinate(gamma.mesh)), f
 

@@ -70,7 +70,8 @@ def solve_stokes(
         )
     v, q = ufl.TestFunction(V), ufl.TestFunction(Q)
     # The velocity errs with the pressure, so what a known pressure holds is taken out first.
-    potential, rest = split_off_gradient(gamma, f, ds)
+    # Of the force's gradient part, the reaction and the viscosity hold what the divergence sets.
+    potential, rest = split_off_gradient(gamma, f, ds, c * g, 2 * mu * g)
     L = [dot(motions.balanced(rest, f, order), v) * ds, -means.centred(g) * q * ds]
     a, schur = _forms(gamma, V, Q, mu, c)
     uh, ph = fem.Function(V, name="u"), fem.Function(Q, name="p")
