@@ -423,7 +423,7 @@ BREAKAGES = [
         "test_stabilisation.py::test_a_surface_that_pauses_keeps_its_field_and_tame_values_beside_it",
     ),
     Breakage(
-        "transport/eulerian.py",
+        "transport/bulk_levels.py",
         "> NO_MASS",
         "> 1e-2",
         "test_stabilisation.py::test_the_loss_of_a_millionth_of_the_mass_is_refused",
@@ -459,7 +459,7 @@ BREAKAGES = [
         "test_time_moving.py::test_a_dye_in_the_bulk_stays_uniform_in_long_steps",
     ),
     Breakage(
-        "transport/eulerian.py",
+        "transport/bulk_levels.py",
         "_REACH = 4",
         "_REACH = 0",
         "test_stabilisation.py::test_a_neighbour_absorbs_the_mass_of_a_crumb",
@@ -472,7 +472,7 @@ BREAKAGES = [
     ),
     Breakage(
         "transport/eulerian.py",
-        " * (v / volumes[0])",
+        " * ratio[:, None]",
         "",
         "test_step_control.py::test_a_uniform_field_on_an_orbiting_disc_takes_few_steps",
     ),
@@ -643,6 +643,54 @@ BREAKAGES = [
         "_SMOOTH = 0.05",
         "_SMOOTH = 1e3",
         "test_time_moving.py::test_a_layer_that_is_too_thin_warns",
+    ),
+    Breakage(
+        "../_motion/fitting.py",
+        "_MOST_RISE = 2.0",
+        "_MOST_RISE = 1e9",
+        "test_runs_on_films.py::test_short_steps_do_not_move_a_corner_by_more_than_it_goes",
+    ),
+    Breakage(
+        "transport/lagrange_galerkin.py",
+        "_WOBBLE = 4.0",
+        "_WOBBLE = 0.0",
+        "test_runs_on_films.py::test_a_tip_retracts_in_few_steps",
+    ),
+    Breakage(
+        "transport/lagrange_galerkin.py",
+        "_BLUR = 16.0",
+        "_BLUR = 0.0",
+        "test_runs_on_films.py::test_the_penalty_at_corners_keeps_a_dye_positive",
+    ),
+    Breakage(
+        "transport/bulk_levels.py",
+        "_SMALLEST = 0.8",
+        "_SMALLEST = 0.0",
+        "test_runs_on_films.py::test_a_formula_s_drop_that_shrinks_away_with_a_bulk_field_is_named",
+    ),
+    Breakage(
+        "integrator/controller.py",
+        "START_GROWTH = 8.0",
+        "START_GROWTH = 2.0",
+        "test_step_control.py::test_a_gentle_start_takes_few_steps",
+    ),
+    Breakage(
+        "system/stimuli.py",
+        "_ONSET = 0.25",
+        "_ONSET = 2.0",
+        "test_models.py::test_a_stimulus_that_fades_at_once_is_delivered",
+    ),
+    Breakage(
+        "integrator/steady.py",
+        "_PROBE = 1e11",
+        "_PROBE = 1.0",
+        "test_models.py::test_a_reaction_that_is_slow_beside_diffusion_reaches_its_steady_state",
+    ),
+    Breakage(
+        "../_geometry/label_distances.py",
+        "_BACKGROUND = 3.0",
+        "_BACKGROUND = 1.0",
+        "test_tissues.py::test_an_oblique_wall_has_its_size",
     ),
 ]
 

@@ -46,6 +46,14 @@ def test_short_steps_do_not_move_a_corner_by_more_than_it_goes():
     assert extremes(problem, "dye")[0] > 0.5
 
 
+@rough
+def test_the_penalty_at_corners_keeps_a_dye_positive():
+    problem = retracting_tip(38, 0.0)
+    lows = [extremes(march(problem, 0.02, 1), "dye")[0] for _ in range(50)]
+    print("LOW", min(lows))
+    assert min(lows) > 0.5
+
+
 def rough_blob(random, dim, size):
     x = np.indices((size,) * dim) - (size - 1) / 2
     noise = ndimage.gaussian_filter(random.normal(size=x.shape[1:]), size / 20)

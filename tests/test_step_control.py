@@ -380,3 +380,8 @@ def test_a_fast_diffuser_does_not_spoil_the_preconditioner_of_a_slow_one(iterati
     }
     march(TimeProblem(on_band(sphere, 2, 64), fields, exchange), 0.3, 3)
     assert iterations.call_count < 130
+
+
+def test_a_gentle_start_takes_few_steps():
+    """Steps that only doubled would take 14."""
+    assert finished(kinetics(lambda t, u: [1e-3], (1.0,)), 1, max_step=1).steps < 9

@@ -8,7 +8,8 @@ import numpy as np
 
 from .._support.parallel import reduce
 from .._support.types import Array
-from .evolution import CoupledModel, values_of
+from .discretisation import values_of
+from .evolution import CoupledModel
 from .integrator.driver import Progress
 from .integrator.stepper import State
 from .roughness import Roughness

@@ -9,7 +9,8 @@ import numpy as np
 from .._problems.scalar_matrices import Multiple
 from .._support.parallel import reduce
 from .._support.types import Array
-from .evolution import CoupledModel, values_of
+from .discretisation import values_of
+from .evolution import CoupledModel
 from .integrator.steady import steady_state
 from .integrator.stepper import State
 from .system.equations import LinearTerms

@@ -1,19 +1,19 @@
 """Joins the geometry, the transports and the system into what the integrator steps."""
 
 import functools
-from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from ufl.core.expr import Expr
 
-from .._forms.level_set import LevelSet, copy_of, move_to
+from .._forms.level_set import LevelSet
 from .._motion.landing import LostMass
-from .._motion.paths import Footprint, Move
+from .._motion.paths import Footprint
 from .._support.parallel import anywhere, reduce
 from .._support.types import Array
 from .accuracy import Accuracy
 from .bdf import History, combination, extrapolation
+from .discretisation import Discretisation, Level, Space, values_of
 from .failures import rejecting
 from .geometry.base import Feedback, Geometry, GeometryState
 from .integrator.stepper import Plan, State
@@ -25,82 +25,10 @@ from .system.limiter import admissible, kept_nonnegative, require_nonnegative
 from .system.model import Model
 from .system.stimuli import StimulusSearch
 from .system.system import System
-from .transport.base import Departure, HasValues, Transport
-from .transport.well_mixed import WellMixed
+from .transport.base import Departure, Transport
 
 #: A transport may change a field's mass by this part of itself, and has lost nothing.
 _ROUND_OFF = 1e-11
-
-
-class Level(list[HasValues]):
-    """The level of each block's transport.
-
-    Attributes:
-        lost: For each field, the mass that parts of a film have taken from this level. It is
-            stepped as the fields are, so that it adds up with their mass.
-    """
-
-    def __init__(self, blocks: Iterable[HasValues], lost: Array | float = 0.0) -> None:
-        super().__init__(blocks)
-        self.lost = lost
-
-
-class Discretisation:
-    """A system and its transports on one mesh. Their forms follow the surface over that mesh."""
-
-    def __init__(
-        self,
-        model: Model,
-        gamma: LevelSet,
-        moves: bool,
-        transport: Callable[[FieldBlock], Transport],
-    ) -> None:
-        self.system = System(model, copy_of(gamma) if moves else gamma)
-        self.transports = [
-            WellMixed(b) if b.is_well_mixed else transport(b) for b in self.system.blocks
-        ]
-        self._settled_on: LevelSet | None = None
-
-    def _leave_for(self, gamma: LevelSet) -> None:
-        self._settled_on = None
-        if self.system.gamma is not gamma:
-            move_to(self.system.gamma, gamma)
-
-    def settle_on(self, gamma: LevelSet) -> None:
-        """Put the forms on this surface, unless they are there."""
-        if gamma is not self._settled_on:
-            self._leave_for(gamma)
-            for transport in self.transports:
-                transport.settle()
-            self._settled_on = gamma
-
-    def carry_to(self, gamma: LevelSet, departures: list[Departure], move: Move) -> list[Level]:
-        """Put the forms on the surface at the end of a move, and return the levels there."""
-        self._leave_for(gamma)
-        by_block = [
-            transport.carry(old, move) for transport, old in zip(self.transports, departures)
-        ]
-        self._settled_on = gamma
-        return [Level(level) for level in zip(*by_block)]
-
-
-class Space(NamedTuple):
-    """Where the levels of a state are.
-
-    Attributes:
-        geometry: At the state's time.
-        discretisation: On its mesh. It may have moved on since.
-        supports: Of its blocks, then.
-    """
-
-    geometry: GeometryState
-    discretisation: Discretisation
-    supports: list[Support]
-
-
-def values_of(level: Level) -> list[Array]:
-    """The nodal array of each block."""
-    return [own.values for own in level]
 
 
 class CoupledModel:

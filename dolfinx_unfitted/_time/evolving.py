@@ -25,7 +25,8 @@ from .._support.inputs import field_values, integer, pad, real
 from .._support.types import Array, Data, TimeData
 from .bdf import History
 from .diagnostics import Diagnostics
-from .evolution import CoupledModel, Level
+from .discretisation import Level
+from .evolution import CoupledModel
 from .field import Field
 from .geometry.prescribed import Remeshed
 from .integrator.driver import Scheme

@@ -25,7 +25,8 @@ from .._meshes.evaluation import evaluate
 from .._support.guard import guarded
 from .._support.parallel import reduce
 from .._support.types import Array
-from .evolution import CoupledModel, values_of
+from .discretisation import values_of
+from .evolution import CoupledModel
 from .integrator.stepper import State
 from .system.fluxes import ByName
 from .system.rates import integrals_of

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._io.checkpoint_files import Saved
 from .bdf import History
-from .evolution import Level, Space
+from .discretisation import Level, Space
 from .field import Field, is_well_mixed
 from .fingerprint import (
     Fingerprint,

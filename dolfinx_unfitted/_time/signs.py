@@ -6,7 +6,8 @@ import numpy as np
 
 from .._support.parallel import reduce
 from .._support.types import Array
-from .evolution import CoupledModel, values_of
+from .discretisation import values_of
+from .evolution import CoupledModel
 from .integrator.stepper import State
 
 #: A field is clearly negative if its mean around a node is below this part of its peak so far.

@@ -5,7 +5,8 @@ from .._forms.measures import require_region
 from .._meshes.cells import fingerprint
 from .._support.parallel import anywhere, collective
 from .diagnostics import Diagnostics
-from .evolution import CoupledModel, values_of
+from .discretisation import values_of
+from .evolution import CoupledModel
 from .integrator.driver import Driver, Limits, Progress, Scheme
 from .integrator.stepper import State
 from .views import View

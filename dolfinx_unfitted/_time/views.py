@@ -8,7 +8,7 @@ from dolfinx import fem
 
 from .._forms.confined import confine
 from .._support.types import Array
-from .evolution import values_of
+from .discretisation import values_of
 from .field import is_well_mixed, measure_of
 from .integrator.stepper import State
 from .system.fluxes import Fields

@@ -8,7 +8,6 @@ velocity gains the potential flow that keeps a uniform dye uniform. With no velo
 """
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -30,14 +29,22 @@ from ..._motion.paths import Footprint, Move
 from ..._problems.inverse import solve_for
 from ..._problems.nodes import NodeSet
 from ..._problems.scalar_matrices import Multiple, ScalarMatrix
-from ..._support.parallel import collective, reduce
+from ..._support.parallel import reduce
 from ..._support.types import Array
 from ..bdf import History, combination
 from ..system.block import FieldBlock, Support
 from ..system.equations import LinearTerms
 from .base import MASS_PENALTY, STIFFNESS_PENALTY, Departure, Transport
+from .bulk_levels import (
+    EulerianLevel,
+    ever_in_bulk,
+    ever_in_sheet,
+    without_collapsed,
+    without_crumbs,
+    without_departed,
+)
 from .trailing_edge import Flow, edge_errors
-from .vanishing import NO_MASS, are_crumbs, shares_of_mass, sums_by_group, vanished
+from .vanishing import sums_by_group
 
 #: The weight of the penalty on the strip, beside the speed times h.
 _STRIP_PENALTY = 0.1
@@ -56,30 +63,6 @@ _SMOOTHED = 0.2
 
 #: The tags of the facets of the two penalties.
 _STRIP, _INTERIOR = 1, 2
-
-#: How many cells away a crumb's mass may go.
-_REACH = 4
-
-#: A body of fewer cells across than this is about to vanish.
-_SMALLEST = 0.8
-
-
-class EulerianLevel(NamedTuple):
-    """A solution on its own domain. Each array has a row for each vertex.
-
-    Attributes:
-        values: Of the fields.
-        loads: Their integrals against the basis.
-        weights: Those of 1.
-        in_bulk: Which vertices are within the domain.
-        in_sheet: Which belong to a cell in which the domain passes between the vertices.
-    """
-
-    values: Array
-    loads: Array
-    weights: Array
-    in_bulk: Array
-    in_sheet: Array
 
 
 class Eulerian(Transport[EulerianLevel]):
@@ -174,23 +157,16 @@ class Eulerian(Transport[EulerianLevel]):
 
     def as_columns(self, level: EulerianLevel) -> Array:
         """As for any transport."""
-        return np.column_stack([*level[:3], level.in_bulk + 2 * level.in_sheet])
+        return level.as_columns()
 
     def from_columns(self, columns: Array) -> EulerianLevel:
         """As for any transport."""
-        values, loads = np.hsplit(columns[:, :-2], 2)
-        return EulerianLevel(
-            values, loads, columns[:, -2], columns[:, -1] == 1, columns[:, -1] == 2
-        )
+        return EulerianLevel.from_columns(columns)
 
     def footprints(self, levels: Sequence[EulerianLevel]) -> list[Footprint]:
         """The vertices that some level has in the bulk."""
-        return [
-            Footprint(
-                -1 if self.block.on == "outside" else 1,
-                _ever_in_bulk(levels) | _ever_in_sheet(levels),
-            )
-        ]
+        sign = -1 if self.block.on == "outside" else 1
+        return [Footprint(sign, ever_in_bulk(levels) | ever_in_sheet(levels))]
 
     def comparable(self, levels: Sequence[EulerianLevel]) -> list[Array]:
         """Those at the vertices that all levels have in the bulk, times the level's volume.
@@ -239,16 +215,17 @@ class Eulerian(Transport[EulerianLevel]):
         ]
         if old.block is not block:
             levels = self._fetched(old.block, levels)
-        levels = self._without_crumbs(self._without_departed(levels, move), move)
-        in_bulk = self._in_bulk | _ever_in_bulk(levels)
-        cells = self._cells_of(in_bulk, self._in_sheet | _ever_in_sheet(levels))
+        levels = without_departed(block, levels, move)
+        levels = without_crumbs(block, levels, self._in_bulk | self._in_sheet, move)
+        in_bulk = self._in_bulk | ever_in_bulk(levels)
+        cells = self._cells_of(in_bulk, self._in_sheet | ever_in_sheet(levels))
 
         dofs = cut_of(block.gamma).dofs[cells]
         active = Neighbours(block.graph, dofs).by_node(np.ones(len(cells))) > 0
         self._read_motion(move, active)
         least = min(diffusivity.least() for diffusivity in block.diffusivities)
         self._find_strip(cells, self._transport > 2 * least)
-        levels = self._without_collapsed(levels, move)
+        levels = without_collapsed(block, self.nodes, levels, move)
         piling = self._transport * max(float(self._courant), 1) ** 2
         is_given = move.interval.end.velocity is not None and not move.interval.motion.by_itself
         self._keeps_uniform = not (is_given and self._is_material) or piling > _SMOOTHED * least
@@ -280,72 +257,6 @@ class Eulerian(Transport[EulerianLevel]):
         rows, found = fetch(block.graph.comm, table, block.node_names)
         assert reduce(block.graph.comm, found[: block.owned].sum() - len(used)) == 0
         return [self.from_columns(columns) for columns in np.hsplit(rows[:, 2:], len(levels))]
-
-    def _without_departed(self, levels: list[EulerianLevel], move: Move) -> list[EulerianLevel]:
-        """Drop what was in the parts that a film drops, even if a neighbour takes their place."""
-        enclosure = self.block.enclosure
-        if enclosure is None or (departed := move.of(enclosure).departed) is None:
-            return levels
-        with collective(self.block.graph.comm):
-            kept = ~departed.have_bulk_at(cut_of(self.block.gamma).points())
-        return [self.from_columns(self.as_columns(level) * kept[:, None]) for level in levels]
-
-    def _without_crumbs(self, levels: list[EulerianLevel], move: Move) -> list[EulerianLevel]:
-        """Hand the loads of swept parts that no longer touch the bulk to it, or let them go."""
-        block = self.block
-        cut = cut_of(block.gamma)
-        t = move.interval.end.t
-        now = self._in_bulk | self._in_sheet
-        swept = now | _ever_in_bulk(levels) | _ever_in_sheet(levels)
-        dofs = cut.dofs[: cut.owned]
-        rows = dofs[swept[dofs].any(axis=1)]
-        first = np.take_along_axis(rows, swept[rows].argmax(axis=1)[:, None], axis=1)
-        count, labels = block.graph.components(np.where(swept[rows], rows, first))
-        alive = np.append(sums_by_group(block, labels, count, now[:, None])[:, 0] > 0, True)
-        if alive.all():
-            return levels
-
-        everywhere = Neighbours(block.graph, dofs)
-        gone = ~alive[labels]
-        kept = everywhere.around((swept & ~gone) * 1.0) > 0
-        loads = np.stack([level.loads for level in levels], axis=1)
-        shares = shares_of_mass(block, loads[: block.owned]) * ~kept[: block.owned, None]
-        share = reduce(cut.comm, shares.sum(axis=0))[None]
-        is_absorbed = are_crumbs(block, share)[0]
-        loaded = np.any([level.weights != 0 for level in levels], axis=0)
-        extension = Extension(everywhere, kept, loaded, _REACH if is_absorbed else 0)
-        lost = reduce(cut.comm, shares[~extension.reached[: block.owned]].sum(axis=0))
-        if lost.max() > NO_MASS and not move.may_lose:
-            raise vanished(block, lost[None], t)
-        return [
-            EulerianLevel(
-                level.values * kept[:, None],
-                extension.collect(level.loads) * kept[:, None],
-                extension.collect(level.weights[:, None])[:, 0] * kept,
-                level.in_bulk & kept & ~gone,
-                level.in_sheet & kept & ~gone,
-            )
-            for level in levels
-        ]
-
-    def _without_collapsed(self, levels: list[EulerianLevel], move: Move) -> list[EulerianLevel]:
-        """Raise if a body with much mass shrinks below a cell; or empty it, if mass may be lost."""
-        block = self.block
-        count, bodies = self.nodes.components
-        own = slice(block.owned)
-        weights = np.column_stack([levels[0].weights, block.support.weights])
-        before, after = sums_by_group(block, bodies[own], count, weights[own]).T
-        least = (_SMALLEST * block.gamma.h) ** self._dim
-        is_collapsing = (after < least) & (after < (1 - 1e-6) * before)
-        if not is_collapsing.any():
-            return levels
-        shares = shares_of_mass(block, levels[0].loads[own, None])
-        shares = sums_by_group(block, bodies[own], count, shares)
-        is_lost = is_collapsing & ~are_crumbs(block, shares)
-        if is_lost.any() and not move.may_lose:
-            raise vanished(block, shares[is_lost], move.interval.end.t)
-        kept = ~np.append(is_lost, False)[bodies, None]
-        return [own._replace(values=own.values * kept, loads=own.loads * kept) for own in levels]
 
     def linear_terms(self, past: History[EulerianLevel], weights: Array) -> LinearTerms:
         """The past enters by its loads."""
@@ -431,11 +342,3 @@ class Eulerian(Transport[EulerianLevel]):
         laplacian = [Multiple(1.0, self.stiffness()), reaction]
         potential = solve_for(laplacian, growth[:, None], 1e-10, is_mass=False)
         self._potential.x.array[:] = potential[:, 0]
-
-
-def _ever_in_bulk(levels: Sequence[EulerianLevel]) -> Array:
-    return np.any([level.in_bulk for level in levels], axis=0)
-
-
-def _ever_in_sheet(levels: Sequence[EulerianLevel]) -> Array:
-    return np.any([level.in_sheet for level in levels], axis=0)
