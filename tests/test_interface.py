@@ -127,7 +127,6 @@ def test_the_parts_of_the_time_layer_are_apart(part, known):
 def test_optional_libraries_are_imported_late():
     loaded = run("-c", "import sys, dolfinx_unfitted; print(*sys.modules)").split()
     optional = {
-        "igl",
         "matplotlib",
         "meshio",
         "nibabel",

@@ -1,18 +1,22 @@
 """From the triangles that people save to closed, consistently turned ones."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from .._meshes.connected import local_components
+from .._support.inputs import position
 from .._support.native import compiled
-from .._support.optional import optional
 from .._support.rows import distinct_rows
 from .._support.types import Array
 
 #: Loose ends closer than this fraction of the size are one vertex. STL keeps seven digits.
 _WELD = 1e-6
+
+#: The most triangles in a flap that is taken for a slip. A larger sheet may be meant.
+_FLAP = 4
 
 
 class Closed(NamedTuple):
@@ -52,13 +56,29 @@ def closed_surface(vertices: Array, faces: Array, close: bool) -> Closed:
         reach = _WELD * np.ptp(vertices[faces.ravel()], axis=0).max()
         close_pairs = ends[KDTree(vertices[ends]).query_pairs(reach, output_type="ndarray")]
         faces = _tidy(vertices, _groups(close_pairs, len(vertices))[faces])
-        loose = _open_edges(faces)
     if not len(faces):
         raise ValueError("all its triangles have zero area")
+    is_stray = _strays(faces)
+    strays = faces[is_stray]
+    faces = faces[~is_stray]
+    counts = edge_counts(faces)
+    if (is_branch := (counts > 1) & (counts % 2 == 1)).any():
+        where = position(vertices[faces.ravel()[is_branch.argmax()]])
+        raise ValueError(
+            f"{is_branch.sum()} triangles meet in threes at an edge, as at an inner wall or a fin, "
+            f"so it has no one inside; remove the wall or the fin at {where}"
+        )
+    loose = counts == 1
     if loose.any() and not close:
         raise ValueError(
             f"the surface is open, with {loose.sum()} boundary edges, so it has no inside; "
             "repair it, or pass close=True"
+        )
+    if len(strays):
+        warnings.warn(
+            f"stray triangles that enclose nothing are left out: {len(strays)}, the first at "
+            f"{position(vertices[strays[0]].mean(axis=0))}",
+            stacklevel=5,
         )
     own = len(faces)
     if loose.any():
@@ -71,16 +91,9 @@ def closed_surface(vertices: Array, faces: Array, close: bool) -> Closed:
         centres = [np.bincount(hole, lengths * x) / np.bincount(hole, lengths) for x in middles.T]
         faces = np.vstack([faces, np.column_stack([rims[:, ::-1], len(vertices) + hole])])
         vertices = np.vstack([vertices, np.transpose(centres)])
-    if odd := np.count_nonzero(edge_counts(faces) % 2):
-        raise ValueError(
-            f"{odd} triangles meet in threes at an edge, as at an inner wall, so it has no one "
-            "inside; remove the wall"
-        )
-    turned, patch = optional("igl", "turning a mesh's faces").bfs_orient(
-        np.ascontiguousarray(faces)
-    )
+    turned, patch = _oriented(faces)
     if _is_closed(turned + (patch.reshape(-1, 1) * len(vertices))):
-        return Closed(vertices, turned, patch.ravel().astype(np.int64), own, False)
+        return Closed(vertices, turned, patch, own, False)
     # More than two faces meet at some edges, and only the file can tell which belong together.
     if _is_closed(faces):
         groups = _groups(_edges(faces), len(vertices))
@@ -98,6 +111,43 @@ def _sound_patches(faces: Array) -> Array | None:
         return None
     neighbours = np.column_stack([sides, partners]) // 3
     return distinct_rows(_groups(neighbours, len(faces))[:, None])[1]
+
+
+def _joined_sides(faces: Array) -> Array:
+    """The two sides ``(n, 2)`` on each edge that has just two. Side ``s`` is of face ``s // 3``."""
+    first, numbers = _numbered_edges(faces)
+    sides = np.arange(len(numbers))
+    is_second = (np.bincount(numbers)[numbers] == 2) & (first[numbers] != sides)
+    return np.column_stack([first[numbers], sides])[is_second]
+
+
+def _oriented(faces: Array) -> tuple[Array, Array]:
+    """The faces, each turned as the first of its patch is, and their patches.
+
+    In the orientation double cover, node ``2 f`` is face ``f`` and ``2 f + 1`` is its reverse.
+    """
+    sides = _joined_sides(faces)
+    tails = faces.ravel()[sides]
+    links = 2 * (sides // 3)
+    links[:, 1] += tails[:, 0] == tails[:, 1]
+    roots = _groups(np.vstack([links, links ^ 1]), 2 * len(faces)).reshape(-1, 2)
+    is_reversed = roots[:, :1] > roots[:, 1:]
+    patch = distinct_rows(roots.min(axis=1, keepdims=True))[1]
+    return np.where(is_reversed, faces[:, ::-1], faces), patch
+
+
+def _strays(faces: Array) -> Array:
+    """Which triangles are alone, or in a small flap that hangs on an edge of a larger sheet."""
+    counts = edge_counts(faces).reshape(-1, 3)
+    is_odd = counts % 2 == 1
+    if not is_odd.any():
+        return is_odd[:, 0]
+    sheets = _groups(_joined_sides(faces) // 3, len(faces))
+    sizes = np.bincount(sheets)[sheets]
+    is_open = np.bincount(sheets, (counts == 1).any(axis=1))[sheets] > 0
+    hangs = np.bincount(sheets, (is_odd & (counts > 1)).any(axis=1))[sheets] > 0
+    is_flap = is_open & hangs & (sizes <= _FLAP)
+    return (is_odd.all(axis=1) | is_flap) & (sizes < sizes.max())
 
 
 def _is_closed(faces: Array) -> bool:

@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-_ON_PYPI = {"igl": "libigl", "PIL": "pillow", "SimpleITK": "simpleitk"}
+_ON_PYPI = {"PIL": "pillow", "SimpleITK": "simpleitk"}
 
 
 def optional(module: str, purpose: str) -> Any:
