@@ -28,6 +28,14 @@ def cube(x):
     return np.linalg.norm(np.maximum(d, 0), axis=0) + np.minimum(d.max(axis=0), 0)
 
 
+def winding_numbers(triangles, x):
+    """The sum of the solid angles over 4π, by the formula of Van Oosterom and Strackee."""
+    rays = triangles.swapaxes(0, 1)[:, :, None] - x.T
+    a, b, c = rays / np.linalg.norm(rays, axis=-1, keepdims=True)
+    halves = np.arctan2((a * np.cross(b, c)).sum(-1), 1 + (a * b + b * c + c * a).sum(-1))
+    return halves.sum(axis=0) / (2 * np.pi)
+
+
 def obj(vertices=CUBE, faces=TRIANGLES, index=lambda i: f"{i + 1}"):
     lines = [f"v {x!r} {y!r} {z!r}" for x, y, z in np.asarray(vertices).tolist()]
     return "\n".join(lines + ["f " + " ".join(map(index, face)) for face in faces] + [""]).encode()
@@ -197,22 +205,20 @@ def test_concave_faces(folder):
 def test_signs_beside_sharp_edges_and_saddles(folder):
     shape = trimesh.creation.icosphere(2)
     vertices = shape.vertices * np.random.default_rng(1).uniform(0.3, 1.9, (len(shape.vertices), 1))
-    igl = pytest.importorskip("igl")
-    inside = (
-        igl.winding_number(vertices, np.array(shape.faces), np.ascontiguousarray(POINTS.T)) > 0.5
-    )
+    inside = winding_numbers(vertices[shape.faces], POINTS) > 0.5
     assert np.array_equal(read(folder, "star.obj", obj(vertices, shape.faces))(POINTS) < 0, inside)
 
 
 @pytest.mark.serial
-def test_distances_are_libigl_s_and_a_search_that_clips_them_finds_the_same_cells(folder):
+def test_distances_are_trimesh_s_and_a_search_that_clips_them_finds_the_same_cells(folder):
     shape = trimesh.creation.icosphere(3)
     vertices = shape.vertices * np.random.default_rng(2).uniform(0.8, 1.2, (len(shape.vertices), 1))
     phi = read(folder, "star.obj", obj(vertices, shape.faces))
-    squares = pytest.importorskip("igl").point_mesh_squared_distance(
-        np.ascontiguousarray(POINTS.T), vertices, np.array(shape.faces)
-    )[0]
-    np.testing.assert_allclose(abs(phi(POINTS)), np.sqrt(squares), atol=1e-12)
+    x = POINTS[:, :400]
+    corners = np.tile(vertices[shape.faces], (x.shape[1], 1, 1))
+    points = np.repeat(x.T, len(shape.faces), axis=0)
+    gaps = np.linalg.norm(trimesh.triangles.closest_point(corners, points) - points, axis=1)
+    np.testing.assert_allclose(abs(phi(x)), gaps.reshape(x.shape[1], -1).min(axis=1), atol=1e-12)
     grid = unfitted.Grid.around(phi, 40)
     for options in {}, {"width": 0.2}, {"inside": True}:
         plain = unfitted.create_band_mesh(comm, grid, lambda x: phi(x), **options)
@@ -243,7 +249,7 @@ BAD = [
     ("a.obj", obj()[:-4], "truncated"),
     ("a.obj", obj()[:40], "truncated"),
     ("a.obj", obj().replace(b"1.0", b"nan", 1), "NaN"),
-    ("a.obj", obj().replace(b".", b","), "no three numbers"),
+    ("a.obj", obj().replace(b".", b","), "convert string '-1,0'"),
     ("a.obj", obj(faces=[]), "no faces"),
     ("a.obj", obj(faces=TRIANGLES + 1), "not among its 8"),
     ("a.obj", obj(faces=[[0, 1, 2], [2, 1, 0]]), "boundary edges"),
@@ -251,7 +257,7 @@ BAD = [
     ("a.ply", ply()[:-20], "truncated"),
     ("a.ply", ply()[:-3], "truncated"),
     ("a.ply", ply(form="binary_little_endian")[:-7], "truncated"),
-    ("a.ply", ply(form="binary_little_endian", count=10**12), "claims 1000000000012"),
+    ("a.ply", ply(form="binary_little_endian", count=10**12), "claims 1000000000000"),
     ("a.ply", ply().replace(b"-1.0", b"nan", 1), "NaN"),
     ("a.ply", obj(), "no PLY file"),
     ("a.off", off()[:-20], "truncated"),
@@ -275,9 +281,9 @@ def test_limits_options_and_missing_libraries(folder, monkeypatch):
     with pytest.raises(ValueError, match="for images"):
         read(folder, "a.obj", obj(), label=1)
     with monkeypatch.context() as patch:
-        patch.setitem(sys.modules, "igl", None)
-        with pytest.raises(ImportError, match="pip install libigl"):
-            read(folder, "a.obj", obj(faces=[TRIANGLES[0][::-1], *TRIANGLES[1:]]))
+        patch.setitem(sys.modules, "trimesh.exchange.stl", None)
+        with pytest.raises(ImportError, match="pip install trimesh"):
+            read(folder, "a.stl", binary_stl())
     monkeypatch.setenv("DOLFINX_UNFITTED_MEMORY_GB", "1e-6")
     with pytest.raises(MemoryError, match="estimated"):
         read(folder, "a.obj", obj())

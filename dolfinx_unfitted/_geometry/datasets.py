@@ -1,20 +1,25 @@
 """Surfaces that other libraries hold in memory, and the files that those libraries read."""
 
-import contextlib
-import io
+import gzip
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .._support.optional import optional
-from .._support.types import Array
+from .elements import shape_cells
+from .mesh_memory import require_memory
 from .parsing import parsing
-from .polygons import Polygons
+from .polygons import NO_POLYGONS, Polygons, from_triangles
 
 if TYPE_CHECKING:
     import meshio
     import pyvista
+
+
+#: The bytes that hold the first two lines of a ``.vtk`` file.
+_TITLE = 512
 
 
 def is_dataset(source: object) -> bool:
@@ -32,25 +37,23 @@ def polygons_of(source: "pyvista.DataSet | meshio.Mesh") -> Polygons:
     if hasattr(source, "to_mesh"):  # A scene of trimesh.
         source = source.to_mesh()
     if hasattr(source, "vertices"):
-        return _triangles(source.vertices, getattr(source, "faces", np.empty((0, 3))))
+        return from_triangles(source.vertices, getattr(source, "faces", np.empty((0, 3))))
     pyvista = optional("pyvista", "reading this surface")
     if hasattr(source, "cells_dict") and not isinstance(source, pyvista.DataObject):
-        # Gmsh lists a volume's faces and edges too.
-        most = max((block.dim for block in source.cells), default=0)
-        blocks = [block for block in source.cells if block.dim == most]
+        blocks = shape_cells(source)
+        if not blocks:
+            return NO_POLYGONS
         source = pyvista.from_meshio(type(source)(source.points, blocks))
     if isinstance(source, pyvista.MultiBlock):
         source = source.combine()
     if isinstance(source, pyvista.ImageData | pyvista.RectilinearGrid):
         raise ValueError("it holds voxels, not a surface; pass their array, with spacing=")
     if not isinstance(source, pyvista.PolyData):
-        source = source.extract_surface(algorithm="dataset_surface")
+        source = source.extract_surface(
+            algorithm="dataset_surface", pass_pointid=False, pass_cellid=False
+        )
     surface = source.triangulate()
-    return _triangles(surface.points, np.reshape(surface.faces, (-1, 4))[:, 1:])
-
-
-def _triangles(vertices: Array, faces: Array) -> Polygons:
-    return Polygons(np.asarray(vertices), np.ravel(faces), np.full(len(faces), 3))
+    return from_triangles(surface.points, np.reshape(surface.faces, (-1, 4))[:, 1:])
 
 
 def read_vtk(path: Path) -> Polygons:
@@ -62,26 +65,26 @@ def read_vtk(path: Path) -> Polygons:
             found = pyvista.read(path, force_ext=path.suffix.lower())
         if log.events:
             raise OSError(str(log.events[0].alert)[:200])
-    return polygons_of(found)
-
-
-def read_gmsh(path: Path) -> Polygons:
-    """A ``.msh`` file."""
-    meshio = optional("meshio", "reading Gmsh's format")
-    with parsing("Gmsh"), contextlib.redirect_stderr(io.StringIO()) as log:
-        found = meshio.gmsh.read(path)
-        if "not closed" in log.getvalue():
-            raise EOFError("a section does not end")
+    if pyvista.CellType.LAGRANGE_TETRAHEDRON in getattr(found, "celltypes", ()):
+        with path.open("rb") as file:
+            title = file.read(_TITLE)
+        if b"Created by Gmsh" in title:
+            raise ValueError(
+                "Gmsh writes the nodes of tetrahedra beyond order 2 in its own order, which is not "
+                "VTK's; save it as .msh"
+            )
     return polygons_of(found)
 
 
 def read_gifti(path: Path) -> Polygons:
-    """A ``.gii`` file."""
+    """A ``.gii`` or ``.gii.gz`` file."""
     nibabel = optional("nibabel", "reading GIFTI")
-    with parsing("GIFTI"):
-        vertices, faces = nibabel.GiftiImage.from_bytes(path.read_bytes()).agg_data(
-            ("pointset", "triangle")
-        )
+    opener = gzip.open if path.suffix.lower() == ".gz" else open
+    with parsing("GIFTI"), opener(path, "rb") as file:
+        require_memory(path, file.seek(0, os.SEEK_END))
+        file.seek(0)
+        image = nibabel.GiftiImage.from_bytes(file.read())
+        vertices, faces = image.agg_data(("pointset", "triangle"))
     if not len(vertices):
         raise ValueError("it has values on a surface, but not the surface; read the .surf.gii file")
-    return _triangles(vertices, faces)
+    return from_triangles(vertices, faces)

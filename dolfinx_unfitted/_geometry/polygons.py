@@ -22,6 +22,14 @@ class Polygons(NamedTuple):
     sizes: Array
 
 
+NO_POLYGONS = Polygons(np.empty((0, 3)), np.empty(0), np.empty(0))
+
+
+def from_triangles(vertices: Array, faces: Array) -> Polygons:
+    """Triangles ``(m, 3)`` as polygons."""
+    return Polygons(np.asarray(vertices), np.ravel(faces), np.full(len(faces), 3))
+
+
 def triangles_of(polygons: Polygons) -> tuple[Array, Array]:
     """The vertices, and triangles ``(m, 3)`` that fill the polygons."""
     vertices, corners, sizes = polygons

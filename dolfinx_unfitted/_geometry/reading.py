@@ -11,13 +11,14 @@ import numpy.typing as npt
 
 from .._support.inputs import real
 from .._support.types import Array
+from .capsules import Capsules
 from .datasets import is_dataset, polygons_of
 from .film_checks import FilmChecks
 from .films import Film, Frame, frame_times
 from .image_files import IMAGE_READERS, frame_count, read_frames, read_image
 from .images import Image
 from .mesh_distance import MeshDistance
-from .mesh_files import MESH_READERS, read_polygons
+from .mesh_files import MESH_READERS, read_shape
 from .parts import (
     Still,
     mesh_parts,
@@ -91,7 +92,7 @@ def read_level_set(
     least = 0.0 if min_size is None else real("min_size", min_size, zero=True)
     options = _Options(label, spacing, threshold, channel, invert, close, least)
     length = None if smoothing is None else real("smoothing", smoothing, zero=True)
-    phi: Still | Film
+    phi: Still | Capsules | Film
     if times is not None:
         phi = _film(path, times, options)
     elif _is_single(path):
@@ -139,15 +140,15 @@ def _located(source: Source) -> tuple[Path | Array, str]:
     return path, ending
 
 
-def _still(source: Source, options: _Options) -> Still:
+def _still(source: Source, options: _Options) -> Still | Capsules:
     with _naming(source):
         content = _content(source, options)
         if isinstance(content, Image):
             return VoxelDistance(_inside(content, options), content)
-        return MeshDistance(content)
+        return content if isinstance(content, Capsules) else MeshDistance(content)
 
 
-def _content(source: Source, options: _Options) -> Image | Closed:
+def _content(source: Source, options: _Options) -> Image | Closed | Capsules:
     """The image in a source, or its surface mesh without the small parts."""
     place, ending = (None, "") if is_dataset(source) else _located(source)
     if place is not None and ending in IMAGE_READERS:
@@ -155,8 +156,12 @@ def _content(source: Source, options: _Options) -> Image | Closed:
     for_images = options.label, options.spacing, options.threshold, options.channel
     if options.invert or any(option is not None for option in for_images):
         raise ValueError("label, spacing, threshold, channel and invert are for images")
-    polygons = read_polygons(place, ending) if isinstance(place, Path) else polygons_of(source)
-    surface = closed_surface(*triangles_of(polygons), options.close)
+    shape = read_shape(place, ending) if isinstance(place, Path) else polygons_of(source)
+    if isinstance(shape, Capsules):
+        if options.close or options.min_size:
+            raise ValueError("close and min_size are not for SWC files; leave them out")
+        return shape
+    surface = closed_surface(*triangles_of(shape), options.close)
     return without_small_mesh_parts(surface, options.min_size) if options.min_size else surface
 
 
@@ -173,7 +178,7 @@ def _inside(image: Image, options: _Options) -> Array:
 
 
 def _film(source: Source | Sequence[Source], times: npt.ArrayLike, options: _Options) -> Film:
-    contents: Iterator[Image | Closed]
+    contents: Iterator[Image | Closed | Capsules]
     if _is_single(source):
         with _naming(source):
             count = 1 if is_dataset(source) else frame_count(*_located(source))
@@ -190,6 +195,8 @@ def _film(source: Source | Sequence[Source], times: npt.ArrayLike, options: _Opt
     def read(index: int) -> Frame:
         with _naming(f"frame {index}"), _naming(sources[index]):
             content = next(contents)
+            if isinstance(content, Capsules):
+                raise ValueError("SWC files make no film; read each by itself, without times=")
             if not isinstance(content, Image):
                 return Frame(mesh_parts(content), "a surface mesh")
             field = _inside(content, options)
