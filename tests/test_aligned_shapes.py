@@ -1,5 +1,7 @@
 """Shapes whose faces lie on grid planes, so that the level set is zero at many vertices."""
 
+import warnings
+
 import numpy as np
 import pytest
 import ufl
@@ -81,6 +83,22 @@ def test_a_box_that_is_known_at_the_vertices_alone(dim, sign):
 def test_a_box_that_stands_on_the_boundary_keeps_its_floor():
     for gamma in level_sets(brick((-1, -1, -2), (1, 1, 0)), 3, 8):
         assert figures(gamma) == pytest.approx((24, 8), rel=1e-12)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("upper", [0, 2])
+def test_a_box_in_a_corner_of_the_mesh_is_exact_or_warns(dim, upper):
+    phi = brick((-2,) * dim, (upper,) * dim)
+    side = 2 + upper
+    grids = (grid(dim, 4, diagonal=diagonal) for diagonal in ("reflected", "right"))
+    meshes = [unfitted.create_band_mesh(comm, each, phi, inside=True) for each in grids]
+    for mesh in (*meshes, box(dim, 4)):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            gamma = LevelSet(mesh, phi)
+        is_exact = figures(gamma) == pytest.approx((2 * dim * side ** (dim - 1), side**dim))
+        assert ["larger than the shape" in str(each.message) for each in caught] == [True] * (
+            not is_exact
+        )
 
 
 def test_a_capped_cylinder_converges():

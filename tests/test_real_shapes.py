@@ -2,7 +2,6 @@
 
 import re
 
-import igl
 import meshio
 import mrcfile
 import nibabel
@@ -16,7 +15,7 @@ import trimesh
 import ufl
 from dolfinx import fem
 from test_images import npy, radii, size
-from test_surface_files import CUBE, POINTS, TRIANGLES, cube, obj, read
+from test_surface_files import CUBE, POINTS, TRIANGLES, cube, obj, read, winding_numbers
 
 import dolfinx_unfitted as unfitted
 from dolfinx_unfitted import Grid, LevelSet, integrate, read_level_set
@@ -44,7 +43,7 @@ def test_the_sign_is_the_winding_number_s_however_it_folds(seed):
     )
     phi = read_level_set(both)
     x, y = POINTS, POINTS + 0.05 * random.normal(size=POINTS.shape)
-    windings = igl.winding_number(np.array(both.vertices), np.array(both.faces), x.T.copy())
+    windings = winding_numbers(both.triangles, x)
     assert np.array_equal(phi(x) < 0, windings > 0.5)
     assert (abs(phi(x) - phi(y)) <= 1.0001 * np.linalg.norm(x - y, axis=0)).all()
 
@@ -318,6 +317,18 @@ def test_a_thin_wall_warns_and_the_remedy_works():
         x = ufl.SpatialCoordinate(gamma.mesh)
         volume = integrate(ufl.dot(x, gamma.normal) * gamma.surface()) / 3
         assert volume == pytest.approx(np.pi * (1 - 0.92**2) * 0.6, rel=0.08)
+
+
+@serial
+def test_sharp_edges_do_not_excuse_the_loss_of_a_thin_part():
+    ring = read_level_set(trimesh.creation.annulus(0.94, 1, 0.15, sections=64))
+    with pytest.warns(UserWarning, match="82% of its volume.*n = 96"):
+        level_set(ring, 48)
+    level_set(ring, 96)
+    tetrahedron = read_level_set(trimesh.convex.convex_hull(np.vstack([np.eye(3), [0, 0, 0]])))
+    with pytest.warns(UserWarning, match=r"has 8\d% of its area"):
+        level_set(tetrahedron, 14)
+    level_set(tetrahedron, 16)
 
 
 def test_a_lost_component_warns_and_rounded_edges_do_not():

@@ -19,6 +19,7 @@ from .._meshes.source import source_of
 from .._support.inputs import CHUNK, pad, real
 from .._support.parallel import alone, anywhere, collective, hull
 from .._support.types import Array, Data
+from .corners import corner_complaint
 from .curvature import Curvature, fill_curvature, new_curvature
 from .cut import Cut
 from .cutouts import cells_of
@@ -71,6 +72,8 @@ class LevelSet:
         self._curvature: Curvature | None = None
         self._sides: dict[str, Callable[[], LevelSet]] = {}
         if complaint := resolution_complaint(self._cut, source_of(phi).inventory_at(None)):
+            warnings.warn(complaint, stacklevel=2)
+        if complaint := corner_complaint(self._cut):
             warnings.warn(complaint, stacklevel=2)
 
     @property

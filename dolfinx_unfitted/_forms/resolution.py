@@ -18,6 +18,11 @@ from .pieces import surface_pieces
 #: The part of the volume or the area that may be lost, besides what rounded edges explain.
 _LOSS = 0.08
 
+#: The most that rounded edges explain, of the volume and of the area. A thin part is all edges, so
+#: without a bound they would excuse its loss. A turned cube loses less from 7 cells a side on.
+_ROUNDED_VOLUME = 0.02
+_ROUNDED_AREA = 0.07
+
 #: The part of the surface that may be further than a cell from Γ_h.
 _MISSING = 0.01
 
@@ -40,9 +45,11 @@ def resolution_complaint(cut: Cut, stock: Inventory | None) -> str:
     gaps = reduce(cut.comm, Nearest(padded)(pad(stock.points).T, 2 * h).distances, MPI.MIN)
 
     losses, lost = [], gaps > spacing
+    rounded_volume = min(stock.creases * spacing**2 / 4, _ROUNDED_VOLUME * stock.volume)
+    rounded_area = min(0.6 * stock.creases * spacing, _ROUNDED_AREA * stock.area)
     for name, found, known, rounding in (
-        ("volume", volume, stock.volume, min(stock.creases * spacing**2 / 4, 0.15 * stock.volume)),
-        ("area", area, stock.area, min(0.6 * stock.creases * spacing, 0.25 * stock.area)),
+        ("volume", volume, stock.volume, rounded_volume),
+        ("area", area, stock.area, rounded_area),
     ):
         difference = known - found if stock.is_partial else abs(known - found)
         if known > 0 and difference > (_LOSS + stock.doubt) * known + rounding:

@@ -94,6 +94,20 @@ def _stars(lattice: Lattice, phi: PointFunction, index: Array) -> _Stars:
     return _Stars(found, around.reshape(dim, -1), centres, values[centres], sizes)
 
 
+def full_cells(lattice: Lattice, phi: PointFunction, index: Array) -> Array:
+    """The cells at vertices ``(dim, n)`` of a grid that are inside, but have only zeros.
+
+    Returns:
+        The places of their vertices in the grid, ``(dim, cells, dim + 1)``.
+    """
+    found = [np.empty((len(index), 0, len(index) + 1), np.int64)]
+    for first in range(0, index.shape[1], _BATCH):
+        stars = _stars(lattice, phi, index[:, first : first + _BATCH])
+        is_full = stars.cells.inside & stars.cells.zero.all(axis=1)
+        found.append(stars.places[:, stars.cells.vertices[is_full]])
+    return np.concatenate(found, axis=1)
+
+
 def settle_on_mesh(values: fem.Function, x: Array, phi: PointFunction | None) -> None:
     """Change a P1 level set in place to the values to cut with. Collective.
 
