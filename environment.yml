@@ -12,17 +12,16 @@ dependencies:
   - scipy
   - pip
   # Geometry files
-  - igl
   - trimesh
   - meshio
-  - plyfile
   - mrcfile
   - pillow
   - nibabel
   - tifffile
+  - zarr>=3
   # Pictures and progress
   - matplotlib-base
-  - pyvista
+  - pyvista>=0.47
   - tqdm
   # Tests and manual
   - mypy
@@ -40,3 +39,6 @@ dependencies:
   - pip:
       - imagecodecs
       - simpleitk
+      # For reaction networks. PyPI's libsbml has the spatial package.
+      - antimony
+      - python-libsbml

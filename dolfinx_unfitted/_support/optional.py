@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-_ON_PYPI = {"igl": "libigl", "PIL": "pillow", "SimpleITK": "simpleitk"}
+_ON_PYPI = {"PIL": "pillow", "SimpleITK": "simpleitk"}
 
 #: The oldest versions that have what we call.
 _OLDEST = {"pyvista": (0, 47)}
