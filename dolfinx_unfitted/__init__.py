@@ -36,6 +36,7 @@ from ._methods.vectors import surface_strain, tangential_part, tangential_penalt
 from ._motion.flow import GeometricFlow
 from ._motion.motion import Motion
 from ._motion.trace import Trace
+from ._networks.model import read_sbml
 from ._problems.eigen import solve_eigenproblem
 from ._problems.linear import LinearProblem
 from ._problems.nonlinear import NonlinearProblem
@@ -75,6 +76,7 @@ __all__ = [
     "read_field",
     "read_labels",
     "read_level_set",
+    "read_sbml",
     "redistance",
     "refine_toward",
     "save_checkpoint",

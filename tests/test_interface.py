@@ -16,7 +16,7 @@ from helpers import ROOT, code_of, run, translating
 pytestmark = pytest.mark.serial
 
 LAYERS = """_support _cutting _compiler _meshes _forms _motion _problems _methods _geometry _io
-_time""".split()
+_time _networks""".split()
 
 
 def signature(name, function):
@@ -127,6 +127,8 @@ def test_the_parts_of_the_time_layer_are_apart(part, known):
 def test_optional_libraries_are_imported_late():
     loaded = run("-c", "import sys, dolfinx_unfitted; print(*sys.modules)").split()
     optional = {
+        "antimony",
+        "libsbml",
         "matplotlib",
         "meshio",
         "nibabel",

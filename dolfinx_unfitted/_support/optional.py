@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-_ON_PYPI = {"PIL": "pillow", "SimpleITK": "simpleitk"}
+_ON_PYPI = {"PIL": "pillow", "SimpleITK": "simpleitk", "libsbml": "python-libsbml"}
 
 #: The oldest versions that have what we call.
 _OLDEST = {"pyvista": (0, 47)}
@@ -29,7 +29,7 @@ def _imported(module: str, purpose: str) -> Any:
         # From conda-forge, these may replace dolfinx 0.11 with an older one.
         name = "pillow" if top == "PIL" else top
         conda = f" or 'conda install -c conda-forge {name}'" * (
-            top not in ("imagecodecs", "SimpleITK")
+            top not in ("imagecodecs", "SimpleITK", "antimony", "libsbml")
         )
         raise ImportError(
             f"{purpose} needs {top}, which could not be imported; install it with "

@@ -1,0 +1,182 @@
+"""Reaction networks as users hold them."""
+
+import numbers
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._forms.level_set import LevelSet
+from .._geometry.tissue import Tissue
+from .._motion.flow import GeometricFlow
+from .._motion.motion import Motion
+from .._support.types import Data, TimeData
+from .._time.field import PLACES
+from .core import network_of
+from .documents import is_spatial, read_document
+from .equations import Equations, Setting
+from .network import Network
+from .places import Place
+from .problem import ReactionProblem
+from .space import Space
+from .spatial import space_of
+from .start import Start
+from .units import metres
+
+Geometry = LevelSet | Tissue | Motion | GeometricFlow
+
+
+class ReactionModel:
+    """A reaction network, from :func:`read_sbml`."""
+
+    def __init__(self, network: Network, space: Space | None) -> None:
+        self._network = network
+        self._space = space
+        self._parameters = dict(network.parameters)
+
+    @property
+    def parameters(self) -> dict[str, float | None]:
+        """The constants by their ids, and a reaction's own as ``"reaction.id"``.
+
+        A change acts from the next step on, in all problems of this model, and compiles nothing.
+        """
+        return self._parameters
+
+    @property
+    def species(self) -> dict[str, str]:
+        """The compartment of each species."""
+        return dict(self._network.species)
+
+    def problem(
+        self,
+        geometry: Geometry | None = None,
+        compartments: Mapping[str, Place] | None = None,
+        diffusion: TimeData | Mapping[str, TimeData] | None = None,
+        initial: Mapping[str, Data | Mapping[int, float]] | None = None,
+        *,
+        length_unit: str | float = "um",
+        n: int | None = None,
+        comm: MPI.Intracomm = MPI.COMM_WORLD,
+    ) -> ReactionProblem:
+        """The model in space, as a :class:`TimeProblem`. Collective.
+
+        Args:
+            geometry: As for :class:`TimeProblem`. Spatial SBML has its own.
+            compartments: The place of each that has species, and of any membrane, as ``Field``
+                takes it. A single compartment is by default ``"inside"``, or ``"cells"``.
+            diffusion: For all species, or a dict by their ids or their compartments' ids. It is in
+                the geometry's unit of length and the file's unit of time. The default is the
+                file's, or else 1.
+            initial: First values in the place of the file's, as ``Field`` takes them.
+            length_unit: That of the geometry: ``"m"``, ``"cm"``, ``"mm"``, ``"um"``, ``"nm"``, or
+                its size in metres.
+            n: For the geometry of spatial SBML, the number of cubes along its longest side.
+            comm: The ranks that share that geometry.
+        """
+        network, space = self._network, self._space
+        given = _first_values(network, initial or {})
+        if geometry is not None:
+            if n is not None:
+                raise TypeError("n is for the file's own geometry; give that or a geometry")
+            if space is not None:
+                space.require_no_conditions()
+            places = _places(network, geometry, compartments)
+            moves = isinstance(geometry, Motion | GeometricFlow)
+            setting = Setting(places, {}, given, metres(length_unit), moves)
+        elif space is None:
+            raise TypeError("the file has no geometry; pass a LevelSet, a Tissue or a Motion")
+        elif n is None or compartments is not None:
+            raise TypeError("for the file's own geometry, pass n, such as n=64, and no compartments")
+        else:
+            geometry = space.tissue(comm, n)
+            setting = space.setting(geometry, given)
+
+        own = {}
+        if space is not None:
+            setting = setting._replace(given=space.profiles() | given)
+            own = space.diffusion(Start(network, self.parameters, setting.given), setting.length)
+        setting = setting._replace(diffusion=_diffusion(network, own, diffusion))
+        return ReactionProblem(geometry, Equations(network, self.parameters, setting))
+
+
+def read_sbml(source: str | os.PathLike[str]) -> ReactionModel:
+    """Read a reaction network. Every rank that calls this reads the whole file.
+
+    Args:
+        source: The path of an SBML file of level 2 or 3, or of an Antimony file; or such a text.
+
+    Returns:
+        A model, whose ``problem`` puts it on a geometry.
+
+    Raises:
+        ValueError: If libsbml or Antimony rejects it, with their message.
+        NotImplementedError: If it has a construct that we do not simulate, with its name and id.
+
+    Example:
+        >>> model = unfitted.read_sbml("A -> B; k * A; k = 0.5; A = 1; B = 0")
+        >>> problem = model.problem(unfitted.Motion(grid, lambda x, t: circle(x)))
+        >>> list(problem.run(2, rtol=1e-4)), round(problem.mean("A"), 2)
+        ([2.0], 0.37)
+    """
+    document = read_document(source)
+    network = network_of(document.getModel())
+    space = space_of(document.getModel(), network) if is_spatial(document) else None
+    return ReactionModel(network, space)
+
+
+def _places(
+    network: Network, geometry: Geometry, given: Mapping[str, Place] | None
+) -> dict[str, Place]:
+    if not isinstance(geometry, Geometry):
+        kind = type(geometry).__name__
+        raise TypeError(f"expected a LevelSet, a Tissue, a Motion or a GeometricFlow, not {kind}")
+    needed = list(dict.fromkeys(network.species.values()))
+    default = "cells" if isinstance(geometry, Tissue) else "inside"
+    if not given and len(needed) <= 1:
+        return {(needed or [""])[0]: default}
+    if not isinstance(given, Mapping) or not set(needed) <= set(given):
+        raise ValueError(
+            f"compartments must give a place to each of {needed}, such as "
+            f"{{{needed[0]!r}: {default!r}, ...}}"
+        )
+    for name, place in given.items():
+        if name not in network.compartments:
+            raise ValueError(f"the model has no compartment {name!r}, but {list(network.compartments)}")
+        words = ("cells",) if isinstance(geometry, Tissue) else PLACES[:-1]
+        if place not in words if isinstance(place, str) else not callable(place):
+            raise ValueError(
+                f"the place of {name!r} must be one of {list(words)}, a region, or a function of "
+                f"gamma that gives one; not {place!r:.60}"
+            )
+    return dict(given)
+
+
+def _first_values(network: Network, given: Mapping[str, Any]) -> dict[str, Any]:
+    known = {*network.species, *network.initial, *network.variables, *network.compartments}
+    for name in given:
+        if name in network.assignments:
+            raise ValueError(f"initial names {name!r}, which a rule of the file sets at all times")
+        if name not in known:
+            raise ValueError(
+                f"initial names {name!r}, which is no species or variable of the model; a constant "
+                "is changed in model.parameters"
+            )
+    return {k: float(v) if isinstance(v, numbers.Real) else v for k, v in given.items()}
+
+
+def _diffusion(network: Network, own: Mapping[str, Any], given: Any) -> dict[str, Any]:
+    """For each variable. One with a rate rule is well mixed, unless it is given a value by name."""
+    by_id = given if isinstance(given, Mapping) else {}
+    for name in by_id:
+        is_variable = name in network.species and name in network.variables
+        if not (is_variable or name in network.compartments):
+            raise ValueError(f"diffusion names {name!r}, which is no compartment or changing species")
+    diffusion = {name: own.get(name, np.inf) for name in network.rate_rules}
+    for name in network.reacting:
+        default = own.get(name, 1.0) if given is None or given is by_id else given
+        diffusion[name] = by_id.get(network.species[name], default)
+    diffusion |= {name: value for name, value in by_id.items() if name in diffusion}
+    return {k: float(v) if isinstance(v, numbers.Real) else v for k, v in diffusion.items()}

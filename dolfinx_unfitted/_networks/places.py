@@ -1,0 +1,98 @@
+"""Where the compartments lie in a geometry, and where several of them meet."""
+
+import itertools
+from collections.abc import Callable, Collection, Mapping
+
+import ufl
+
+from .._forms.integrals import region_of
+from .._forms.level_set import LevelSet
+from .._forms.measures import cut_measure, require_region
+from .._forms.regions import Constraint, Region
+from .._geometry.tissue import Tissue
+
+#: As ``Field`` takes it.
+Place = str | ufl.Measure | Callable[..., ufl.Measure]
+
+
+class Regions:
+    """The compartments on the geometry of one time."""
+
+    def __init__(self, places: Mapping[str, Place], gamma: LevelSet | Tissue) -> None:
+        self._places = places
+        self._gamma = gamma
+        self._regions: dict[str, Region] = {}
+
+    def of(self, compartment: str) -> Region:
+        """That of one compartment."""
+        if compartment not in self._regions:
+            place = self._places[compartment]
+            if isinstance(place, str):
+                place = getattr(self._gamma, place)()
+            elif not isinstance(place, ufl.Measure):
+                place = place(self._gamma)
+            if not isinstance(place, ufl.Measure) or region_of(place) is None:
+                raise TypeError(f"the place of {compartment!r} is no region of the geometry")
+            self._regions[compartment] = require_region(place)
+        return self._regions[compartment]
+
+    def is_membrane(self, compartment: str) -> bool:
+        """Whether it has a place, and that is no volume."""
+        if compartment not in self._places:
+            return False
+        return self.of(compartment).dim < self._gamma.mesh.topology.dim
+
+    def compartments_on(self, region: Region) -> list[str]:
+        """Those that lie there. A membrane may reach further."""
+        same = [name for name in self._places if self.of(name) == region]
+        membranes = filter(self.is_membrane, self._places)
+        return same or [name for name in membranes if _lies_on(region, self.of(name))][:1]
+
+    def meeting(self, compartments: Collection[str], owner: str) -> Region:
+        """The region that they share, or the membrane on which they touch."""
+        names = sorted(compartments) or list(self._places)[:1]
+        membranes = list(dict.fromkeys(map(self.of, filter(self.is_membrane, names))))
+        regions = membranes or list(dict.fromkeys(map(self.of, names)))
+        if len(regions) == 1:
+            return regions[0]
+        edge = _between(*regions) if len(regions) == 2 and not membranes else None
+        if edge is None:
+            raise apart(owner, names)
+        return edge
+
+    def measure(self, compartments: Collection[str], owner: str) -> ufl.Measure:
+        """That of their :meth:`meeting`."""
+        return cut_measure(self.meeting(compartments, owner), None)
+
+
+def apart(owner: str, compartments: Collection[str]) -> ValueError:
+    """The error for compartments that must touch."""
+    return ValueError(
+        f"{owner} joins the compartments {sorted(compartments)}, which have no membrane in common; "
+        "put them on one region, or on the two sides of one surface"
+    )
+
+
+def _between(one: Region, other: Region) -> Region | None:
+    if one.selection and other.selection:
+        if one.selection.chosen & other.selection.chosen:
+            return None
+        return Region.selected(one.selection.boundary()) & one & other
+    edge = None
+    for first, second in itertools.product(one.terms, other.terms):
+        for a, b in itertools.product(first, second):
+            if a.cut is b.cut and 0 in {a.low, a.high} & {b.low, b.high} and a.low != b.low:
+                rest = tuple(c for c in first + second if c.cut is not a.cut)
+                part = Region.of(a.cut, 0.0, 0.0) & Region(one.mesh, terms=(rest,))
+                edge = part if edge is None else edge | part
+    return edge
+
+
+def _lies_on(edge: Region, membrane: Region) -> bool:
+    if edge.selection and membrane.selection:
+        return edge.is_wall and (membrane.selection | edge.selection) == membrane.selection
+    return bool(_surfaces(edge)) and _surfaces(edge) <= _surfaces(membrane)
+
+
+def _surfaces(region: Region) -> set[Constraint]:
+    return {constraint for constraint in region.constraints if constraint.is_surface}

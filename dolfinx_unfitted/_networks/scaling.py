@@ -1,0 +1,105 @@
+"""How the file's sizes and rates, which are of whole compartments, become densities in space.
+
+The *extent* of a region is the size that the file gives it, in the geometry's units. A rate of the
+file is spread evenly over the extent of its site. So each volume and each piece of membrane does
+what as much of it does in the file, whatever the geometry's own sizes are.
+"""
+
+import warnings
+from collections.abc import Collection, Mapping
+
+from .._forms.compiled import integrate
+from .._forms.measures import cut_measure
+from .._forms.regions import Region
+from .network import Network
+from .places import Regions, apart
+
+
+class Scaling:
+    """The extents of the sites of reactions. Making it is collective.
+
+    Args:
+        network: The network.
+        sizes: The file's, of the compartments that have a place.
+        regions: At the time 0.
+        sites: For each reaction, the compartments at whose meeting it runs.
+        length: The geometry's unit in metres.
+
+    Attributes:
+        fillings: The size of each compartment in the file's units, in a unit of its region.
+        extents: For each set of compartments among the sites.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        sizes: Mapping[str, float],
+        regions: Regions,
+        sites: Mapping[str, frozenset[str]],
+        length: float,
+    ) -> None:
+        self._compartments = network.compartments
+        self._sizes = sizes
+        self._length = length
+        self._filled = {network.species[name] for name in network.reacting}
+        self.fillings = {
+            name: size / self._extent_of(regions.compartments_on(regions.of(name)))
+            for name, size in sizes.items()
+        }
+        self.extents: dict[frozenset[str], float] = {}
+        for reaction, site in sites.items():
+            if site not in self.extents:
+                self.extents[site] = self._extent_at(site, regions, f"the reaction {reaction!r}")
+
+    def _extent_of(self, sharing: Collection[str]) -> float:
+        """Compartments on one region fill it together. A membrane among volumes takes no room."""
+        highest = max(self._compartments[name].dimension for name in sharing)
+        extent = 0.0
+        for name in sharing:
+            dimension, unit = self._compartments[name]
+            if dimension == highest:
+                extent += self._sizes[name] * (unit.in_units_of(self._length) if unit else 1.0)
+        return extent
+
+    def _extent_at(self, site: frozenset[str], regions: Regions, owner: str) -> float:
+        region = regions.meeting(site, owner)
+        there = regions.compartments_on(region)
+        if any(regions.of(name) != region for name in site):
+            self._warn_of_assumed_units([*site, *there], there, regions)
+            if _size_of(region) == 0:
+                raise apart(owner, site)
+        if there:
+            return self._extent_of(there)
+        # The file has no such membrane. It gets the area that suits its smaller volume.
+        volumes = {name: _size_of(regions.of(name)) for name in sorted(site & self._filled)}
+        smaller = min(volumes, key=volumes.__getitem__)
+        extent = self._sizes[smaller] / self.fillings[smaller]
+        return _size_of(region) * extent / volumes[smaller]
+
+    def _warn_of_assumed_units(
+        self, joined: list[str], membranes: list[str], regions: Regions
+    ) -> None:
+        """Between volumes of one unit, that cancels. Between a volume and a membrane it does not."""
+        compartments = {name: self._compartments[name] for name in sorted(joined)}
+        if not membranes and len({own.unit for own in compartments.values()}) == 1:
+            return
+        if silent := [name for name, own in compartments.items() if own.unit is None]:
+            assumption = f"gives the sizes of {silent} no unit, so they are in the geometry's unit"
+        elif silent := [k for k, own in compartments.items() if own.unit and not own.unit.is_stated]:
+            assumption = f"gives the sizes of {silent} no unit, so they are in litres or in m²"
+        elif len({own.dimension - regions.of(k).dim for k, own in compartments.items()}) > 1:
+            assumption = (
+                f"has other dimensions for {list(compartments)} than their regions have, so a "
+                "missing length is one unit of the geometry"
+            )
+        else:
+            return
+        warnings.warn(
+            f"the file {assumption}. The exchange between them depends on that; state their units "
+            "in the file",
+            stacklevel=2,
+        )
+
+
+def _size_of(region: Region) -> float:
+    return float(integrate(1 * cut_measure(region, None)))

@@ -1,0 +1,54 @@
+"""Finds the species that their reactions keep non-negative."""
+
+from collections.abc import Collection, Mapping
+
+import numpy as np
+
+from .._support.types import Array
+from .formulas import TIME, Scope, symbol
+from .network import Network
+
+#: How many random states are tried.
+_STATES = 256
+
+#: Their values span this many powers of ten on each side of 1, to cover any unit.
+_DECADES = 12
+
+
+def nonnegative_species(
+    network: Network, constants: Mapping[str, object], candidates: Collection[str]
+) -> set[str]:
+    """Those of which no reaction takes any when there is none, and no event makes less than none.
+
+    That is tried at random states, in which all others that have failed may be negative.
+
+    Args:
+        network: The network.
+        constants: Their values. Those that are not numbers count as positive.
+        candidates: The variables that do not start negative.
+    """
+    random = np.random.default_rng(0)
+    unknown = [TIME, *network.variables, *(k for k, v in constants.items() if callable(v))]
+    sizes = {name: 10.0 ** random.uniform(-_DECADES, _DECADES, _STATES) for name in unknown}
+    signs = {name: random.choice([-1.0, 1.0], _STATES) for name in network.variables}
+    kept = set(candidates)
+    while True:
+        signed = {name: sizes[name] * sign for name, sign in signs.items() if name not in kept}
+        failed = _driven_below_zero(network, {**constants, **sizes, **signed}, kept)
+        if not failed:
+            return kept.intersection(network.reacting)
+        kept -= failed
+
+
+def _driven_below_zero(network: Network, state: dict, names: set[str]) -> set[str]:
+    gains = list(network.rate_rules.items())
+    for name, reaction in network.reactions.items():
+        gains += [(species, gain * symbol(name)) for species, gain in reaction.changes.items()]
+    values: list[tuple[str, Array]] = []
+    for name, gain in gains:
+        if name in names:
+            values.append((name, Scope(state | {name: 0.0}, network.assignments)(gain)))
+    scope = Scope(state, network.assignments)
+    for event in network.events:
+        values += [(name, scope(formula)) for name, formula in event.assignments.items()]
+    return {name for name, value in values if np.any(value < 0)} & names

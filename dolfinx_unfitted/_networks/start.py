@@ -1,0 +1,89 @@
+"""The values of a network at the time 0, which its constants keep."""
+
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._motion.motion import is_formula
+from .._support.types import Array
+from .formulas import TIME, Formula, Scope, symbol, symbols_in
+from .network import Network
+
+#: A function of points ``(3, n)``.
+Profile = Callable[[Array], Array]
+
+
+class Start:
+    """Works out initial assignments, from the file's values and those that the user gives.
+
+    Args:
+        network: The network.
+        parameters: The user's.
+        given: What takes the place of some first values: numbers, profiles, or any other
+            ``initial`` of a field.
+    """
+
+    def __init__(
+        self, network: Network, parameters: Mapping[str, float | None], given: Mapping[str, Any]
+    ) -> None:
+        _require_parameters(network, parameters)
+        self.parameters = dict(parameters)
+        self.given = dict(given)
+        values = {**parameters, **given, TIME: 0.0}
+        self._numbers = {k: float(v) for k, v in values.items() if isinstance(v, numbers.Real)}
+        definitions = network.initial | network.assignments
+        self._definitions = {k: formula for k, formula in definitions.items() if k not in given}
+        self._scope = Scope(self._numbers, self._definitions)
+
+    def number(self, formula: Formula) -> float:
+        """The value of a formula that must be the same everywhere."""
+        if varying := self._varying_in(formula):
+            raise NotImplementedError(
+                f"a size or the time of an event depends on {varying[0]!r}, which varies in space"
+            )
+        return float(self._scope(formula))
+
+    def value(self, name: str, instead: Mapping[str, Profile] | None = None) -> Any:
+        """That of an id: a number, a profile, or what the user gave.
+
+        Args:
+            name: The id.
+            instead: Other versions of some profiles.
+        """
+        if name in self.given:
+            return self.given[name]
+        varying = self._varying_in(symbol(name))
+        if not varying:
+            return float(self._scope(symbol(name)))
+        profiles = {k: (instead or {}).get(k, self.given[k]) for k in varying}
+        for other, profile in profiles.items():
+            if not is_formula(profile):
+                raise TypeError(
+                    f"the first value of {name!r} depends on that of {other!r}, so initial= must "
+                    "give that as a number or a callable of points"
+                )
+
+        def at(x: Array) -> Array:
+            known = self._numbers | {k: profile(x) for k, profile in profiles.items()}
+            return np.broadcast_to(Scope(known, self._definitions)(symbol(name)), x.shape[1])
+
+        return at
+
+    def _varying_in(self, formula: Formula) -> list[str]:
+        read = symbols_in([formula], self._definitions)
+        return sorted(name for name in read if name in self.given and name not in self._numbers)
+
+
+def _require_parameters(network: Network, parameters: Mapping[str, float | None]) -> None:
+    for name, value in parameters.items():
+        if name in network.initial or name in network.assignments:
+            raise ValueError(
+                f"{name!r} is not among model.parameters, since it is no constant with a plain "
+                "number; pass a first value by initial=, and a diffusion constant by diffusion="
+            )
+        if name not in network.parameters:
+            raise ValueError(f"the model has no parameter {name!r}; remove it from model.parameters")
+        if not (value is None or isinstance(value, numbers.Real)):
+            raise TypeError(f"the parameter {name!r} must be a number, not {value!r:.60}")
