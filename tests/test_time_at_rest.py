@@ -232,7 +232,9 @@ def test_a_run_that_nobody_iterates_over_warns():
 
 
 @pytest.mark.filterwarnings("ignore:.*too thin")
+@pytest.mark.filterwarnings("ignore:.*has turned negative")
 def test_a_blow_up_names_the_field_and_keeps_the_last_state():
+    """Near its end, round-off may grow into a spike with negative values beside it."""
     problem = kinetics(lambda t, u: [-u[0], u[1] ** 2], (1.0, 1.0))
     with pytest.raises(RuntimeError, match=r"step has shrunk.*'b'"):
         list(problem.run(2, rtol=0.1))

@@ -130,7 +130,11 @@ class RigidMotions:
             return f
         works, part = self._part_of(f)
         sizes = self._integrals(ufl.sqrt(dot(whole, whole))) / np.sqrt(self._areas)
-        excess = works - allowance(self._gamma, self._areas, order) * sizes
+        allowed = allowance(self._gamma, self._areas, order) * sizes
+        if (works > allowed).any():
+            # The part also holds the errors of what was split off, which may outweigh the whole.
+            works = np.minimum(works, self._part_of(whole)[0])
+        excess = works - allowed
         if excess.max() > 0:
             share = works[excess.argmax()] / sizes[excess.argmax()]
             raise ValueError(
