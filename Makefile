@@ -17,7 +17,8 @@ test-examples:
 	$(YIELDING) $(RUN) python3 -m pytest -q --numprocesses 2 --dist worksteal -m example
 
 test-mpi:
-	$(MPI) -m pytest -q -m "not serial"
+	$(YIELDING) $(RUN) mpirun -n 3 python3 -m pytest -q -m "ranks and not serial"
+	$(MPI) -m pytest -q -m "not ranks and not serial"
 
 paper:
 	$(MPI) demos/demo_convergence.py --surface torus --n 8 16 32 64 128 256
@@ -30,6 +31,7 @@ bench:
 	$(RUN) python3 benchmarks/compare.py
 	$(RUN) python3 benchmarks/costs.py
 	$(RUN) python3 benchmarks/networks.py
+	$(RUN) python3 benchmarks/spatial_sbml.py
 	$(RUN) python3 benchmarks/tissues.py
 	$(RUN) python3 benchmarks/scaling.py
 	$(RUN) python3 benchmarks/fluids.py

@@ -79,8 +79,8 @@ def side_by_side(name: str, repeats: int) -> None:
         worker = [sys.executable, __file__, "--worker", json.dumps([path, until, n])]
         theirs, own = taking_turns(peer, functools.partial(output_of, worker), rounds=repeats)
     print(
-        f"{name} to t = {until} at n = {n}: {own['seconds']:.2f} s in {own['steps']} steps, against "
-        f"{theirs['seconds']:.2f} s: {theirs['seconds'] / own['seconds']:.2f} times as fast"
+        f"{name} to t = {until} at n = {n}: {own['seconds']:.2f} s in {own['steps']} steps, "
+        f"against {theirs['seconds']:.2f} s: {theirs['seconds'] / own['seconds']:.2g} times as fast"
     )
     for species, mean in theirs["means"].items():
         found = own["means"][species]

@@ -5,7 +5,12 @@ import re
 import tomllib
 from pathlib import Path
 
-MODULES = {"pillow": "PIL", "python-libsbml": "libsbml", "pytest-xdist": "xdist", "simpleitk": "SimpleITK"}
+MODULES = {
+    "pillow": "PIL",
+    "python-libsbml": "libsbml",
+    "pytest-xdist": "xdist",
+    "simpleitk": "SimpleITK",
+}
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
 groups = [project["dependencies"], *project["optional-dependencies"].values()]

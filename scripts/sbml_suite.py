@@ -85,7 +85,9 @@ def main() -> None:
         sys.exit(f"there is no file {pattern} in these folders")
 
     grid = unfitted.Grid([(-1.6, -1.6), (1.6, 1.6)], 6)
-    gamma = unfitted.LevelSet(unfitted.create_band_mesh(MPI.COMM_SELF, grid, disc, inside=True), disc)
+    gamma = unfitted.LevelSet(
+        unfitted.create_band_mesh(MPI.COMM_SELF, grid, disc, inside=True), disc
+    )
     world = MPI.COMM_WORLD
     counts: collections.Counter[str] = collections.Counter()
     for path in cases[world.rank :: world.size]:

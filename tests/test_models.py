@@ -379,7 +379,6 @@ def test_a_tumour_grows_by_its_flux():
     assert problem.steps < 60
 
 
-@pytest.mark.ranks
 def test_short_steps_grow_no_ripples_on_a_tumour():
     problem = march(tumour(48), 0.06, 60)
     ripples = problem.gamma.curvature - 1 / radius_of(problem)
@@ -445,7 +444,6 @@ def speeding_dye(n, diffusion, **options):
     return abs(found - known).max()
 
 
-@pytest.mark.ranks
 def test_an_error_at_the_trailing_edge_warns_and_shorter_steps_remove_it():
     with pytest.warns(UserWarning, match="'c' diffuses too little.*max_step"):
         assert speeding_dye(24, 0.01) > 0.06
@@ -604,8 +602,7 @@ def test_steady_states_need_a_geometry_at_rest():
 # Restarts
 
 
-@pytest.mark.parametrize("kind", ["disc", "moving"])
-@pytest.mark.ranks
+@pytest.mark.parametrize("kind", [pytest.param("disc", marks=pytest.mark.ranks), "moving"])
 def test_a_model_with_every_kind_of_field_restarts(kind, folder):
     def rates(gamma, u, v, t):
         pulse = ufl.conditional(ufl.And(t > 0.25, t < 0.251), 100.0, 0.0)

@@ -63,7 +63,9 @@ def test_a_random_network_follows_its_odes(seed, disc):
         return amounts / scale
 
     exact = solve_ivp(odes, (0, 0.5), start, rtol=1e-10, atol=1e-12).y[:, -1]
-    problem = finished(problem_of(as_sbml("\n".join(lines), *[(3, 2), (2, 4)][seed % 2]), disc), 0.5)
+    problem = finished(
+        problem_of(as_sbml("\n".join(lines), *[(3, 2), (2, 4)][seed % 2]), disc), 0.5
+    )
     found = [problem.mean(f"S{i}") for i in range(count)]
     assert found == pytest.approx(exact * scale / sizes[homes], rel=1e-4, abs=1e-6)
 
@@ -81,7 +83,7 @@ def test_rules_and_constant_species(disc):
     assert problem.value("V") == pytest.approx(3 + 3 / math.e, rel=1e-4)
     assert problem_of(text, disc, initial={"L": 5}).mean("A") == pytest.approx(5)
     sloped = problem_of(text, disc, initial={"L": lambda x: 3 + x[0]})
-    assert disc.probe(sloped.u["A"], (0.5, 0)) == pytest.approx(3.5)
+    assert disc.probe(sloped.u["A"], (0.5, 0), on=disc.inside()) == pytest.approx(3.5)
 
 
 @pytest.mark.parametrize(
@@ -90,12 +92,13 @@ def test_rules_and_constant_species(disc):
         ("floor(7 * X) + ceiling(-7 * X) + floor(10 * X - 0.0)", 2 - 2 + 3),
         ("factorial(ceiling(12 * X))", 24),
         ("rem(-7, 10 * X) + quotient(-7, 10 * X)", -3),
-        ("arcsinh(-X) + arcsech(X) + arccoth(1 / X)", -np.arcsinh(0.3) + np.arccosh(1 / 0.3) + np.arctanh(0.3)),
-        ("log(2, X) + log10(X) + root(3, X) + sec(X)", np.log2(0.3) + np.log10(0.3) + 0.3 ** (1 / 3) + 1 / np.cos(0.3)),
+        ("arcsinh(-X) + arcsech(X)", -np.arcsinh(0.3) + np.arccosh(1 / 0.3)),
+        ("arccoth(1 / X) + sec(X)", np.arctanh(0.3) + 1 / np.cos(0.3)),
+        ("log(2, X) + log10(X) + root(3, X)", np.log2(0.3) + np.log10(0.3) + 0.3 ** (1 / 3)),
         ("piecewise(1, X > 1, 2, 0 < X < 1 && !(X == 2), 3)", 2),
         ("piecewise(1, xor(X > 0, X < 1, true), 5) + max(X, 2, 1) + pi", 3 + np.pi),
     ],
-)  # fmt: skip
+)
 def test_an_operator_on_a_variable_and_on_a_constant(formula, value, disc):
     for kind in "X' = 0", "const X":
         problem = problem_of(f"Y' = {formula}; Y = 0; X = 0.3000000001; {kind}", disc)
@@ -129,6 +132,14 @@ def test_a_local_parameter_hides_a_global_one(disc):
     model = unfitted.read_sbml(libsbml.writeSBMLToString(document))
     assert model.parameters == {"k": 0.5, "R.k": 2.0}
     assert finished(model.problem(disc), 1).mean("A") == pytest.approx(math.exp(-2), rel=1e-4)
+
+
+def test_a_rule_with_no_formula_has_no_effect(disc):
+    document = libsbml.readSBMLFromString(as_sbml(DECAY + "; species C = 4"))
+    document.getModel().createRateRule().setVariable("C")
+    document.getModel().createInitialAssignment().setSymbol("C")
+    problem = finished(problem_of(libsbml.writeSBMLToString(document), disc), 1)
+    assert problem.mean("C") == pytest.approx(4)
 
 
 def test_species_are_nonnegative_where_the_model_allows(disc):
@@ -169,7 +180,7 @@ def test_events_happen_at_their_times(disc, folder):
 def test_an_event_acts_point_by_point(disc):
     text = "species A = 1, B = 0; at time >= 0.5: B = 2 * A"
     problem = finished(problem_of(text, disc, diffusion=0, initial={"A": lambda x: 2 + x[0]}), 1)
-    assert disc.probe(problem.u["B"], (0.5, 0)) == pytest.approx(5)
+    assert disc.probe(problem.u["B"], (0.5, 0), on=disc.inside()) == pytest.approx(5)
 
 
 @pytest.mark.parametrize(
@@ -183,7 +194,7 @@ def test_an_event_acts_point_by_point(disc):
         ("y := rateOf(A)", "rateOf.*'y'"),
         ("var z; z = 1; rule1: 0 = z - A", "algebraic.*'rule1'"),
         ("compartment cell = 1; cell' = 1", "size that changes.*'cell'"),
-        ("constraint c1: A < 5", "constraint.*'c1'"),
+        ("constraint c1: A < 5", "constraint number 1"),
     ],
 )
 def test_what_we_do_not_simulate_is_refused_by_name(text, message):
@@ -195,7 +206,9 @@ def test_a_fast_reaction_and_another_package_are_refused():
     text = as_sbml("R1: " + DECAY, 3, 1)
     with pytest.raises(NotImplementedError, match=r"fast.*'R1'"):
         unfitted.read_sbml(text.replace('fast="false"', 'fast="true"'))
-    space = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true"'
+    space = (
+        'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1" comp:required="true"'
+    )
     with pytest.raises(NotImplementedError, match="package comp"):
         unfitted.read_sbml(text.replace("<sbml ", f"<sbml {space} "))
 
@@ -204,7 +217,11 @@ def test_a_fast_reaction_and_another_package_are_refused():
     "source, error, message",
     [
         (lambda: as_sbml(DECAY)[:400], ValueError, "libsbml rejects"),
-        (lambda: as_sbml(DECAY).replace("<ci> k </ci>", "<ci> q </ci>"), ValueError, "libsbml.*'q'"),
+        (
+            lambda: as_sbml(DECAY).replace("<ci> k </ci>", "<ci> q </ci>"),
+            ValueError,
+            "libsbml.*'q'",
+        ),
         (lambda: "A -> B; k * * A", ValueError, "Antimony rejects.*line 1"),
         (lambda: "R1: A -> B;", ValueError, "'R1' has no kinetic law"),
         (lambda: "missing.xml", FileNotFoundError, "missing.xml"),
@@ -254,7 +271,9 @@ def test_a_large_network_with_a_long_sum(disc):
     problem = problem_of("\n".join(lines), disc)
     problem.step(0.05)
     means = [problem.mass()[f"S{i}"] for i in (0, 1)]
-    assert sum(problem.mass().values()) == pytest.approx(200 * unfitted.integrate(1 * disc.inside()))
+    assert sum(problem.mass().values()) == pytest.approx(
+        200 * unfitted.integrate(1 * disc.inside())
+    )
     assert means[0] != pytest.approx(means[1])
 
 

@@ -14,7 +14,7 @@ from helpers import ball, comm, grid, on_band, rates, sphere
 
 #: A receptor binds a ligand, and then releases a messenger that enters the nucleus.
 CELL = """
-    unit um2 = 1e-12 metre^2; unit pl = 1e-12 litre
+    unit um = 1e-6 metre; unit um2 = um^2; unit pl = 1e-12 litre
     compartment cyt = {cyt}, nuc = {nuc}, mem = {mem}
     cyt has pl; nuc has pl; mem has um2
     species L in cyt, M in cyt, N in nuc, R in mem, LR in mem
@@ -40,12 +40,14 @@ def nested(kind):
     """A geometry, its places, and a function that gives their measures."""
     if kind == "tissue":
         x, y = np.indices((60, 60)) - 29.5
-        labels = unfitted.read_labels(1 * (np.hypot(x, y) < 25) + (np.hypot(x, y) < 12), spacing=0.04)
+        labels = unfitted.read_labels(
+            1 * (np.hypot(x, y) < 25) + (np.hypot(x, y) < 12), spacing=0.04
+        )
         tissue = unfitted.Tissue(comm, unfitted.Grid.around(labels, 20), labels)
         return tissue, {"cyt": tissue.cell(1), "nuc": tissue.cell(2), "mem": tissue.wall(1, 0)}
     if kind == "motion":
         shapes = {"a": lambda x, t: sphere(x), "b": lambda x, t: ball(0.5)(x)}
-        return unfitted.Motion(grid(2, 20), shapes), {
+        return unfitted.Motion(grid(2, 16), shapes), {
             "cyt": lambda gamma: gamma["a"].inside() & gamma["b"].outside(),
             "nuc": lambda gamma: gamma["b"].inside(),
             "mem": lambda gamma: gamma["a"].surface(),
@@ -63,7 +65,9 @@ def sizes_of(geometry, places):
 
 
 @pytest.mark.filterwarnings("ignore:.*grid")
-@pytest.mark.parametrize("kind", ["disc", "ball", pytest.param("tissue", marks=pytest.mark.ranks), "motion"])
+@pytest.mark.parametrize(
+    "kind", ["disc", "ball", pytest.param("tissue", marks=pytest.mark.ranks), "motion"]
+)
 def test_fast_diffusion_at_the_files_sizes_gives_its_odes(kind):
     geometry, places = nested(kind)
     sizes = sizes_of(geometry, places)
@@ -83,11 +87,13 @@ def test_only_the_ratios_of_the_files_sizes_matter_and_the_unit_of_length():
         model = unfitted.read_sbml(CELL.format(**own))
         problem = model.problem(gamma, places, diffusion=1e4, length_unit=unit)
         list(problem.run(0.5, rtol=1e-4))
-        assert list(map(problem.mean, NAMES)) == pytest.approx(cell_odes(**own, until=0.5), rel=3e-3)
+        assert list(map(problem.mean, NAMES)) == pytest.approx(
+            cell_odes(**own, until=0.5), rel=3e-3
+        )
 
 
 PHOSPHORYLATION = """
-    unit um2 = 1e-12 metre^2; unit um3 = 1e-18 metre^3
+    unit um = 1e-6 metre; unit um2 = um^2; unit um3 = um^3
     compartment cell = 123, membrane = 45
     cell has um3; membrane has um2
     species c in cell = 0, $kinase in membrane = 1
@@ -104,7 +110,24 @@ def test_at_other_sizes_each_piece_does_what_it_does_in_the_file():
         problem = model.problem(on_band(sphere, 3, n, inside=True), places, diffusion=10)
         problem.steady()
         errors.append(abs(problem.mean("c") - 0.7906122))
-    assert errors[-1] < 2e-3 and min(rates(sizes, errors)) > 1.6
+    assert errors[-1] < 2e-3 and rates(sizes, errors) > 1.6
+
+
+@pytest.mark.filterwarnings("ignore:.*layer that is too thin")
+def test_an_empty_nucleus_far_from_the_source_is_not_overdrawn():
+    """At first, all that reaches it is the ripple ahead of the front."""
+    x, y = np.indices((100, 100)) - 49.5
+    image = 1 * (np.hypot(x, y) < 38) + (np.hypot(x, y) < 13)
+    tissue = unfitted.Tissue(comm, unfitted.Grid([(0, 0), (99, 99)], 16), image)
+    model = unfitted.read_sbml("""
+        compartment out = 5, cyt = 4, nuc = 1
+        species $L in out = 1, A in cyt = 0, B in nuc = 0, C in nuc = 0, D in cyt = 0
+        L -> A; 1e-4 * L; A -> B; 1e-4 * (A - B); B -> C; 0.3 * B; C -> D; 1e-4 * C
+    """)
+    places = {name: tissue.cell(label) for label, name in enumerate(["out", "cyt", "nuc"])}
+    problem = model.problem(tissue, places, diffusion=6)
+    assert list(problem.run(0.01)) == [0.01]
+    assert problem.mean("A") == pytest.approx(1e-6 / 4, rel=1e-6)
 
 
 def test_an_assumed_unit_is_said_where_it_matters():
@@ -116,17 +139,26 @@ def test_an_assumed_unit_is_said_where_it_matters():
     assert volumes.amount("a") == pytest.approx(integrate(1 * places["cyt"]))
 
 
+def test_a_wrong_unit_of_length_is_noticed():
+    gamma, places = nested("disc")
+    model = unfitted.read_sbml(CELL.format(**sizes_of(gamma, places)))
+    with pytest.warns(UserWarning, match="0.001 times as much membrane.*length_unit"):
+        model.problem(gamma, places, length_unit="mm")
+
+
 @pytest.mark.ranks
 def test_compartments_that_do_not_touch_are_refused():
     gamma, places = nested("disc")
     text = "compartment p = 1, q = 1; species a in p = 1, b in q = 0; J: a -> b; a"
     with pytest.raises(ValueError, match=r"'J' joins the compartments \['p', 'q'\]"):
-        unfitted.read_sbml(text).problem(gamma, {"p": "outside", "q": places["nuc"]})
+        unfitted.read_sbml(text).problem(gamma, {"p": "inside", "q": places["nuc"]})
 
 
 def test_in_a_growing_cell_a_species_thins_and_a_voltage_does_not():
     motion = unfitted.Motion(grid(2, 24), lambda x, t: sphere(x) - t / 2)
-    problem = unfitted.read_sbml("species A = 1; V' = 1; V = 2; at time >= 0.5: V = 2 * V").problem(motion)
+    problem = unfitted.read_sbml("species A = 1; V' = 1; V = 2; at time >= 0.5: V = 2 * V").problem(
+        motion
+    )
     list(problem.run(1))
     assert problem.mean("A") == pytest.approx(1 / 2.25, rel=0.01)
     assert problem.value("V") == pytest.approx(5.5, rel=1e-3)
@@ -220,7 +252,7 @@ def test_conditions_on_single_walls_converge():
         problem = model.problem(n=n)
         problem.steady()
         errors.append(abs(problem.mean("a") - exact))
-    assert errors[-1] < 1e-3 and min(rates(sizes, errors)) > 1.8
+    assert errors[-1] < 1e-3 and rates(sizes, errors) > 1.8
     with pytest.raises(NotImplementedError, match="'left' is on the file's own box"):
         model.problem(on_band(sphere, 2, 8, inside=True))
 
@@ -233,7 +265,9 @@ def test_first_values_from_coordinates_and_from_an_image():
         a = x * y; b = picture; -> a; x; x = 0; y = 0; picture = 0; D = 1
     """
     parameters = {"x": stands_for("X"), "y": stands_for("Y"), "picture": stands_for("first")}
-    source = spatial(text, image, parameters | {"D": diffuses("a")}, {"first": 5 * (image - 1)}, True)
+    source = spatial(
+        text, image, parameters | {"D": diffuses("a")}, {"first": 5 * (image - 1)}, True
+    )
     problem = unfitted.read_sbml(source).problem(n=18)
     assert [problem.mean("a"), problem.mean("b")] == pytest.approx([0.625, 5], rel=5e-3)
     problem.step(1)
@@ -245,13 +279,14 @@ def test_first_values_from_coordinates_and_from_an_image():
     [
         (("AdvectionCoefficient", {"Variable": "a", "Coordinate": "cartesianX"}), "advection"),
         (diffuses("a", "anisotropic"), "not isotropic"),
-        (on_wall("a", "Xmin", "Robin_sum"), "Robin_sum"),
         (stands_for("type1"), "spatial symbol"),
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*not valid SBML")
 def test_other_parts_of_the_spatial_package_are_refused(kind, message):
-    source = spatial("compartment c1 = 1; species a in c1 = 0; p = 1", np.ones((4, 4), int), {"p": kind})
+    source = spatial(
+        "compartment c1 = 1; species a in c1 = 0; p = 1", np.ones((4, 4), int), {"p": kind}
+    )
     with pytest.raises(NotImplementedError, match=f"{message}.*'p'"):
         unfitted.read_sbml(source)
 

@@ -15,8 +15,13 @@ def network_of(model: Element) -> Network:
 
 def _label(kind: str, element: Element, position: int) -> str:
     """Rules, events and constraints need not have an id."""
-    name = element.getId() or element.getMetaId()
+    name = element.getIdAttribute() or element.getId() or element.getMetaId()
     return f"the {kind} {name!r}" if name else f"the {kind} number {position + 1}"
+
+
+def _with_formulas(elements: Element) -> list[Element]:
+    """SBML allows a rule or an assignment with none, which then has no effect."""
+    return [element for element in elements if element.isSetMath()]
 
 
 class _Reader:
@@ -63,18 +68,21 @@ class _Reader:
                 self.network.initial[name] = ONE
 
     def _read_species(self) -> None:
+        ruled = {rule.getVariable() for rule in _with_formulas(self._model.getListOfRules())}
         for element in self._model.getListOfSpecies():
             name, compartment = element.getId(), element.getCompartment()
             self.network.species[name] = compartment
             if element.isSetInitialConcentration():
                 self.network.initial[name] = number(element.getInitialConcentration())
             elif element.isSetInitialAmount():
-                self.network.initial[name] = number(element.getInitialAmount()) / symbol(compartment)
+                self.network.initial[name] = number(element.getInitialAmount()) / symbol(
+                    compartment
+                )
             if element.isSetSpatialSizeUnits():
                 owner = f"the species {name!r}"
                 raise unsupported("spatialSizeUnits", owner, "convert the file to level 3")
             is_free = not (element.getConstant() or element.getBoundaryCondition())
-            if is_free and self._model.getRuleByVariable(name) is None:
+            if is_free and name not in ruled:
                 self.network.reacting.append(name)
 
     def _read_parameters(self, elements: Element, prefix: str) -> None:
@@ -89,7 +97,7 @@ class _Reader:
             self.network.initial[name] = number(value)
 
     def _read_rules(self) -> None:
-        for position, rule in enumerate(self._model.getListOfRules()):
+        for position, rule in enumerate(_with_formulas(self._model.getListOfRules())):
             if rule.isAlgebraic():
                 owner = f"the model, as {_label('rule', rule, position)},"
                 raise unsupported("an algebraic rule", owner, "write it as an assignment rule")
@@ -102,7 +110,7 @@ class _Reader:
                 self.network.assignments[name] = formula
 
     def _read_initial_assignments(self) -> None:
-        for element in self._model.getListOfInitialAssignments():
+        for element in _with_formulas(self._model.getListOfInitialAssignments()):
             name = element.getSymbol()
             self._is_no_parameter(name)
             owner = f"the initial assignment of {name!r}"
@@ -118,7 +126,10 @@ class _Reader:
             self.network.assignments[name] = self._rate_of(element, owner)
             changes: dict[str, Formula] = {}
             compartments = set()
-            for sign, references in (-1, element.getListOfReactants()), (1, element.getListOfProducts()):
+            for sign, references in (
+                (-1, element.getListOfReactants()),
+                (1, element.getListOfProducts()),
+            ):
                 for reference in references:
                     species = reference.getSpecies()
                     compartments.add(self.network.species[species])
@@ -165,7 +176,7 @@ class _Reader:
         network = self.network
         elements = self._model.getListOfEvents()
         for element in elements:
-            for assignment in element.getListOfEventAssignments():
+            for assignment in _with_formulas(element.getListOfEventAssignments()):
                 if (name := assignment.getVariable()) not in network.variables:
                     self._is_no_parameter(name)
                     network.rate_rules[name] = ZERO
@@ -183,7 +194,7 @@ class _Reader:
             raise unsupported("a trigger that depends on the model's state", owner, remedy)
         assignments = {
             assignment.getVariable(): self._new_value(assignment.getVariable(), assignment, owner)
-            for assignment in element.getListOfEventAssignments()
+            for assignment in _with_formulas(element.getListOfEventAssignments())
         }
         return Event(
             trigger,

@@ -24,7 +24,9 @@ def read_document(source: str | os.PathLike[str]) -> Element:
     elif isinstance(source, str | os.PathLike):
         document = _from_file(Path(source).expanduser())
     else:
-        raise TypeError(f"expected a path, or SBML or Antimony as text, not {type(source).__name__}")
+        raise TypeError(
+            f"expected a path, or SBML or Antimony as text, not {type(source).__name__}"
+        )
     _raise_errors(_errors_of(document))
     if document.getModel() is None:
         raise ValueError("the SBML document has no model")

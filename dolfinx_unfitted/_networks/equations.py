@@ -52,6 +52,11 @@ class Setting(NamedTuple):
     profiles_in: Callable[[str], Mapping[str, Profile]] | None = None
     box_terms: Callable[..., list[ufl.Form]] | None = None
 
+    @property
+    def is_own(self) -> bool:
+        """Whether the geometry is the file's."""
+        return self.profiles_in is not None
+
 
 def carried(name: str) -> tuple[str, str]:
     """In motion all fields thin. A variable that must not is the ratio of these two, which do."""
@@ -96,7 +101,9 @@ class Equations:
     def _size_of(self, compartment: str) -> float:
         size = self._start.number(symbol(compartment))
         if not 0 < size < np.inf:
-            raise ValueError(f"the compartment {compartment!r} has the size {size}; make it positive")
+            raise ValueError(
+                f"the compartment {compartment!r} has the size {size}; make it positive"
+            )
         return size
 
     @property
@@ -130,7 +137,9 @@ class Equations:
         """The compartments at whose meeting a variable or a formula has its values."""
         network = self.network
         is_mixed_by_rule = name in network.rate_rules and self.is_well_mixed(name)
-        read = self.compartments_read(network.rate_rules[name] if is_mixed_by_rule else symbol(name))
+        read = self.compartments_read(
+            network.rate_rules[name] if is_mixed_by_rule else symbol(name)
+        )
         if name in network.species and not read:
             return frozenset([network.species[name]])
         return read
@@ -196,6 +205,8 @@ class Equations:
                     self._sites[name] |= {site}
             length = self.setting.length
             self._scaling = Scaling(self.network, self._sizes, regions, self._sites, length)
+            if not self.setting.is_own:
+                self._scaling.warn_of_unlikely_shapes(regions)
         return self._scaling
 
     def __call__(
@@ -205,8 +216,7 @@ class Equations:
         state = {**u, TIME: t}
         made_for = [self.start, t, *u.values()]
         if list(map(id, made_for)) != list(map(id, self._made_for)):
-            scope = self.scope(gamma, state, *self._formulas())
-            self._integrands = self._new_integrands(self.scaling(gamma), scope, u, v)
+            self._integrands = self._new_integrands(gamma, state, v)
             self._made_for = made_for
         regions = Regions(self.setting.places, gamma)
         forms = [f * regions.measure(site, "a rate") for site, f in self._integrands.items()]
@@ -216,23 +226,30 @@ class Equations:
         return forms
 
     def _new_integrands(
-        self, scaling: Scaling, scope: Scope, u: Mapping[str, Expr], v: Mapping[str, Expr]
+        self, gamma: Gamma, u: Mapping[str, Expr], v: Mapping[str, Expr]
     ) -> dict[frozenset[str], Expr]:
-        network = self.network
+        network, scaling = self.network, self.scaling(gamma)
+        scope = on_walls = self.scope(gamma, u, *self._formulas())
+        if isinstance(gamma, Tissue):
+            # Walls take quadrature, which would pass an undershoot on to an empty compartment.
+            clipped = {k: ufl.max_value(0, u[k]) for k, f in self.fields.items() if f.nonnegative}
+            on_walls = self.scope(gamma, {**u, **clipped}, *self._formulas())
         terms: dict[frozenset[str], list[Expr]] = {}
         for name, site in self._sites.items():
             gains = []
             for species, gain in network.reactions[name].changes.items():
                 size = scaling.extents[site] * scaling.fillings[network.species[species]]
                 gains.append(scope.as_ufl(gain / number(size)) * v[species])
-            rate = scope.as_ufl(symbol(name))
+            rate = (on_walls if len(site) > 1 else scope).as_ufl(symbol(name))
             terms.setdefault(site, []).append(rate * in_pairs(operator.add, gains))
         for name, rule in network.rate_rules.items():
             rate = scope.as_ufl(rule)
             term = rate * v[name]
             if name in self.undiluted:
                 product, carrier = carried(name)
-                term = rate * u[carrier] * v[product] + (u[product] / u[carrier] - u[name]) * v[name]
+                term = (
+                    rate * u[carrier] * v[product] + (u[product] / u[carrier] - u[name]) * v[name]
+                )
             terms.setdefault(self.site_of(name), []).append(term)
         return {site: in_pairs(operator.add, own) for site, own in terms.items()}
 

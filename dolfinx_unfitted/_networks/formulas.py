@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import operator
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import ufl
@@ -15,7 +15,7 @@ from ufl.core.expr import Expr
 
 from .._support.types import Array
 
-Value = float | Array | Expr
+Value: TypeAlias = float | Array | Expr
 
 #: The symbol of the time. No id of SBML has a space.
 TIME = "the time"
@@ -105,7 +105,9 @@ def _floor(x: Expr) -> Expr:
 
 
 def _factorial(n: Expr) -> Expr:
-    factors = [ufl.conditional(ufl.ge(n, k), k, 1.0) for k in np.arange(2.0, _LARGEST_FACTORIAL + 1)]
+    factors = [
+        ufl.conditional(ufl.ge(n, k), k, 1.0) for k in np.arange(2.0, _LARGEST_FACTORIAL + 1)
+    ]
     return in_pairs(operator.mul, factors)
 
 
@@ -163,7 +165,10 @@ class Scope:
     """
 
     def __init__(
-        self, known: Mapping[str, Value], definitions: Mapping[str, Formula], mesh: Mesh | None = None
+        self,
+        known: Mapping[str, Value],
+        definitions: Mapping[str, Formula],
+        mesh: Mesh | None = None,
     ) -> None:
         self._known = known
         self._definitions = definitions

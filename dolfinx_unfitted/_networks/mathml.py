@@ -69,7 +69,9 @@ def _piecewise(*parts: Formula) -> Formula:
 
 def _chain(name: str) -> Callable[..., Formula]:
     """As in ``a < b < c``."""
-    return lambda *x: in_pairs(operator.mul, [apply(name, *p) for p in itertools.pairwise(x)] or [ONE])
+    return lambda *x: in_pairs(
+        operator.mul, [apply(name, *p) for p in itertools.pairwise(x)] or [ONE]
+    )
 
 
 def _of_many(name: str, *empty: Formula) -> Callable[..., Formula]:

@@ -89,7 +89,9 @@ class ReactionModel:
         elif space is None:
             raise TypeError("the file has no geometry; pass a LevelSet, a Tissue or a Motion")
         elif n is None or compartments is not None:
-            raise TypeError("for the file's own geometry, pass n, such as n=64, and no compartments")
+            raise TypeError(
+                "for the file's own geometry, pass n, such as n=64, and no compartments"
+            )
         else:
             geometry = space.tissue(comm, n)
             setting = space.setting(geometry, given)
@@ -144,7 +146,9 @@ def _places(
         )
     for name, place in given.items():
         if name not in network.compartments:
-            raise ValueError(f"the model has no compartment {name!r}, but {list(network.compartments)}")
+            raise ValueError(
+                f"the model has no compartment {name!r}, but {list(network.compartments)}"
+            )
         words = ("cells",) if isinstance(geometry, Tissue) else PLACES[:-1]
         if place not in words if isinstance(place, str) else not callable(place):
             raise ValueError(
@@ -173,7 +177,9 @@ def _diffusion(network: Network, own: Mapping[str, Any], given: Any) -> dict[str
     for name in by_id:
         is_variable = name in network.species and name in network.variables
         if not (is_variable or name in network.compartments):
-            raise ValueError(f"diffusion names {name!r}, which is no compartment or changing species")
+            raise ValueError(
+                f"diffusion names {name!r}, which is no compartment or changing species"
+            )
     diffusion = {name: own.get(name, np.inf) for name in network.rate_rules}
     for name in network.reacting:
         default = own.get(name, 1.0) if given is None or given is by_id else given

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Collection, Mapping
+from typing import TypeAlias
 
 import ufl
 
@@ -12,7 +13,7 @@ from .._forms.regions import Constraint, Region
 from .._geometry.tissue import Tissue
 
 #: As ``Field`` takes it.
-Place = str | ufl.Measure | Callable[..., ufl.Measure]
+Place: TypeAlias = str | ufl.Measure | Callable[..., ufl.Measure]
 
 
 class Regions:

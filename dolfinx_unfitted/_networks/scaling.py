@@ -14,6 +14,9 @@ from .._forms.regions import Region
 from .network import Network
 from .places import Regions, apart
 
+#: An exchange that is this many times faster or slower than in the file hints at a wrong unit.
+_UNLIKELY = 100
+
 
 class Scaling:
     """The extents of the sites of reactions. Making it is collective.
@@ -76,16 +79,36 @@ class Scaling:
         extent = self._sizes[smaller] / self.fillings[smaller]
         return _size_of(region) * extent / volumes[smaller]
 
+    def warn_of_unlikely_shapes(self, regions: Regions) -> None:
+        """Where a membrane has a far other area for its volume than in the file."""
+        for site, extent in self.extents.items():
+            region = regions.meeting(site, "a reaction")
+            for name in sorted(site & self._filled):
+                if regions.of(name) == region:
+                    continue
+                own = self._sizes[name] / self.fillings[name]
+                ratio = (_size_of(region) / extent) / (_size_of(regions.of(name)) / own)
+                if not 1 / _UNLIKELY < ratio < _UNLIKELY and regions.compartments_on(region):
+                    warnings.warn(
+                        f"for its volume, {name!r} has {ratio:.3g} times as much membrane as in "
+                        "the file, so it changes that many times as fast; check length_unit=, and "
+                        "the file's sizes and their units",
+                        stacklevel=2,
+                    )
+                    return
+
     def _warn_of_assumed_units(
         self, joined: list[str], membranes: list[str], regions: Regions
     ) -> None:
-        """Between volumes of one unit, that cancels. Between a volume and a membrane it does not."""
+        """A unit cancels between volumes that share it, but not beside a membrane."""
         compartments = {name: self._compartments[name] for name in sorted(joined)}
         if not membranes and len({own.unit for own in compartments.values()}) == 1:
             return
         if silent := [name for name, own in compartments.items() if own.unit is None]:
             assumption = f"gives the sizes of {silent} no unit, so they are in the geometry's unit"
-        elif silent := [k for k, own in compartments.items() if own.unit and not own.unit.is_stated]:
+        elif silent := [
+            k for k, own in compartments.items() if own.unit and not own.unit.is_stated
+        ]:
             assumption = f"gives the sizes of {silent} no unit, so they are in litres or in m²"
         elif len({own.dimension - regions.of(k).dim for k, own in compartments.items()}) > 1:
             assumption = (

@@ -107,7 +107,7 @@ class Space:
         """On the file's own geometry, with the diffusion still to be filled in."""
         places = {name: tissue.cell(label) for name, label in self.volumes.items()}
         places |= {name: tissue.wall(*labels) for name, labels in self.membranes.items()}
-        points = np.random.default_rng(0).uniform(*self.box, (_POINTS, 3)).T
+        points = np.random.default_rng(0).uniform(self.box[0], self.box[1], (_POINTS, 3)).T
         box_terms = functools.partial(_box_terms, self.conditions) if self.conditions else None
         return Setting(places, {}, given, self.length, False, points, self._profiles_in, box_terms)
 

@@ -91,7 +91,9 @@ def _samples(field: Element) -> Samples:
     field.uncompress()
     values = np.array(field.getSamples().split(), np.float64)
     if values.size != math.prod(shape):
-        raise ValueError(f"the sampled field {field.getId()!r} has {values.size} values for {shape}")
+        raise ValueError(
+            f"the sampled field {field.getId()!r} has {values.size} values for {shape}"
+        )
     order = int(field.getInterpolationType() == libsbml().SPATIAL_INTERPOLATIONKIND_LINEAR)
     return Samples(values.reshape(shape, order="F"), order)
 
@@ -195,8 +197,6 @@ def _read_condition(
     if species not in space.diffusivities:
         return
     kind = condition.getTypeAsString()
-    if kind not in ("Dirichlet", "Neumann"):
-        raise unsupported(f"a condition of the type {kind}", owner, "write it as a Neumann flux")
     walls = {
         boundary.getId(): (component.getType(), side)
         for component in geometry.getListOfCoordinateComponents()
@@ -206,7 +206,10 @@ def _read_condition(
     label = space.volumes.get(network.species[species])
     if condition.getCoordinateBoundary() not in walls or label is None:
         domain = geometry.getDomainType(condition.getBoundaryDomainType())
-        if domain is not None and domain.getSpatialDimensions() >= geometry.getNumCoordinateComponents():
+        if (
+            domain is not None
+            and domain.getSpatialDimensions() >= geometry.getNumCoordinateComponents()
+        ):
             warnings.warn(
                 f"the condition {name!r} is on {domain.getId()!r}, which is a volume and no "
                 "boundary, so it is left out",

@@ -84,6 +84,8 @@ def _require_parameters(network: Network, parameters: Mapping[str, float | None]
                 "number; pass a first value by initial=, and a diffusion constant by diffusion="
             )
         if name not in network.parameters:
-            raise ValueError(f"the model has no parameter {name!r}; remove it from model.parameters")
+            raise ValueError(
+                f"the model has no parameter {name!r}; remove it from model.parameters"
+            )
         if not (value is None or isinstance(value, numbers.Real)):
             raise TypeError(f"the parameter {name!r} must be a number, not {value!r:.60}")
