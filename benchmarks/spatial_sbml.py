@@ -14,7 +14,7 @@ from networks import PEER, output_of
 
 from stopwatch import taking_turns
 
-#: For each example, the end of its run and our number of cubes.
+#: For each example, the end of its run and our number of cubes. These four run by default.
 TIMED = {
     "liver-simplified": (2, 48),
     "gray-scott": (200, 64),
