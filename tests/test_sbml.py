@@ -177,6 +177,15 @@ def test_events_happen_at_their_times(disc, folder):
     assert resumed.mean("A") == pytest.approx(last, rel=1e-4)
 
 
+def test_an_event_that_is_moved_during_a_run_is_not_lost(disc):
+    model = unfitted.read_sbml(EVENTS)
+    problem = model.problem(disc)
+    with pytest.raises(RuntimeError, match="moved an event"):
+        for _ in problem.run(0.4, every=0.1):
+            model.parameters["first"] = 0.33
+    assert finished(problem, 0.4).mean("A") == pytest.approx(3)
+
+
 def test_an_event_acts_point_by_point(disc):
     text = "species A = 1, B = 0; at time >= 0.5: B = 2 * A"
     problem = finished(problem_of(text, disc, diffusion=0, initial={"A": lambda x: 2 + x[0]}), 1)

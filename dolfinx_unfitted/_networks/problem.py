@@ -142,12 +142,18 @@ class ReactionProblem(TimeProblem):
         self, times: Iterator[float], every: float | None, asked: list[float]
     ) -> Iterator[float]:
         self._leave()
+        planned = set(timetable(self._equations))
         for t in times:
             if t > 0:
                 self._arrive()
             regular = [round(t / every) * every] if every else []
             if any(math.isclose(t, time, rel_tol=_SAME) for time in asked + regular):
                 yield t
+            if set(timetable(self._equations)) != planned:
+                raise RuntimeError(
+                    "a change of model.parameters has moved an event during a run; end the run "
+                    "first, and start another after the change"
+                )
             self._leave()
 
     def _arrive(self) -> None:

@@ -187,8 +187,8 @@ def _box_terms(
                     "positive number as its diffusion"
                 )
             mismatch = u[species] - given
-            flux = ufl.Dn(u[species]) - NITSCHE_PENALTY / h * mismatch
-            term = D * (flux * v[species] + mismatch * ufl.Dn(v[species]))
+            flux = ufl.dot(ufl.grad(u[species]), normal) - NITSCHE_PENALTY / h * mismatch
+            term = D * (flux * v[species] + mismatch * ufl.dot(ufl.grad(v[species]), normal))
         is_on_wall = ufl.conditional(side * normal[axis] > 0.5, 1.0, 0.0)
         forms.append(is_on_wall * term * (tissue.cell(label) & ufl.ds(tissue.mesh)))
     return forms
