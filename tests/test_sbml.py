@@ -186,6 +186,28 @@ def test_an_event_that_is_moved_during_a_run_is_not_lost(disc):
     assert finished(problem, 0.4).mean("A") == pytest.approx(3)
 
 
+def test_a_checkpoint_keeps_an_event_that_is_due(disc, folder):
+    text = "species A = 1; at time > 1: A = A + 1"
+    problem, loaded = problem_of(text, disc), problem_of(text, disc)
+    problem.step(1)
+    unfitted.save_checkpoint(folder / "c", problem)
+    unfitted.load_checkpoint(folder / "c", loaded)
+    loaded.step(1)
+    assert [problem.mean("A"), loaded.mean("A")] == pytest.approx([1, 2])
+
+
+def test_an_old_parameter_does_not_act_after_its_change(disc):
+    model = unfitted.read_sbml("compartment c = V; species A in c = 0; -> A; k; k = 2; V = 2")
+    problem = model.problem(disc)
+    for k in 2, 2, 2, 2, 0, 0:
+        model.parameters["k"] = k
+        problem.step(0.25)
+    assert problem.mean("A") == pytest.approx(1)
+    model.parameters["V"] = 4
+    with pytest.raises(ValueError, match="changed the size of 'c'"):
+        problem.step(0.25)
+
+
 def test_an_event_acts_point_by_point(disc):
     text = "species A = 1, B = 0; at time >= 0.5: B = 2 * A"
     problem = finished(problem_of(text, disc, diffusion=0, initial={"A": lambda x: 2 + x[0]}), 1)

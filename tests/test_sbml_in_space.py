@@ -130,6 +130,33 @@ def test_an_empty_nucleus_far_from_the_source_is_not_overdrawn():
     assert problem.mean("A") == pytest.approx(1e-6 / 4, rel=1e-6)
 
 
+@pytest.mark.parametrize("factor", ["varying", "constant", "mixed", "1"])
+def test_a_reaction_stays_on_its_membrane_whatever_its_enzyme_is(factor):
+    text = (
+        PHOSPHORYLATION.partition("species")[0]
+        + f"""
+        species A in cell = 1, varying in membrane = 1, $constant in membrane = 1
+        species mixed in membrane = 1; A -> ; membrane * {factor} * A; both := A + varying
+    """
+    )
+    gamma, places = on_band(sphere, 2, 24, inside=True), {"cell": "inside", "membrane": "surface"}
+    problem = unfitted.read_sbml(text).problem(gamma, places, {"mixed": np.inf})
+    list(problem.run(1))
+    assert problem.mean("A") == pytest.approx(0.2033, rel=0.02)  # By the Bessel series.
+    assert problem.mean("both") == pytest.approx(1 + problem.mean("A"))
+
+
+def test_the_profile_of_a_constant_species_is_read_in_its_compartment():
+    gamma, places = nested("disc")
+    text = "compartment cyt = 1, nuc = 1; species A in cyt = 0, $L in nuc; y' = L; y = 0"
+    squares = {"L": lambda x: x[0] ** 2 + x[1] ** 2}
+    problem = unfitted.read_sbml(text).problem(
+        gamma, {k: places[k] for k in ("cyt", "nuc")}, initial=squares
+    )
+    problem.step(1)
+    assert problem.value("y") == pytest.approx(0.6**2 / 2, rel=0.05)
+
+
 def test_an_assumed_unit_is_said_where_it_matters():
     gamma, places = nested("disc")
     text = "compartment cyt = 1, mem = 1; species a in cyt = 1, b in mem = 0; a -> b; a"

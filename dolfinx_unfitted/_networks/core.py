@@ -4,7 +4,7 @@ import math
 
 from .formulas import COMPARISONS, TIME, Formula, number, symbol
 from .mathml import ONE, ZERO, Element, Translator, unsupported
-from .network import Compartment, Event, Network, Reaction
+from .network import PENDING, Compartment, Event, Network, Reaction
 from .units import unit_of
 
 
@@ -180,6 +180,8 @@ class _Reader:
                 if (name := assignment.getVariable()) not in network.variables:
                     self._is_no_parameter(name)
                     network.rate_rules[name] = ZERO
+        if len(elements):
+            network.initial[PENDING] = network.rate_rules[PENDING] = ZERO
         for position, element in enumerate(elements):
             network.events.append(self._event(element, _label("event", element, position)))
 

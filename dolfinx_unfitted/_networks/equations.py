@@ -84,7 +84,6 @@ class Equations:
         self._parameters = parameters
         self._start = Start(network, parameters, {**_missing_sizes(network), **setting.given})
         self._sizes = {name: self._size_of(name) for name in setting.places if name}
-        self._start = Start(network, parameters, self._start.given | self._sizes)
         self._constants: dict[str, Any] = {}
         self._sites = {
             name: reaction.compartments | self.compartments_read(symbol(name))
@@ -97,6 +96,16 @@ class Equations:
         mixed = [name for name in network.rate_rules if self.is_well_mixed(name)]
         self.undiluted = mixed if setting.moves else []
         self.fields = self._fields()
+        self._require_plain_events()
+
+    def _require_plain_events(self) -> None:
+        formulas = [own for event in self.network.events for own in event.assignments.values()]
+        for name, value in self.constants(*formulas).items():
+            if isinstance(value, Expr):
+                raise TypeError(
+                    f"an event reads {name!r}, so initial= must give that as a number or a "
+                    "callable of points"
+                )
 
     def _size_of(self, compartment: str) -> float:
         size = self._start.number(symbol(compartment))
@@ -110,7 +119,13 @@ class Equations:
     def start(self) -> Start:
         """With the parameters as they are now."""
         if self._parameters != self._start.parameters:
-            self._start = Start(self.network, self._parameters, self._start.given)
+            start = Start(self.network, self._parameters, self._start.given)
+            for name, size in self._sizes.items():
+                if start.number(symbol(name)) != size:
+                    raise ValueError(
+                        f"model.parameters has changed the size of {name!r}; make a new problem"
+                    )
+            self._start = start
             self._constants = {}
         return self._start
 
@@ -130,8 +145,19 @@ class Equations:
     def compartments_read(self, formula: Formula) -> frozenset[str]:
         """Those in which a formula must be evaluated, since it reads a field there."""
         species = self.network.species
-        read = self.network.reads(formula) & species.keys() & self.setting.diffusion.keys()
-        return frozenset(species[name] for name in read if not self.is_well_mixed(name))
+        read = self.network.reads(formula) & self.setting.diffusion.keys()
+        varying = [name for name in read if not self.is_well_mixed(name)]
+        varying += [name for name, value in self.constants(formula).items() if callable(value)]
+        return frozenset(species[name] for name in varying if name in species)
+
+    def _membranes_of(self, reaction: str, regions: Regions) -> set[str]:
+        """Those of its species, even the constant ones; or else those whose size it reads."""
+        network = self.network
+        read = network.reads(symbol(reaction))
+        named = {network.species[name] for name in read & network.species.keys()}
+        named |= self._sites[reaction] | {network.reactions[reaction].site}
+        membranes = set(filter(regions.is_membrane, named))
+        return membranes or set(filter(regions.is_membrane, read))
 
     def site_of(self, name: str) -> frozenset[str]:
         """The compartments at whose meeting a variable or a formula has its values."""
@@ -201,8 +227,7 @@ class Equations:
         if self._scaling is None:
             regions = Regions(self.setting.places, gamma)
             for name in self._sites:
-                if regions.is_membrane(site := self.network.reactions[name].site):
-                    self._sites[name] |= {site}
+                self._sites[name] |= self._membranes_of(name, regions)
             length = self.setting.length
             self._scaling = Scaling(self.network, self._sizes, regions, self._sites, length)
             if not self.setting.is_own:

@@ -67,9 +67,9 @@ class ReactionModel:
             geometry: As for :class:`TimeProblem`. Spatial SBML has its own.
             compartments: The place of each that has species, and of any membrane, as ``Field``
                 takes it. A single compartment is by default ``"inside"``, or ``"cells"``.
-            diffusion: For all species, or a dict by their ids or their compartments' ids. It is in
-                the geometry's unit of length and the file's unit of time. The default is the
-                file's, or else 1.
+            diffusion: For all species that react, or a dict by their ids or their compartments'
+                ids. It is in the geometry's unit of length and the file's unit of time. The
+                default is the file's, or else 1.
             initial: First values in the place of the file's, as ``Field`` takes them.
             length_unit: That of the geometry: ``"m"``, ``"cm"``, ``"mm"``, ``"um"``, ``"nm"``, or
                 its size in metres.
@@ -159,10 +159,14 @@ def _places(
 
 
 def _first_values(network: Network, given: Mapping[str, Any]) -> dict[str, Any]:
+    if not isinstance(given, Mapping) or any(value is None for value in given.values()):
+        raise TypeError("initial must be a dict of values by their ids, such as {'A': 1.0}")
     known = {*network.species, *network.initial, *network.variables, *network.compartments}
     for name in given:
         if name in network.assignments:
             raise ValueError(f"initial names {name!r}, which a rule of the file sets at all times")
+        if isinstance(given[name], Mapping) and name not in network.variables:
+            raise TypeError(f"{name!r} is constant; give it tissue.by_label(...), not a dict")
         if name not in known:
             raise ValueError(
                 f"initial names {name!r}, which is no species or variable of the model; a constant "

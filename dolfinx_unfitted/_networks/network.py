@@ -6,6 +6,10 @@ from typing import NamedTuple
 from .formulas import Formula, symbols_in
 from .units import SizeUnit
 
+#: A variable of each network with events. It is 1 between a time and the events just after that.
+#: As a field it is in each checkpoint.
+PENDING = "event pending"
+
 
 class Compartment(NamedTuple):
     """Its size is the value of its id.

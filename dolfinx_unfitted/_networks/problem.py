@@ -22,7 +22,7 @@ from .._time.problem import TimeProblem
 from .equations import Equations, carried
 from .events import Moment, timetable
 from .formulas import TIME, Formula, Scope, Value, symbol
-from .network import Event
+from .network import PENDING, Event
 from .places import Regions
 
 #: Times that differ by less than this part are one.
@@ -44,8 +44,7 @@ class ReactionProblem(TimeProblem):
         self._measured: object = None
         self._region_sizes: dict[frozenset[str], float] = {}
         self._undiluted = {name: self._number_in(name) for name in equations.undiluted}
-        #: The time whose later events are still to happen.
-        self._arrived: float | None = None
+        self._start = equations.start
         self._arrive()
 
     def value(self, name: str) -> Expr | float:
@@ -69,6 +68,8 @@ class ReactionProblem(TimeProblem):
     def mean(self, name: str) -> float:
         """The mean of an id's :meth:`value`, over the region where it has one.
 
+        A rule that reads several compartments, such as a total, is taken at the means of each.
+
         Args:
             name: As for :meth:`value`.
         """
@@ -76,6 +77,11 @@ class ReactionProblem(TimeProblem):
         if not isinstance(value, Expr):
             return value
         site = self._equations.site_of(name)
+        network = self._equations.network
+        if len(site) > 1 and name not in network.reactions:
+            read = network.reads(symbol(name)) - {TIME, *network.assignments}
+            means = {other: self.mean(other) for other in sorted(read)}
+            return float(Scope(means | {TIME: self.t}, network.assignments)(symbol(name)))
         if name in self.u:
             return float(self.mass()[name]) / self._size_of(site)
         return float(integrate(value * self._measure(site, name))) / self._size_of(site)
@@ -134,39 +140,49 @@ class ReactionProblem(TimeProblem):
             **options: The other keywords of :meth:`TimeProblem.run`.
         """
         asked = np.ravel(at if np.isscalar(at) else list(at)).tolist()  # type: ignore[arg-type]
-        stops = {moment.time for moment in timetable(self._equations) if moment.time > 0}
+        planned = set(timetable(self._equations))
+        stops = {moment.time for moment in planned if moment.time > 0}
         times = super().run(until, every=every, at=[*asked, *stops], **options)
-        return self._results(times, every, [*asked, until])
+        return self._results(times, every, [*asked, until], planned)
 
     def _results(
-        self, times: Iterator[float], every: float | None, asked: list[float]
+        self, times: Iterator[float], every: float | None, asked: list[float], planned: set[Moment]
     ) -> Iterator[float]:
+        self._require_timetable(planned)
         self._leave()
-        planned = set(timetable(self._equations))
         for t in times:
             if t > 0:
                 self._arrive()
             regular = [round(t / every) * every] if every else []
             if any(math.isclose(t, time, rel_tol=_SAME) for time in asked + regular):
                 yield t
-            if set(timetable(self._equations)) != planned:
-                raise RuntimeError(
-                    "a change of model.parameters has moved an event during a run; end the run "
-                    "first, and start another after the change"
-                )
+            self._require_timetable(planned)
             self._leave()
+
+    def _require_timetable(self, planned: set[Moment]) -> None:
+        if set(timetable(self._equations)) != planned:
+            raise RuntimeError(
+                "a change of model.parameters has moved an event during a run; end the run first, "
+                "and start another after the change"
+            )
 
     def _arrive(self) -> None:
         """Before a result."""
         self._undiluted = {name: self._number_in(name) for name in self._undiluted}
         self._carry_out(is_after=False)
-        self._arrived = self.t
+        if any(self._is_now(moment, True) for moment in timetable(self._equations)):
+            self.u[PENDING].x.array[:] = 1
 
     def _leave(self) -> None:
         """After a result, and before the next step."""
-        if self._arrived == self.t:
+        if PENDING in self.u and self._number_in(PENDING) > 0.5:
             self._carry_out(is_after=True)
-        self._arrived = None
+            self.u[PENDING].x.array[:] = 0
+        if self._equations.start is not self._start:
+            # The earlier levels hold the old rates. Any change to u starts the stepping afresh.
+            self._start = self._equations.start
+            for function in self.u.values():
+                function.x.array[:] *= 1 + np.finfo(float).eps
         for name, known in self._undiluted.items():
             if (value := self._number_in(name)) != known:
                 product, carrier = carried(name)
