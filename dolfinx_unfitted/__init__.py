@@ -34,6 +34,7 @@ from ._methods.elliptic import solve_elliptic
 from ._methods.stokes import solve_stokes
 from ._methods.vectors import surface_strain, tangential_part, tangential_penalty
 from ._motion.flow import GeometricFlow
+from ._motion.fluids import TwoPhaseFlow
 from ._motion.motion import Motion
 from ._motion.trace import Trace
 from ._networks.model import read_sbml
@@ -60,6 +61,7 @@ __all__ = [
     "TimeSeries",
     "Tissue",
     "Trace",
+    "TwoPhaseFlow",
     "adapt",
     "conormal",
     "create_band_mesh",

@@ -567,9 +567,9 @@ BREAKAGES = [
         "test_stabilisation.py::test_the_tension_keeps_a_circle_steady_in_long_steps",
     ),
     Breakage(
-        "geometry/displacement.py",
-        "_PENALTY = 0.1",
-        "_PENALTY = 0.0",
+        "geometry/projection.py",
+        "MASS_PENALTY = 0.1",
+        "MASS_PENALTY = 0.0",
         "test_stabilisation.py::test_a_speed_that_jumps_between_cells_is_extended_smoothly",
     ),
     Breakage(
@@ -580,8 +580,8 @@ BREAKAGES = [
     ),
     Breakage(
         "geometry/displacement.py",
-        "tension + self._response_to_curvature(interval.start.t, feedback, weights)",
-        "tension",
+        " + self._response(t, feedback)",
+        "",
         "test_models.py::test_a_tumour_grows_by_its_flux",
     ),
     Breakage(

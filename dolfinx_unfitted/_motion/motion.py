@@ -152,11 +152,23 @@ Still = PointFunction | fem.Function
 
 
 class MotionState(NamedTuple):
-    """A motion at one time."""
+    """A motion at one time.
+
+    Attributes:
+        sides: If the velocity has a kink at the surface, the smooth one of "inside" and that of
+            "outside", each continued beyond its side; and under "both" the two joined.
+    """
 
     t: float
     phi: Still | VertexTable
     velocity: Still | None
+    sides: Mapping[str, Still] = {}
+
+    def velocity_on(self, place: object) -> Still | None:
+        """That of the material in the bulk, on a field's place."""
+        if not self.sides:
+            return self.velocity
+        return self.sides[place if place in ("inside", "outside") else "both"]  # type: ignore[index]
 
 
 def state_at(motion: Parts, t: float) -> MotionState:
@@ -212,6 +224,8 @@ class StepInterval(NamedTuple):
         """The motion between two fractions of the step, from the state at the first. Collective."""
         if (first, last) == (0, 1):
             return self
+        if first == 0:
+            start = self.start
         return StepInterval(self.motion, start, self.at(last), (last - first) * self.dt)
 
     def at(self, fraction: float) -> MotionState:
@@ -219,7 +233,7 @@ class StepInterval(NamedTuple):
         if fraction in (0, 1):
             return self.end if fraction else self.start
         t = self.start.t + fraction * self.dt
-        _, phi, velocity = state_at(self.motion, t)
+        _, phi, velocity, _ = state_at(self.motion, t)
         if self.start.velocity and self.end.velocity and not is_formula(self.motion.velocity):
             velocity = _between(self.start.velocity, self.end.velocity, fraction)
         if self.shape is not None:
@@ -230,7 +244,11 @@ class StepInterval(NamedTuple):
             )
         elif not is_formula(self.motion.phi):
             phi = _between(self.start.phi, self.end.phi, fraction)  # type: ignore[arg-type]
-        return MotionState(t, phi, velocity)
+        sides = {
+            side: _between(own, self.end.sides[side], fraction)
+            for side, own in self.start.sides.items()
+        }
+        return MotionState(t, phi, velocity, sides)
 
 
 def _between(start: Still, end: Still, fraction: float) -> Still:

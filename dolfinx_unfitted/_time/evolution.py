@@ -82,6 +82,9 @@ class CoupledModel:
 
     def initial_state(self) -> State:
         """The state at t = 0. Making it checks the model."""
+        return self.complete(self._initial_fields())
+
+    def _initial_fields(self) -> State:
         space = self.space_at(self.geometry.start(0.0))
         system = space.discretisation.system
         values = [block.initial() for block in system.blocks]
@@ -104,6 +107,13 @@ class CoupledModel:
         arguments = functools.partial(system.arguments, state.space.geometry.gamma, values=values)
         settled = functools.partial(arguments, penalty=RIPPLE_RESPONSE)
         return Feedback(arguments, settled, last_step, _footprints(state))
+
+    def complete(self, state: State) -> State:
+        """As for any evolution."""
+        geometry = self.geometry.respond(state.space.geometry, self.feedback(state))
+        if geometry is state.space.geometry:
+            return state
+        return state._replace(space=state.space._replace(geometry=geometry))
 
     def plan(self, state: State, t: float, dt: float) -> Plan:
         """As for any evolution."""

@@ -8,10 +8,12 @@ from pathlib import Path
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
+from ufl.core.expr import Expr
 
 from .._forms.level_set import LevelSet, require_surface
 from .._geometry.tissue import Tissue, level_set_of
 from .._motion.flow import GeometricFlow, law_of
+from .._motion.fluids import TwoPhaseFlow, fluids_of
 from .._motion.motion import Motion, Parts, is_formula, parts_of, require_plain_arguments
 from .._problems.defaults import Options
 from .._support.inputs import integer, real
@@ -22,11 +24,13 @@ from .evolution import CoupledModel
 from .field import Field, MovingRegion
 from .geometry.base import Coverage, Geometry, Rest
 from .geometry.flow import Flowing
+from .geometry.fluids import TwoFluids
 from .geometry.prescribed import Prescribed
 from .geometry.several import Several
 from .integrator.controller import Tolerance
 from .integrator.driver import NEGLIGIBLE, Limits, Scheme
 from .integrator.stepper import runge_kutta
+from .material import advected, with_normal_part
 from .places import placed_at_rest, placed_in_motion
 from .saving import TimeStorage
 from .schedule import Results, results
@@ -52,8 +56,8 @@ class TimeProblem:
     that raises leaves the problem as it was after its last step.
 
     Args:
-        geometry: A :class:`LevelSet` or a :class:`Tissue`, which are at rest; a :class:`Motion`; or
-            a :class:`GeometricFlow`.
+        geometry: A :class:`LevelSet` or a :class:`Tissue`, which are at rest; a :class:`Motion`; a
+            :class:`GeometricFlow`; or a :class:`TwoPhaseFlow`.
         fields: Each :class:`Field` by its name. A flow needs none.
         rates: ``rates(gamma, u, v, t)`` gives any form that is linear in the test functions.
             ``u`` and ``v`` are dicts of UFL, and ``t`` is a ``Constant``. It is called for
@@ -71,13 +75,14 @@ class TimeProblem:
 
     def __init__(
         self,
-        geometry: LevelSet | Tissue | Motion | GeometricFlow,
+        geometry: LevelSet | Tissue | Motion | GeometricFlow | TwoPhaseFlow,
         fields: Mapping[str, Field],
         rates: Rates | None = None,
         *,
         petsc_options: Options | None = None,
     ) -> None:
-        if not isinstance(fields, Mapping) or not (fields or isinstance(geometry, GeometricFlow)):
+        is_flow = isinstance(geometry, GeometricFlow | TwoPhaseFlow)
+        if not isinstance(fields, Mapping) or not (fields or is_flow):
             raise TypeError("fields must be a dict such as {'a': Field('surface', 1.0)}")
         for name, field in fields.items():
             if not (isinstance(name, str) and isinstance(field, Field)):
@@ -95,7 +100,8 @@ class TimeProblem:
         if isinstance(geometry, Tissue):
             rates = given_the_tissue(geometry, rates)  # type: ignore[assignment]
             geometry = level_set_of(geometry)
-        model = Model(fields, rates, petsc_options)
+        material = law_of(geometry).material if isinstance(geometry, GeometricFlow) else None
+        model = Model(fields, rates, petsc_options, material)
         moving = _geometry_for(geometry, model)
         scheme = Scheme(model.degree + 1, range(model.degree + 1, model.degree + 2), runge_kutta, 0)
         transport: Callable[[FieldBlock], Transport] = _moving_transport
@@ -136,6 +142,26 @@ class TimeProblem:
         ``u.flux(name, edge="surface")`` is the flux out through an edge with a fixed value, as UFL.
         """
         return self._view.functions
+
+    @property
+    def velocity(self) -> Expr:
+        """That of a :class:`TwoPhaseFlow` at time ``t``, as UFL on ``gamma.mesh``."""
+        return self._flow()[0]
+
+    @property
+    def pressure(self) -> Expr:
+        """Likewise, with its hydrostatic part. Its mean over the box is zero.
+
+        It jumps at the surface, and on ``gamma.surface()`` it is that of the inside.
+        """
+        return self._flow()[1]
+
+    def _flow(self) -> tuple[Expr, Expr]:
+        geometry = self._simulation.evolution.geometry
+        if not isinstance(geometry, TwoFluids):
+            raise AttributeError("only a problem on a TwoPhaseFlow has a velocity and a pressure")
+        state, _ = self._simulation.present()
+        return geometry.shown(state.space.geometry.memory, self._simulation.gamma)
 
     def mass(self) -> dict[str, float | Array]:
         """The integral of each field over its region.
@@ -291,24 +317,33 @@ def _placed(geometry: object, fields: Mapping[str, Field]) -> dict[str, Field]:
     if isinstance(geometry, Motion):
         return placed_in_motion(fields, parts_of(geometry))
     if isinstance(geometry, GeometricFlow):
-        return placed_in_motion(fields, law_of(geometry).motion)
+        return advected(placed_in_motion(fields, law_of(geometry).motion), law_of(geometry))
+    if isinstance(geometry, TwoPhaseFlow):
+        return placed_in_motion(fields, fluids_of(geometry).law.motion)
     if isinstance(geometry, Tissue):
         return placed_in_tissue(fields, geometry)
     if not isinstance(geometry, LevelSet):
         kind = type(geometry).__name__
-        raise TypeError(f"expected a LevelSet, a Tissue, a Motion or a GeometricFlow, not {kind}")
+        raise TypeError(
+            f"expected a LevelSet, a Tissue, a Motion, a GeometricFlow or a TwoPhaseFlow, not {kind}"
+        )
     return placed_at_rest(fields, geometry)
 
 
-def _geometry_for(geometry: LevelSet | Motion | GeometricFlow, model: Model) -> Geometry:
+def _geometry_for(
+    geometry: LevelSet | Motion | GeometricFlow | TwoPhaseFlow, model: Model
+) -> Geometry:
     if isinstance(geometry, Motion):
         parts = parts_of(geometry)
         kind = Several if isinstance(parts.phi, Mapping) else Prescribed
         return kind(parts, _coverage(parts, model))
+    if isinstance(geometry, GeometricFlow | TwoPhaseFlow) and model.degree > 1:
+        raise NotImplementedError(f"fields on a {type(geometry).__name__} have the degree 1")
     if isinstance(geometry, GeometricFlow):
-        if model.degree > 1:
-            raise NotImplementedError("fields on a GeometricFlow have the degree 1")
-        return Flowing(law_of(geometry), _coverage(law_of(geometry).motion, model))
+        law = with_normal_part(law_of(geometry))
+        return Flowing(law, _coverage(law.motion, model))
+    if isinstance(geometry, TwoPhaseFlow):
+        return TwoFluids(fluids_of(geometry))
     if any(field.on == "surface" for field in model.fields.values()):
         require_surface(geometry)
     return Rest(geometry)

@@ -77,6 +77,7 @@ class Simulation:
         for block, values in zip(blocks, given):
             block.graph.share_owners(values)
         state = self.evolution.state_of(state.t, state.space, given, state.history.levels[0].lost)
+        state = self.evolution.complete(state)
         self.diagnostics.note_event(state)
         return state, self.driver.afresh(state, self.progress)
 

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -27,11 +27,13 @@ class GeometryState(NamedTuple):
         gamma: The surface.
         motion: The level set and the velocity then, if there is a motion.
         band: What is needed of a grid.
+        memory: What else a law of motion keeps from step to step, such as the flow of a fluid.
     """
 
     gamma: LevelSet
     motion: MotionState | None = None
     band: Band = (0.0, 0.0)
+    memory: Any = None
 
 
 class Coverage(NamedTuple):
@@ -94,6 +96,10 @@ class Geometry(abc.ABC):
         self, state: GeometryState, interval: StepInterval, footprints: Sequence[Footprint]
     ) -> Iterator[tuple[GeometryState, Move]]:
         """The state at the end of an interval; and on request again, with a wider band."""
+
+    def respond(self, state: GeometryState, feedback: Feedback) -> GeometryState:
+        """The state, with what follows from the fields on it."""
+        return state
 
     def expressions(self) -> list[Expr]:
         """The UFL of the law of motion as it was last given, for the stimuli in it."""

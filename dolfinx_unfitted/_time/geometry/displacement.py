@@ -6,259 +6,241 @@ The displacement D of a step τ follows from BDF2, with the speed V extrapolated
 
 Here c are BDF's weights, and ω is the ratio of the step to the last. All of it is on the present
 surface. The last term is of second order, and makes the motion stable. Its σ is the tension, plus
-the most that the user's speed falls for each unit of curvature.
+the most that the user's speed falls for each unit of curvature. A law of fourth order has the
+filter of ``bending.py`` in its place.
 """
 
-import itertools
-import numbers
+import functools
+from typing import NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
-import ufl
-from dolfinx import fem
-from ufl import dot, grad
 from ufl.algorithms import extract_coefficients
-from ufl.core.expr import Expr
 
-from ..._forms.compiled import refreshed, unsampled_form
-from ..._forms.level_set import LevelSet, copy_of, cut_of, functions_of, move_to
-from ..._forms.outline import UFL_HINT, Outline, Template
-from ..._meshes.connected import Graph
+from ..._forms.level_set import cut_of, functions_of
+from ..._meshes.differences import Shape, shape_at
 from ..._meshes.evaluation import evaluate
 from ..._meshes.table import VertexTable
-from ..._methods.calculus import cell_size, normal_penalty, tangential_grad, weighted
 from ..._motion.flow import Law
 from ..._motion.motion import StepInterval, at_time, is_formula, with_time
-from ..._problems.inverse import solve_for
-from ..._problems.nodes import NodeSet
-from ..._problems.scalar_matrices import Multiple, ScalarMatrix
-from ..._support.guard import guarded
-from ..._support.inputs import finite, position
-from ..._support.parallel import anywhere, collective, reduce
+from ..._support.parallel import reduce
 from ..._support.types import Array
 from ..bdf import backward_differences, extrapolation
-from .base import Arguments, Feedback
+from .base import Feedback
+from .bending import Filter, bending_terms
+from .projection import SurfaceProjection
 
 #: The implicit term must outweigh the response of the curvature to any rough displacement.
 _SAFETY = 1.5
 
-#: The weight of the normal penalty beside the mass, over h².
-_PENALTY = 0.1
+#: A sphere cannot change its area but by its volume. A shape counts as one if the variance of its
+#: curvature is below this part of the square.
+_SPHERICAL = 1e-4
 
 
-def curvatures(table: VertexTable, keys: Array) -> tuple[Array, Array]:
-    """The sum of the principal curvatures and the slope at vertices, by differences. Collective."""
-    lattice, dim = table.lattice, table.lattice.dim
-    steps = np.array(list(itertools.product((-1, 0, 1), repeat=dim)))
-    values = table.at((keys + (steps @ lattice.strides)[:, None]).ravel())[:, 0]
-    values = values.reshape(len(steps), len(keys))
+class Displacement(NamedTuple):
+    """A step's, at each vertex.
 
-    def at(step: Array) -> Array:
-        return values[(step + 1) @ 3 ** np.arange(dim)[::-1]]
+    Attributes:
+        distance: Along the normal.
+        speed: At the start of the step.
+        error: That of the step, relative to the size of the shape.
+        stretch: A further displacement that adds one unit of area and no volume, if that is kept.
+        reversal: The part of the speed that is a ripple of a few cells, and has changed its sign.
+    """
 
-    units, h = np.eye(dim, dtype=int), lattice.spacing
-    slopes = np.array([(at(e) - at(-e)) / 2 for e in units]) / h[:, None]
-    length = np.maximum(np.linalg.norm(slopes, axis=0), 0.1)
-    normal, total = slopes / length, np.zeros(len(keys))
-    for (i, a), (j, b) in itertools.product(enumerate(units), repeat=2):
-        if i == j:
-            bend = at(a) - 2 * at(0 * a) + at(-a)
-        else:
-            bend = (at(a + b) - at(a - b) - at(b - a) + at(-a - b)) / 4
-        total += ((i == j) - normal[i] * normal[j]) * bend / (h[i] * h[j])
-    # On the ridge of a thin part, the differences say no more than that it is thin.
-    most = 2 * (dim - 1) / h.min()
-    return np.clip(total / length, -most, most), length
+    distance: Array
+    speed: Array
+    error: float
+    stretch: Array | float = 0.0
+    reversal: float = 0.0
+
+
+class _Past(NamedTuple):
+    """The last step: its length or zero, and its displacement and speed at each vertex."""
+
+    dt: float
+    distance: Array
+    speed: Array
+
+    def explicit_step(self, speed: Array, dt: float) -> tuple[Array, Array, float]:
+        """BDF's displacement with this present speed, the last one continued, and BDF's c₀."""
+        if not self.dt:
+            return dt * speed, np.zeros(len(speed)), 1 / dt
+        ages = [dt, dt + self.dt]
+        weights = backward_differences(ages)
+        new_speed = extrapolation(ages) @ np.array([speed, self.speed])
+        inertia = weights.sum()
+        distance = (new_speed - weights[1] * self.distance) / inertia
+        return distance, dt / self.dt * self.distance, inertia
 
 
 class NormalDisplacement:
-    """The forms and solvers of a law on one mesh. All calls are collective.
+    """The forms and solvers of a law on one mesh. All calls are collective."""
 
-    Attributes:
-        expressions: The UFL of the speed, as it was last given.
-    """
-
-    def __init__(self, law: Law, gamma: LevelSet) -> None:
-        self.mesh = gamma.mesh
-        self.expressions: list[Expr] = []
+    def __init__(self, law: Law, projection: SurfaceProjection) -> None:
+        self.projection = projection
         self._law = law
-        self._shown = gamma
-        self._gamma = gamma = copy_of(gamma)
-        self._space = V = gamma.phi.function_space
-        self._graph = Graph(V)
-        self._owned = V.dofmap.index_map.size_local
-        self._given = fem.Function(V)
-        self._spread = fem.Constant(gamma.mesh, 0.0)
-        u, v, ds = ufl.TrialFunction(V), ufl.TestFunction(V), gamma.surface()
-        weight = self._spread + _PENALTY * cell_size(gamma) ** 2
-        a = (u * v + self._spread * dot(tangential_grad(gamma, u), grad(v))) * ds
-        self._smoother = ScalarMatrix(a + weighted(weight, normal_penalty(gamma, u, v)), True)
-        self._nodes: NodeSet | None = None
-        self._loads = unsampled_form(self._given * v * ds)
-        self._last_loads = np.empty(0)
-        self._speed: tuple[Template, fem.Form] | None = None
 
-    def move_to(self, gamma: LevelSet) -> None:
-        """Put the forms on another surface of the same mesh."""
-        if gamma is not self._shown:
-            move_to(self._gamma, gamma)
-            self._shown = gamma
-            self._nodes = None
+    @functools.cached_property
+    def _filter(self) -> Filter:
+        return Filter(self.projection)
 
     def solve(
-        self, table: VertexTable, interval: StepInterval, feedback: Feedback
-    ) -> tuple[Array, float]:
-        """At each vertex the displacement and the speed, ``(n, 2)``; and the step's relative error.
+        self, table: VertexTable, interval: StepInterval, feedback: Feedback, drive: Array | float
+    ) -> Displacement:
+        """The displacement in a step.
 
         Args:
             table: The surface, with the last step's displacement and speed.
             interval: The step, at whose start the forms must be.
             feedback: The fields then.
+            drive: A further speed at each vertex, as a fluid gives.
         """
-        cut = cut_of(self._gamma)
-        tension, dt = self._law.tension, interval.dt
-        near = cut.active(0.0, 0.0)
-        keys = table.lattice.nearest(cut.points()[:, near])
-        weights = self._integrals(near * 1.0)
-        area = self._total(weights)
-        bends, slopes = curvatures(table, keys)
-        speed = self.speed(interval.start.t, feedback)
-        surprise = self._surprise(interval, feedback, speed, near)
-        speed[near] -= tension * bends
-        if self._law.keep_volume:
-            speed -= self._total(weights * speed) / area
+        law, projection = self._law, self.projection
+        t, dt = interval.start.t, interval.dt
+        keys = table.lattice.nearest(cut_of(projection.gamma).points()[:, projection.near])
+        shape = shape_at(table, keys)
+        past = self._past(table, keys, shape, feedback.last_step)
 
-        # The flow that has flattened the level set since then has stretched these as much.
-        most = 1 + table.extent.strain
-        slopes = np.clip(slopes, 1 / most, most)  # On a ridge they say nothing.
-        before = np.zeros((len(near), 2))
-        before[near] = table.at(keys)[:, 1:] / slopes[:, None]
-        last_displacement, last_speed = before.T
+        later = self._speed(shape, interval.end.t, feedback)
+        speed = self._speed(shape, t, feedback)
+        surprise = abs(later - speed) + self._surprise_in_velocity(interval)
+        speed += drive
+        if law.keep_volume:
+            speed -= projection.mean(speed)
+        stiffness = self._stiffness(t, feedback)
 
-        has_past = feedback.last_step > 0
-        ages = [dt, dt + feedback.last_step][: 1 + has_past]
-        differences = backward_differences(ages)
-        inertia = differences.sum()
-        new_speed = extrapolation(ages) @ np.array([speed, last_speed])[: len(ages)]
-        predicted = dt / feedback.last_step * last_displacement if has_past else 0.0
-        change = (new_speed - differences[1:].sum() * last_displacement) / inertia - predicted
-        stiffness = tension + self._response_to_curvature(interval.start.t, feedback, weights)
-        if stiffness:
-            change = self._smoothed(self._integrals(change), _SAFETY * stiffness / inertia)
+        stretch: Array | float = 0.0
+        if law.is_of_fourth_order:
+            speed, stretch = self._filtered(speed, stiffness, shape, past, interval, feedback)
+        distance, predicted, inertia = past.explicit_step(speed, dt)
+        if law.is_of_fourth_order:
+            distance = dt * speed + self._filter(distance - dt * speed)
+        elif stiffness:
+            loads = projection.loads(distance - predicted)
+            distance = predicted + projection.smoothed(loads, _SAFETY * stiffness / inertia)
 
         # Both are about twice the error that a method of first order would make.
-        squares = has_past * self._integrals(change) * change + weights * (dt * surprise) ** 2
-        radius = area / (2 * np.pi) if table.lattice.dim == 2 else np.sqrt(area / (4 * np.pi))
-        error = np.sqrt(max(self._total(squares), 0.0) / area) / (2 * radius)
-        return np.column_stack([predicted + change, speed]), error
+        change = (distance - predicted) * (past.dt > 0)
+        squares = projection.loads(change) * change + projection.weights * (dt * surprise) ** 2
+        error = np.sqrt(max(projection.total(squares), 0.0) / projection.area) / (2 * self.radius)
+        return Displacement(distance, speed, error, stretch)
 
-    def _response_to_curvature(self, t: float, feedback: Feedback, weights: Array) -> float:
-        """The largest ``-∂V/∂H`` of the user's speed, by a difference."""
-        _, *fitted = functions_of(self._shown)
-        read = {f for speed in self.expressions for f in extract_coefficients(speed)}
-        if not fitted or fitted[-1] not in read:
+    @property
+    def radius(self) -> float:
+        """That of the circle or the sphere with the surface's area."""
+        area = self.projection.area
+        if self.projection.gamma.mesh.geometry.dim == 2:
+            return area / (2 * np.pi)
+        return float(np.sqrt(area / (4 * np.pi)))
+
+    def _past(self, table: VertexTable, keys: Array, shape: Shape, dt: float) -> _Past:
+        # The flow that has flattened the level set since then has stretched these as much.
+        most = 1 + table.extent.strain
+        slopes = np.clip(shape.slopes, 1 / most, most)  # On a ridge they say nothing.
+        distance, speed = self.projection.nodal(table.at(keys)[:, 1:] / slopes[:, None]).T
+        return _Past(dt, distance, speed)
+
+    def values_of(self, name: str, t: float, feedback: Feedback) -> Array:
+        """Those of the law's speed, tension or spontaneous curvature at the vertices."""
+        given = self.projection.given(name, getattr(self._law, name), t, feedback.arguments)
+        return self.projection.values_of(name, given, t)
+
+    def _speed(self, shape: Shape, t: float, feedback: Feedback) -> Array:
+        """The user's, and that of the tension."""
+        curvatures = shape.curvatures
+        if self._law.is_of_fourth_order:
+            curvatures = shape.at_the_surface.sum(axis=0)
+        pull = self.values_of("tension", t, feedback) * self.projection.nodal(curvatures)
+        return self.values_of("speed", t, feedback) - pull
+
+    def _stiffness(self, t: float, feedback: Feedback) -> float:
+        """The largest ``-∂V/∂H``."""
+        tension = self.values_of("tension", t, feedback)
+        if not self._law.is_of_fourth_order:
+            self.projection.require_tension(t)
+        largest = tension[self.projection.near].max(initial=0.0)
+        return reduce(self.projection.comm, largest, MPI.MAX) + self._response(t, feedback)
+
+    def _response(self, t: float, feedback: Feedback) -> float:
+        """That of the user's speed to the curvature, by a difference."""
+        projection = self.projection
+        _, *fitted = functions_of(projection.shown)
+        speed = projection.expressions.get("speed")
+        if speed is None or not fitted or fitted[-1] not in extract_coefficients(speed):
             return 0.0
-        dim = self.mesh.geometry.dim
+
+        def loads() -> Array:
+            given = projection.given("speed", self._law.speed, t, feedback.settled_arguments)
+            return projection.loads_of("speed", given)
+
+        dim = projection.gamma.mesh.geometry.dim
         maps = fitted[-1].x.array.reshape(-1, dim, dim)
         kept = maps.copy()
-        bend = 1e-4 / self._gamma.h
-        loads = self._loads_of(self._given_speed(t, feedback.settled_arguments))
+        bend = 1e-4 / projection.gamma.h
+        before = loads()
         try:
             maps += bend / dim * np.eye(dim)
-            loads -= self._loads_of(self._given_speed(t, feedback.settled_arguments))
+            after = loads()
         finally:
             maps[:] = kept
-        held = weights > 1e-3 * self._gamma.h ** (dim - 1)
-        responses = np.nan_to_num(loads[held] / (bend * weights[held]))
-        return reduce(self._graph.comm, responses.max(initial=0.0), MPI.MAX)
+        return projection.largest_response(before, after) / bend
 
-    def _given_speed(self, t: float, arguments: Arguments) -> Expr | float:
-        speed = self._law.speed
-        if not callable(speed):
-            return speed
-        u, time = arguments(t)
-        with guarded(self._graph.comm, "speed(gamma, u, t)", UFL_HINT):
-            return _require_scalar(speed(self._shown, u, time))
+    def _velocities(self, interval: StepInterval, fraction: float) -> Array:
+        """The given velocity at the vertices of the cut cells, ``(dim, n)``."""
+        x = cut_of(self.projection.gamma).points()[:, self.projection.near]
+        velocity = interval.start.velocity
+        if is_formula(given := interval.motion.velocity):
+            velocity = at_time(with_time(given), interval.start.t + fraction * interval.dt)
+        return evaluate(self.projection.comm, "velocity", velocity, x, (len(x),))
 
-    def _total(self, values: Array) -> float:
-        return reduce(self._graph.comm, values[: self._owned].sum())
+    def _surprise_in_velocity(self, interval: StepInterval) -> Array | float:
+        """How far it is from linear in time during a step."""
+        if not is_formula(interval.motion.velocity):
+            return 0.0
+        first, middle, last = (self._velocities(interval, part) for part in (0.0, 0.5, 1.0))
+        return self.projection.nodal(np.linalg.norm(first - 2 * middle + last, axis=0))
 
-    def _surprise(
-        self, interval: StepInterval, feedback: Feedback, speed: Array, near: Array
-    ) -> Array:
-        """How much the law itself changes during a step, unseen from its start, as a speed."""
-        found = abs(self.speed(interval.end.t, feedback, like=speed) - speed)
-        if is_formula(velocity := interval.motion.velocity):
-            x = cut_of(self._gamma).points()[:, near]
-            times = interval.start.t + interval.dt * np.array([0, 0.5, 1])
-            formulas = [at_time(with_time(velocity), t) for t in times.tolist()]
-            a, b, c = (evaluate(self._graph.comm, "velocity", w, x, (len(x),)) for w in formulas)
-            found[near] += np.linalg.norm(a - 2 * b + c, axis=0)
-        return found
+    def _filtered(
+        self,
+        speed: Array,
+        stiffness: float,
+        shape: Shape,
+        past: _Past,
+        interval: StepInterval,
+        feedback: Feedback,
+    ) -> tuple[Array, Array | float]:
+        """The speed with its terms of fourth order and its constraints; and the stretch."""
+        law, projection = self._law, self.projection
+        dt = interval.dt
+        principal = projection.nodal(shape.at_the_surface.T).T
+        H = principal.sum(axis=0)
+        spontaneous = self.values_of("spontaneous", interval.start.t, feedback)
+        reaction, excess = bending_terms(principal, spontaneous)
+        speed = speed + law.bending * reaction
+        potential = law.bending * excess + law.surface_diffusion * H
+        stiffness += law.bending * projection.mean(spontaneous**2) / 2
 
-    def speed(self, t: float, feedback: Feedback, like: Array | None = None) -> Array:
-        """The user's speed at the vertices.
+        self._filter.prepare(dt * stiffness, dt * (law.bending + law.surface_diffusion))
+        guess = self._filter(past.speed) if past.dt else 0.0
+        speed = guess + self._filter(speed - guess, potential)
+        if law.keep_volume:
+            speed -= projection.mean(speed)
+        if not law.keep_area:
+            return speed, 0.0
 
-        It is ``like``, the last result, if the time makes no difference.
-        """
-        comm = self._graph.comm
-        given = self._given_speed(t, feedback.arguments)
-        self.expressions = [given] if isinstance(given, Expr) else []
-        if isinstance(given, numbers.Real):
-            return np.full(len(self._given.x.array), float(given))
-        before = self._last_loads
-        self._last_loads = self._loads_of(given)
-        with collective(comm):
-            if not (sound := np.isfinite(self._last_loads)).all():
-                where = position(cut_of(self._gamma).points()[:, sound.argmin()])
-                raise ValueError(f"the speed is NaN or infinite near {where} at t = {t:.6g}")
-        changed = anywhere(comm, not np.array_equal(before, self._last_loads))
-        return self._smoothed(self._last_loads, 0.0) if changed or like is None else like
-
-    def _loads_of(self, speed: Expr | float) -> Array:
-        L = speed * ufl.TestFunction(self._space) * self._shown.surface()
-        outline = Outline(
-            [i for i in L.integrals() if i.integrand() != 0], self._shown, self._gamma
-        )
-        if not outline.structure:
-            return np.zeros(len(self._given.x.array))
-        is_new = self._speed is None or outline.structure != self._speed[0].structure
-        if anywhere(self._graph.comm, is_new) or self._speed is None:
-            template = Template(outline)
-            self._speed = template, unsampled_form(template.form(template.integrals))
-        template, compiled = self._speed
-        template.take(outline)
-        self._speed = template, refreshed(compiled)
-        return self._assembled(self._speed[1])
-
-    def _integrals(self, values: Array) -> Array:
-        self._given.x.array[:] = values
-        self._loads = refreshed(self._loads)
-        return self._assembled(self._loads)
-
-    def _assembled(self, compiled: fem.Form) -> Array:
-        loads = np.zeros(len(self._given.x.array))
-        fem.assemble_vector(loads, compiled)  # type: ignore[arg-type]
-        self._graph.share_sum(loads)
-        return loads
-
-    def _smoothed(self, loads: Array, spread: float) -> Array:
-        """The solution of ``u - spread Δ_Γ u = f``, from the integrals of f against the basis."""
-        self._spread.value[...] = spread
-        if self._nodes is None:
-            self._nodes = NodeSet(self._space, self._graph, cut_of(self._gamma).cells(0.0, 0.0))
-        matrix = Multiple(1.0, self._smoother.update(self._nodes))
-        is_mass = spread <= 10 * self._gamma.h**2
-        return solve_for([matrix], loads[:, None], 1e-9, is_mass)[:, 0]
-
-
-def _require_scalar(speed: object) -> Expr | float:
-    if isinstance(speed, numbers.Real):
-        return finite("the speed", speed)
-    if not isinstance(speed, Expr) or speed.ufl_shape:
-        raise TypeError(
-            f"speed must return a number or a UFL scalar, not {speed!r:.60}; for a callable "
-            "of points, return gamma.sample(f)"
-        )
-    return speed
+        # The area grows at ∫ H V, and the tension that keeps it adds a multiple of H to the speed.
+        growth = projection.loads(H)
+        stretch = self._filter(H)
+        least = _SPHERICAL * projection.total(growth * stretch)
+        if law.keep_volume:
+            stretch -= projection.mean(stretch)
+        stretch /= projection.total(growth * stretch) + least
+        normal_speed = speed.copy()
+        if interval.start.velocity is not None:
+            carried = (self._velocities(interval, 0.0) * shape.normals).sum(axis=0)
+            carried = projection.nodal(carried)
+            normal_speed += carried - law.keep_volume * projection.mean(carried)
+        return speed - projection.total(growth * normal_speed) * stretch, stretch

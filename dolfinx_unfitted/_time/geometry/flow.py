@@ -1,6 +1,9 @@
 """A surface that moves by its own law. Its level set is a table of the vertices near it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx import fem
@@ -14,6 +17,7 @@ from ..._geometry.offsets import Map, Offset
 from ..._geometry.redistancing import seeds_of
 from ..._io.checkpoint_files import Saved
 from ..._meshes.band import Origin, mesh_between, mesh_of_cubes
+from ..._meshes.differences import shape_at
 from ..._meshes.grid import Grid, Lattice
 from ..._meshes.table import Extent, VertexTable, dilated
 from ..._motion.flow import Law
@@ -23,11 +27,22 @@ from ..._support.inputs import level_values, position
 from ..._support.parallel import collective, reduce
 from ..._support.types import Array
 from .base import Band, Coverage, Feedback, GeometryState
-from .displacement import NormalDisplacement, curvatures
+from .displacement import NormalDisplacement
 from .prescribed import Prescribed
+from .projection import SurfaceProjection
+
+#: A map of points, and its inverse.
+Maps = tuple[Map, Map]
 
 #: A shape is too thin if this share of its cut cells' vertices lies on ridges of its distance.
 _THIN = 0.03
+
+#: A neck or a gap needs this many cells across, if forces act on it.
+_NECK = 3
+
+#: An area that is kept is brought back to within this part of itself, in up to so many attempts.
+_AREA_TOLERANCE = 5e-5
+_MOST_STRETCHES = 3
 
 
 class Flowing(Prescribed):
@@ -40,6 +55,8 @@ class Flowing(Prescribed):
         self._lattice = Lattice(law.motion.background)
         self._displacement: NormalDisplacement | None = None
         self._volume = 0.0
+        self._area = 0.0
+        self._feels_forces = law.is_of_fourth_order
 
     def start(
         self, t: float, band: Band | None = None, saved: Saved | None = None
@@ -48,7 +65,7 @@ class Flowing(Prescribed):
         motion = state_at(self._motion, t)
         if saved is None:
             table = self._first_table(motion)
-            self._volume = table.volume()[0]
+            self._volume, self._area = table.volume()
         else:
             keys = saved.tables[-1][:, 0].astype(np.int64)
             extent = Extent(*saved.header["shape"])
@@ -57,7 +74,7 @@ class Flowing(Prescribed):
 
     def saved(self, state: GeometryState) -> Saved:
         """As for any geometry."""
-        table = _table_of(state.motion)
+        table = table_of(state.motion)
         return Saved({"shape": list(table.extent)}, [np.column_stack([table.keys, table.rows])])
 
     def settings(self) -> dict[str, object]:
@@ -67,23 +84,40 @@ class Flowing(Prescribed):
     def figures(self, state: GeometryState, feedback: Feedback) -> list[float]:
         """As for any geometry."""
         assert state.motion is not None
-        speeds = self._displacement_at(state).speed(state.motion.t, feedback)
-        speeds = speeds[cut_of(state.gamma).own_cut_vertices()]
-        mean = reduce(self.comm, (speeds + 2 * abs(speeds)).sum())
-        return [self._volume, self._law.tension, self._law.keep_volume, mean]
+        law, t = self._law, state.motion.t
+
+        def figure_of(name: str) -> float:
+            values = self._displacement_at(state).values_of(name, t, feedback)
+            values = values[cut_of(state.gamma).own_cut_vertices()]
+            return reduce(self.comm, (values + 2 * abs(values)).sum())
+
+        tension = figure_of("tension") if callable(law.tension) else law.tension
+        figures = [self._volume, tension, law.keep_volume, figure_of("speed")]
+        if law.is_of_fourth_order:
+            figures += [law.bending, figure_of("spontaneous"), law.keep_area, law.surface_diffusion]
+        return figures
 
     def expressions(self) -> list[Expr]:
         """As for any geometry."""
-        return self._displacement.expressions if self._displacement else []
+        return (
+            list(self._displacement.projection.expressions.values()) if self._displacement else []
+        )
 
     def doubt(self, state: GeometryState) -> str:
-        """Say so if the velocity has drawn the shape out thinner than its cells."""
+        """Say so if the shape has become too thin for the grid, or cannot keep its area."""
+        table = table_of(state.motion)
+        if self._law.keep_area and abs(miss := table.volume()[1] / self._area - 1) > 1e-3:
+            return (
+                f"the area has changed by {miss:.2%} in spite of keep_area. A sphere cannot keep "
+                "both its area and its volume in a flow; else take shorter steps, or refine the grid"
+            )
+        if self._feels_forces:
+            return _neck_complaint(table)
         if self._motion.velocity is None:
             return ""
-        table = _table_of(state.motion)
         cut = cut_of(state.gamma)
         keys = table.lattice.nearest(cut.points()[:, cut.own_cut_vertices()])
-        on_ridge = curvatures(table, keys)[1] < 0.5 / (1 + table.extent.strain)
+        on_ridge = shape_at(table, keys).slopes < 0.5 / (1 + table.extent.strain)
         if np.divide(*reduce(cut.comm, [on_ridge.sum(), len(keys)])) <= _THIN:
             return ""
         return (
@@ -123,30 +157,69 @@ class Flowing(Prescribed):
                 )
 
     def _displacement_at(self, state: GeometryState) -> NormalDisplacement:
-        if self._displacement is None or self._displacement.mesh is not state.gamma.mesh:
-            self._displacement = NormalDisplacement(self._law, state.gamma)
-        self._displacement.move_to(state.gamma)
-        return self._displacement
+        known = self._displacement
+        if known is None or known.projection.gamma.mesh is not state.gamma.mesh:
+            known = NormalDisplacement(self._law, SurfaceProjection(state.gamma))
+            self._displacement = known
+        known.projection.move_to(state.gamma)
+        return known
 
     def interval(
         self, state: GeometryState, t: float, dt: float, feedback: Feedback
     ) -> StepInterval:
         """As for any geometry."""
-        table = _table_of(state.motion)
         interval = super().interval(state, t, dt, feedback)
-        columns, error = self._displacement_at(state).solve(table, interval, feedback)
-        offset = Offset(table, seeds_of(state.gamma, columns))
+        return self._displaced(state, interval, feedback, 0.0, self._maps)
+
+    def _displaced(
+        self,
+        state: GeometryState,
+        interval: StepInterval,
+        feedback: Feedback,
+        drive: Array | float,
+        maps: Callable[[StepInterval], Maps | None],
+    ) -> StepInterval:
+        """The interval with its shapes.
+
+        Args:
+            state: At its start.
+            interval: So far with the velocities alone.
+            feedback: The fields at its start.
+            drive: A speed along the normals at each vertex, besides the law's.
+            maps: Gives the flow that carries the shape during any first part of it.
+        """
+        table = table_of(state.motion)
+        step = self._displacement_at(state).solve(table, interval, feedback, drive)
         held = _edges_of(state.gamma, feedback.footprints)
 
-        def shape(part: StepInterval) -> VertexTable:
+        def offset_by(distance: Array) -> Offset:
+            return Offset(table, seeds_of(state.gamma, np.column_stack([distance, step.speed])))
+
+        def shape(offset: Offset, part: StepInterval) -> VertexTable:
+            share = part.dt / interval.dt
             if self._law.keep_volume:
-                return offset.moved_to_volume(part.dt / dt, self._maps(part), held, self._volume)
-            return offset.moved(part.dt / dt, self._maps(part), held)
+                return offset.moved_to_volume(share, maps(part), held, self._volume)
+            return offset.moved(share, maps(part), held)
 
-        end = interval.end._replace(phi=shape(interval))
-        return interval._replace(end=end, shape=shape, error=error)
+        distance = step.distance
+        offset = offset_by(distance)
+        last = shape(offset, interval)
+        for _ in range(_MOST_STRETCHES * self._law.keep_area):
+            deficit = self._area - last.volume()[1]
+            if abs(deficit) < _AREA_TOLERANCE * self._area:
+                break
+            distance = distance + self._within_a_cell(deficit * step.stretch)
+            offset = offset_by(distance)
+            last = shape(offset, interval)
+        end = interval.end._replace(phi=last)
+        return interval._replace(end=end, shape=partial(shape, offset), error=step.error)
 
-    def _maps(self, interval: StepInterval) -> tuple[Map, Map] | None:
+    def _within_a_cell(self, distance: Array) -> Array:
+        """A correction, scaled down to a tenth of a cell if it is larger."""
+        farthest = reduce(self.comm, abs(distance).max(initial=0.0), MPI.MAX)
+        return distance / max(10 * farthest / self._lattice.grid.h, 1)
+
+    def _maps(self, interval: StepInterval) -> Maps | None:
         """The flow of the velocity, and its inverse."""
 
         def follow(x: Array, backward: bool) -> Array:
@@ -159,12 +232,12 @@ class Flowing(Prescribed):
         return lambda x: follow(x, False), lambda x: follow(x, True)
 
     def _heights(self, motion: MotionState, x: Array) -> Array:
-        return _table_of(motion).at(self._lattice.nearest(x))[:, 0]
+        return table_of(motion).at(self._lattice.nearest(x))[:, 0]
 
     def _mesh(self, motion: MotionState, band: Band) -> Mesh:
         band = _within_reach(motion, band)
         origin = Origin(self._lattice, None, *band, None, -1)
-        return mesh_of_cubes(self.comm, origin, *_table_of(motion).cubes(*band))
+        return mesh_of_cubes(self.comm, origin, *table_of(motion).cubes(*band))
 
     def _level_set(self, mesh: Mesh, motion: MotionState, band: Band) -> LevelSet:
         phi = _function_for(motion, fem.functionspace(mesh, ("Lagrange", 1)))
@@ -181,28 +254,50 @@ class Flowing(Prescribed):
         phi = _function_for(end, cut.phi.function_space)
         phi.x.array[:] = self._heights(end, cut.points())
         move(gamma, phi)
-        needed = np.unpackbits(_table_of(end).cubes(*band)[1]).sum()
+        needed = np.unpackbits(table_of(end).cubes(*band)[1]).sum()
         holds = reduce(self.comm, int(needed) - len(cut.cells(*band))) <= 0
         if holds:
             note_held(cut, *band)
         return holds
 
 
-def _table_of(motion: MotionState | None) -> VertexTable:
+def _neck_complaint(table: VertexTable) -> str:
+    """The middle of a neck or a gap is a ridge of the distance, where differences are small."""
+    lattice = table.lattice
+    cell = lattice.spacing.max()
+    keys = table.keys[abs(table.rows[:, 0]) < min(_NECK / 2 * cell, table.reach)]
+    index = lattice.index(keys)
+    keys = keys[((index > 0) & (index < lattice.n[:, None])).all(axis=0)]
+    shape = shape_at(table, keys)
+    widths = np.where(shape.slopes < 0.7, 2 * (abs(shape.heights) / cell + shape.slopes), np.inf)
+    own = (widths.min(), keys[widths.argmin()]) if len(keys) else (np.inf, 0)
+    width, key = min(table.comm.allgather(own))
+    if width >= _NECK:
+        return ""
+    place = position(lattice.coordinates(lattice.index(key)))
+    return (
+        f"a neck, a gap or a tip near {place} is under {_NECK} cells across. "
+        "The forces there are not resolved, so the grid decides when it pinches off or merges; "
+        "refine the grid if that matters"
+    )
+
+
+def table_of(motion: MotionState | None) -> VertexTable:
+    """The level set of a surface that moves by itself."""
     assert motion is not None and isinstance(motion.phi, VertexTable)
     return motion.phi
 
 
 def _function_for(motion: MotionState, space: fem.FunctionSpace) -> fem.Function:
     """A function that is yet to get the values of a state's level set."""
-    table = _table_of(motion)
+    table = table_of(motion)
     phi = WithDifferences(space)
-    phi.curvatures = lambda x: curvatures(table, table.lattice.nearest(x))[0]
+    phi.curvatures = lambda x: shape_at(table, table.lattice.nearest(x)).curvatures
     return phi
 
 
 def _within_reach(motion: MotionState, band: Band) -> Band:
-    reach = _table_of(motion).reach
+    reach = table_of(motion).reach
     low, high = band
     return low if np.isinf(low) else max(low, -reach), high if np.isinf(high) else min(high, reach)
 

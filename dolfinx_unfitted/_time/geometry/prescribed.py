@@ -130,7 +130,8 @@ class Prescribed(Geometry):
                 band = self._band(reach)
                 moved = self._moved(state.gamma, interval.end, band)
                 gamma = moved or self._on_new_mesh(interval.end, self._band(reach + margin))
-            yield self._state(gamma, interval.end, band), _joined(moves)
+            arrived = self._state(gamma, interval.end, band)
+            yield arrived._replace(memory=state.memory), _joined(moves)
 
     def _followed(self, gamma: LevelSet, interval: StepInterval) -> dict[str, Followed]:
         """The step of each level set, by its name."""

@@ -155,6 +155,7 @@ class Driver:
         self, step: Step, progress: Progress, proposal: float, order: int, levels: int
     ) -> tuple[State, Progress]:
         state = step.state._replace(history=step.state.history.newest(levels))
+        state = self._evolution.complete(state)
         peaks = np.maximum(progress.peaks, self._evolution.sizes(state))
         steps = progress.steps + 1
         return state, progress._replace(steps=steps, proposal=proposal, order=order, peaks=peaks)

@@ -88,6 +88,9 @@ class Evolution(Protocol):
         The first guess is the extrapolation of the basis.
         """
 
+    def complete(self, state: State) -> State:
+        """The end of a step that stands, with what the geometry makes of its fields."""
+
     def combine(self, state: State, levels: Sequence[Any], weights: Array) -> Any:
         """The sum of some levels of the state's time, with weights that add up to 1."""
 

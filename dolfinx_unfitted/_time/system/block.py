@@ -72,6 +72,7 @@ class FieldBlock:
         fields: They share their place and their degree.
         time: Holds the time of the step.
         vectors: The columns of the fields that are components of each vector.
+        material: The name of the vector, in any block, that is the velocity of the material.
 
     Attributes:
         space: The scalar space of each field.
@@ -81,6 +82,7 @@ class FieldBlock:
         nonnegative: Which are kept so.
         is_well_mixed: Whether all are. They then have the same value on the whole mesh.
         vectors: As given.
+        material: The columns of the material's velocity, if it is among them.
         tangential: The columns of each vector that must be tangential to the region.
         mass: The mass matrix on the support.
         support: Where they are, as of the last :meth:`settle`.
@@ -92,6 +94,7 @@ class FieldBlock:
         fields: dict[str, Field],
         time: fem.Constant,
         vectors: dict[str, slice],
+        material: str | None = None,
     ) -> None:
         self.fields = fields
         self.time = time
@@ -124,7 +127,10 @@ class FieldBlock:
         self.mass = ScalarMatrix(self.mass_form())
         self.support: Support
         self.vectors = vectors
-        self.tangential = vectors if self.is_surface and not self.is_well_mixed else {}
+        self.material = vectors.get(material) if material else None
+        self.tangential = {}
+        if self.is_surface and not self.is_well_mixed:
+            self.tangential = {name: own for name, own in vectors.items() if name != material}
         for name, columns in self.tangential.items():
             if (length := columns.stop - columns.start) != (dim := gamma.mesh.geometry.dim):
                 raise ValueError(

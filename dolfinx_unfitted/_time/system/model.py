@@ -26,6 +26,7 @@ class Model:
         given: The user's fields.
         rates: The user's.
         petsc_options: The user's.
+        material: The name of the field that is the velocity of the material, if any.
 
     Attributes:
         groups: The scalar fields of each block.
@@ -37,8 +38,13 @@ class Model:
     """
 
     def __init__(
-        self, given: Mapping[str, Field], rates: Rates | None, petsc_options: Options | None
+        self,
+        given: Mapping[str, Field],
+        rates: Rates | None,
+        petsc_options: Options | None,
+        material: str | None = None,
     ) -> None:
+        self.material = material
         self.given = dict(given)
         self.rates = rates
         self.petsc_options = petsc_options

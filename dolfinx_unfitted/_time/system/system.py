@@ -63,7 +63,8 @@ class System:
         self.gamma = gamma
         self.time = Clock(gamma.mesh, 0.0)
         self.blocks = [
-            FieldBlock(gamma, group, self.time, model.vectors_in(group)) for group in model.groups
+            FieldBlock(gamma, group, self.time, model.vectors_in(group), model.material)
+            for group in model.groups
         ]
         self._block_of = [block for block in self.blocks for _ in block.fields]
         self.unknowns: list[fem.Function] = []

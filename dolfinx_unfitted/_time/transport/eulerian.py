@@ -241,7 +241,7 @@ class Eulerian(Transport[EulerianLevel]):
         cut = cut_of(self.block.gamma)
         self._courant.value[...] = move.paths.travel / cut.h
         speed = 2 * move.paths.farthest / move.interval.dt
-        if (velocity := move.interval.end.velocity) is not None:
+        if (velocity := move.interval.end.velocity_on(self.block.on)) is not None:
             at_nodes = self._velocity.x.array.reshape(-1, self._dim)
             x = cut.points()[:, active]
             at_nodes[active] = evaluate(cut.comm, "velocity", velocity, x, (self._dim,)).T

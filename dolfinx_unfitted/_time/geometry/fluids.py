@@ -1,0 +1,240 @@
+"""A surface between two fluids, which moves with them.
+
+The flow is solved for at the end of each step, from the surface and the fields then. The next step
+moves the surface by that flow and the one before: as a whole by its mean velocity, and along its
+normals by the rest.
+"""
+
+import functools
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import extract_coefficients
+from ufl.core.expr import Expr
+
+from ..._forms.level_set import LevelSet, cut_of
+from ..._io.checkpoint_files import Saved
+from ..._meshes.differences import Shape, shape_at
+from ..._meshes.matching import fetch, node_names
+from ..._motion.fluids import Fluids
+from ..._motion.motion import MotionState, StepInterval
+from ..._support.parallel import reduce
+from ..._support.types import Array
+from ..bdf import combination, extrapolation
+from .base import Band, Coverage, Feedback, GeometryState
+from .flow import Flowing, Maps, table_of
+from .momentum import FlowLevel, Momentum, SurfaceForces
+from .prescribed import Prescribed
+
+#: BDF2 errs by about this times (ω τ)² in a radian of an oscillation.
+_OSCILLATION_ERROR = 0.1
+
+
+class TwoFluids(Flowing):
+    """A :class:`TwoPhaseFlow`. Its memory is up to three :class:`FlowLevel`, the newest first."""
+
+    def __init__(self, fluids: Fluids) -> None:
+        # The tension acts on the fluids, and not on the speed of the surface.
+        super().__init__(fluids.law._replace(tension=0.0), Coverage(inside=True, outside=True))
+        self._fluids = fluids
+        self._feels_forces = True
+        self._tension: list[Expr] = []
+        self._largest_tension = 0.0
+
+    def start(
+        self, t: float, band: Band | None = None, saved: Saved | None = None
+    ) -> GeometryState:
+        """The first shape, with no flow yet; or one that was saved, with its flow."""
+        state = super().start(t, band, saved)
+        if saved is None:
+            self._projection = self._displacement_at(state).projection
+            self._momentum = Momentum(self._fluids, self._projection.gamma)
+            return state._replace(memory=())
+        return state._replace(memory=self._levels_in(saved))
+
+    def _on_new_mesh(self, motion: MotionState, band: Band) -> LevelSet:
+        """The box is meshed once."""
+        if self._displacement is None:
+            return super()._on_new_mesh(motion, band)
+        gamma = self._level_set(self._projection.gamma.mesh, motion, band)
+        self._require_within(gamma, motion.t)
+        return gamma
+
+    def respond(self, state: GeometryState, feedback: Feedback) -> GeometryState:
+        """Solve for the flow."""
+        assert state.motion is not None
+        t = state.motion.t
+        earlier = [level for level in state.memory if level.t < t][:2]
+        forces = self._forces(state, feedback)
+        level = self._momentum.solve(t, earlier, forces, feedback.last_step)
+        return state._replace(memory=(level, *earlier))
+
+    def _shape(self, state: GeometryState) -> Shape:
+        """That at the vertices of the cut cells. The forms go to this state."""
+        projection = self._displacement_at(state).projection
+        x = cut_of(state.gamma).points()[:, projection.near]
+        return shape_at(table_of(state.motion), self._lattice.nearest(x))
+
+    def _forces(self, state: GeometryState, feedback: Feedback) -> SurfaceForces:
+        assert state.motion is not None
+        projection, t = self._projection, state.motion.t
+        curvature = self._shape(state).at_the_surface.sum(axis=0)
+        given = projection.given("tension", self._fluids.law.tension, t, feedback.arguments)
+        tension = projection.values_of("tension", given, t)
+        projection.require_tension(t)
+        self._tension = [given] if isinstance(given, Expr) else []
+        largest = reduce(self.comm, tension[projection.near].max(initial=0.0), MPI.MAX)
+        self._largest_tension = largest
+        elasticity = self._elasticity(given, t, feedback) if isinstance(given, Expr) else 0.0
+        return SurfaceForces(tension, projection.nodal(curvature), largest, elasticity)
+
+    def _elasticity(self, tension: Expr, t: float, feedback: Feedback) -> float:
+        """The most that the tension rises as all fields are diluted, by a difference."""
+        fields, _ = feedback.arguments(t)
+        dilution = 1e-6
+        before = self._projection.loads_of("tension", tension)
+        for function in {f for field in fields.values() for f in extract_coefficients(field)}:
+            function.x.array[:] *= 1 - dilution
+        after = self._projection.loads_of("tension", tension)
+        return self._projection.largest_response(after, before) / dilution
+
+    def expressions(self) -> list[Expr]:
+        """As for any geometry."""
+        return self._tension
+
+    def interval(
+        self, state: GeometryState, t: float, dt: float, feedback: Feedback
+    ) -> StepInterval:
+        """As for any geometry."""
+        interval = Prescribed.interval(self, state, t, dt, feedback)
+        levels = state.memory[: 2 if feedback.last_step else 1]
+        weights = extrapolation([dt, dt + feedback.last_step][: len(levels)])
+        now: FlowLevel = levels[0]
+        velocities = combination([level.velocities for level in levels], weights)
+        change_of_drift = combination([level.drift for level in levels], weights) - now.drift
+        start = self._with_velocities(interval.start, now.velocities, state.gamma)
+        end = self._with_velocities(interval.end, velocities, state.gamma)
+
+        def translation(part: StepInterval) -> Maps:
+            shift = part.dt * (now.drift + part.dt / (2 * dt) * change_of_drift)[:, None]
+            return lambda x: x + shift, lambda x: x - shift
+
+        interval = interval._replace(start=start, end=end)
+        interval = self._displaced(state, interval, feedback, self._speed(state), translation)
+        radius = self._displacement_at(state).radius
+        drift_error = dt * float(np.linalg.norm(change_of_drift)) / (2 * radius)
+        oscillation_error = _OSCILLATION_ERROR * dt**2 * self._frequency_squared(radius)
+        return interval._replace(error=max(interval.error, drift_error, oscillation_error))
+
+    def _with_velocities(
+        self, motion: MotionState, velocities: Array, gamma: LevelSet
+    ) -> MotionState:
+        function = self._momentum.function
+        is_inside = self._at_nodes(gamma.phi) < 0
+        sides = {
+            "inside": function(velocities[0]),
+            "outside": function(velocities[1]),
+            "both": function(np.where(is_inside[:, None], *velocities)),
+        }
+        return motion._replace(
+            velocity=function(self._momentum.on_surface(velocities)), sides=sides
+        )
+
+    def _at_nodes(self, phi: fem.Function) -> Array:
+        """A P1 function at the nodes of the velocity."""
+        V = self._momentum.velocity_space
+        points = V.element.interpolation_points
+        barycentric = np.column_stack([1 - points.sum(axis=1), points])
+        values = np.empty(len(self._momentum.x))
+        values[V.dofmap.list] = phi.x.array[phi.function_space.dofmap.list] @ barycentric.T
+        return values
+
+    @functools.cached_property
+    def _relative(self) -> tuple[fem.Function, fem.Function]:
+        """Holders of the velocity relative to the drift, and of the normal."""
+        mesh = self._projection.gamma.mesh
+        normals = fem.functionspace(mesh, ("Lagrange", 1, (mesh.geometry.dim,)))
+        return fem.Function(self._momentum.velocity_space), fem.Function(normals)
+
+    def _speed(self, state: GeometryState) -> Array:
+        """The normal speed relative to the drift. The normal of Γ_h would make it rough."""
+        level: FlowLevel = state.memory[0]
+        velocity, normal = self._relative
+        velocity.x.array[:] = (self._momentum.on_surface(level.velocities) - level.drift).ravel()
+        normals = self._shape(state).normals.T
+        normal.x.array[:] = self._projection.nodal(normals).ravel()
+        loads = self._projection.loads_of("flow", ufl.dot(velocity, normal))
+        return self._projection.smoothed(loads, 0.0)
+
+    def _frequency_squared(self, radius: float) -> float:
+        """That of the slowest oscillation of a drop, or zero if viscosity overdamps it.
+
+        A small oscillation hardly changes the shape, so no other estimate would resolve it.
+        """
+        if not (density := sum(self._fluids.densities)):
+            return 0.0
+        stiffness = 6 if self._lattice.dim == 2 else 10
+        undamped = stiffness * self._largest_tension / (density * radius**3)
+        damping = 4 * sum(self._fluids.viscosities) / (density * radius**2)
+        return max(undamped - damping**2, 0.0)
+
+    def shown(self, levels: tuple[FlowLevel, ...], gamma: LevelSet) -> tuple[Expr, Expr]:
+        """The newest velocity and pressure, as UFL that later steps leave as it is."""
+        is_inside = ufl.lt(gamma.phi, fem.Constant(gamma.mesh, 1e-11 * gamma.h))
+        velocities = map(self._momentum.function, levels[0].velocities)
+        pressures = [gamma.phi.copy(), gamma.phi.copy()]
+        for pressure, values in zip(pressures, levels[0].pressures):
+            pressure.x.array[:] = values
+        return ufl.conditional(is_inside, *velocities), ufl.conditional(is_inside, *pressures)
+
+    def settings(self) -> dict[str, object]:
+        """As for any geometry."""
+        return super().settings() | {"fluids": True}
+
+    def figures(self, state: GeometryState, feedback: Feedback) -> list[float]:
+        """As for any geometry."""
+        fluids = self._fluids
+        tension = self._projection.mean(self._forces(state, feedback).tension)
+        slips = sum(2.0 ** (2 * w.axis + w.end) for w in fluids.walls if w.velocity is None)
+        self._momentum.walls.update(0.0)
+        walls = self._momentum.walls.values
+        speeds = reduce(self.comm, (walls + 2 * abs(walls)).sum(axis=0))
+        given = [*fluids.viscosities, *fluids.densities, *fluids.gravity]
+        return [self._volume, tension, slips, *speeds, *given]
+
+    def saved(self, state: GeometryState) -> Saved:
+        """The velocities and the pressures of each level, and then the shape."""
+        shape = super().saved(state)
+        levels: tuple[FlowLevel, ...] = state.memory
+        velocities = [own for level in levels for own in level.velocities]
+        pressures = [own for level in levels for own in level.pressures]
+        tables = [
+            _named_rows(self._momentum.velocity_space, velocities),
+            _named_rows(self._momentum.pressure_space, pressures),
+        ]
+        header = {
+            "flow_times": [level.t for level in levels],
+            "drifts": [level.drift.tolist() for level in levels],
+            "largest_tension": self._largest_tension,
+        }
+        return Saved(shape.header | header, tables + shape.tables)
+
+    def _levels_in(self, saved: Saved) -> tuple[FlowLevel, ...]:
+        times = saved.header["flow_times"]
+        velocities, _ = fetch(
+            self.comm, saved.tables[-3], node_names(self._momentum.velocity_space)
+        )
+        pressures, _ = fetch(self.comm, saved.tables[-2], node_names(self._momentum.pressure_space))
+        velocities = velocities[:, 2:].reshape(len(velocities), len(times), 2, self._lattice.dim)
+        pressures = pressures[:, 2:].reshape(len(pressures), len(times), 2)
+        self._largest_tension = saved.header["largest_tension"]
+        by_level = velocities.transpose(1, 2, 0, 3), pressures.transpose(1, 2, 0)
+        return tuple(map(FlowLevel, times, *by_level, np.array(saved.header["drifts"])))
+
+
+def _named_rows(V: fem.FunctionSpace, columns: list[Array]) -> Array:
+    """The name and the values of each of this rank's own nodes."""
+    return np.column_stack([node_names(V), *columns])[: V.dofmap.index_map.size_local]

@@ -1,0 +1,210 @@
+"""The flow of two fluids around a given surface, from their flow at earlier times.
+
+The time derivative is BDF2 along the characteristics, so the matrix is symmetric, and each phase
+reads its past in its own old place.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from dolfinx import fem
+
+from ..._cutting.simplices import edges, inverses, products
+from ..._forms.compiled import integrate
+from ..._forms.level_set import LevelSet, cut_of
+from ..._meshes.cells import cell_vertices, owned_cells
+from ..._meshes.connected import Graph
+from ..._meshes.evaluation import evaluate
+from ..._meshes.grid import Grid, Lattice
+from ..._meshes.neighbours import Extension, Neighbours
+from ..._methods.two_phase import TwoPhaseForms
+from ..._motion.fluids import Fluids
+from ..._problems.linear import LinearProblem
+from ..._support.types import Array
+from ..bdf import backward_differences, combination, extrapolation
+from .walls import WallConditions
+
+#: Each phase's velocity is continued over this many layers of cells.
+_LAYERS = 3
+
+#: Fluids start from rest in a step of this part of the time that momentum takes to cross a cell.
+_START = 1e-6
+
+_SIDES = (-np.inf, 0.0), (0.0, np.inf)
+
+
+class FlowLevel(NamedTuple):
+    """The flow at one time. Arrays are for the inside and the outside, and cover the whole box.
+
+    Attributes:
+        t: The time.
+        velocities: ``(2, nodes, dim)``. Each is continued a few cells beyond its phase.
+        pressures: ``(2, vertices)``.
+        drift: The mean velocity of the surface.
+    """
+
+    t: float
+    velocities: Array
+    pressures: Array
+    drift: Array
+
+
+class SurfaceForces(NamedTuple):
+    """What the surface exerts.
+
+    Attributes:
+        tension: At each vertex.
+        curvature: Likewise.
+        largest: The largest tension.
+        elasticity: The most that the tension rises for each unit of dilation.
+    """
+
+    tension: Array
+    curvature: Array
+    largest: float
+    elasticity: float
+
+
+class Momentum:
+    """The forms and the solver on the mesh of a box. All calls are collective.
+
+    Args:
+        fluids: The user's.
+        gamma: The surface that the forms are on, which the caller moves.
+    """
+
+    def __init__(self, fluids: Fluids, gamma: LevelSet) -> None:
+        grid = fluids.law.motion.background
+        assert isinstance(grid, Grid)
+        self._grid = grid
+        self._fluids = fluids
+        self._gamma = gamma
+        self._h = Lattice(grid).spacing.min()
+        self._forms = forms = TwoPhaseForms(gamma, self._h, any(fluids.densities))
+        spaces = [u.function_space for u in forms.solution]
+        self.velocity_space = V = spaces[0]
+        self.pressure_space = spaces[2]
+        self.walls = WallConditions(fluids.walls, grid, spaces[:2])
+        self.x = V.tabulate_dof_coordinates()[:, : len(grid.n)]
+        self._graph = Graph(V)
+        self._everywhere = Neighbours(self._graph, V.dofmap.list[: owned_cells(gamma.mesh)])
+        self._problem = LinearProblem(
+            forms.a,
+            forms.L,
+            u=forms.solution,
+            bcs=self.walls.bcs,
+            petsc_options_prefix="unfitted_flow_",
+            petsc_options={"ksp_type": "preonly", "pc_type": "cholesky"},
+        )
+
+    def function(self, velocity: Array) -> fem.Function:
+        """A new one with these values at the nodes."""
+        function = self._forms.solution[0].copy()
+        function.name = "velocity"
+        function.x.array[:] = velocity.ravel()
+        return function
+
+    def on_surface(self, velocities: Array) -> Array:
+        """The mean of both phases' that follows the more viscous, whose gradient is the smaller."""
+        viscosities = np.array(self._fluids.viscosities)
+        return np.tensordot(viscosities / viscosities.sum(), velocities, axes=1)
+
+    def solve(
+        self, t: float, earlier: Sequence[FlowLevel], forces: SurfaceForces, last_step: float
+    ) -> FlowLevel:
+        """The flow at the time ``t``.
+
+        Args:
+            t: The time.
+            earlier: The flow at up to two earlier times, the newest first.
+            forces: Of the surface now.
+            last_step: The length of the step that led here, or zero after an event.
+        """
+        fluids, forms = self._fluids, self._forms
+        known = [self._nodes_of(side) for side in _SIDES]
+        inertia = self._set_past(t, earlier, known) if any(fluids.densities) else 0.0
+        forms.set_fluids(fluids.viscosities, fluids.densities, fluids.gravity, inertia)
+        forms.set_responses(last_step, forces.largest, forces.elasticity)
+        forms.tension.x.array[:] = forces.tension
+        forms.curvature.x.array[:] = forces.curvature
+        forms.source.value[...] = self.walls.update(t)
+        if earlier:
+            for previous, velocity in zip(forms.previous, earlier[0].velocities):
+                previous.x.array[:] = velocity.ravel()
+            for guess, values in zip(
+                forms.solution, [*earlier[0].velocities, *earlier[0].pressures]
+            ):
+                guess.x.array[:] = values.ravel()
+        self._problem.solve()
+
+        solved = [u.x.array.reshape(self.x.shape) for u in forms.solution[:2]]
+        velocities = np.array([self._continued(solved[i], known[i], solved[1 - i]) for i in (0, 1)])
+        return FlowLevel(t, velocities, self._pressures(), self._drift(velocities))
+
+    def _nodes_of(self, side: tuple[float, float]) -> Array:
+        """Which nodes belong to a cell that a phase meets."""
+        cells = cut_of(self._gamma).cells(*side)
+        neighbours = Neighbours(self._graph, self.velocity_space.dofmap.list[cells])
+        return neighbours.by_node(np.ones(len(cells))) > 0
+
+    def _set_past(self, t: float, earlier: Sequence[FlowLevel], known: list[Array]) -> float:
+        """Find the earlier velocities of the fluid that is at each node now; return BDF's c₀."""
+        if not earlier:
+            for past in self._forms.past:
+                past.x.array[:] = 0
+            diffusion = max(self._fluids.viscosities) / max(self._fluids.densities)
+            return diffusion / (_START * self._h**2)
+        ages = [t - level.t for level in earlier]
+        weights = backward_differences(ages)
+        for phase, (past, nodes) in enumerate(zip(self._forms.past, known)):
+            velocities = [level.velocities[phase] for level in earlier]
+            ahead = combination(velocities, extrapolation(ages))[nodes]
+            feet = [self.x[nodes] - age * ahead for age in ages]
+            at_feet = list(map(self._evaluated, velocities, feet))
+            values = past.x.array.reshape(self.x.shape)
+            values[:] = 0
+            values[nodes] = combination(at_feet, weights / weights.sum())
+        return weights.sum()
+
+    def _evaluated(self, velocity: Array, x: Array) -> Array:
+        """At points ``(n, dim)``. What has come in through a wall takes the velocity there."""
+        x = np.clip(x, *self._grid.points)
+        comm = self._gamma.mesh.comm
+        return evaluate(comm, "velocity", self.function(velocity), x.T, x.shape[1:]).T
+
+    def _continued(self, velocity: Array, known: Array, other: Array) -> Array:
+        """A phase's velocity, and beside it the mean of its affine parts on the near cut cells."""
+        mesh = self._gamma.mesh
+        dim = mesh.geometry.dim
+        cells = cut_of(self._gamma).cells(0.0, 0.0)
+        dofs = self.velocity_space.dofmap.list[cells]
+        centre = self._grid.points.mean(axis=0)
+        vertices = cell_vertices(mesh, cells) - centre
+        values = velocity[dofs]
+        gradients = products(inverses(edges(vertices)), edges(values[:, : dim + 1]))
+        constants = values.mean(axis=1)[:, None] - products(
+            vertices.mean(axis=1)[:, None], gradients
+        )
+        affine = np.concatenate([constants, gradients], axis=1).reshape(len(cells), (dim + 1) * dim)
+
+        cut = Neighbours(self._graph, dofs)
+        counts = cut.by_node(np.ones(len(cells)))
+        affine = cut.by_node(affine) / np.maximum(counts, 1)[:, None]
+        extension = Extension(self._everywhere, counts > 0, ~known, _LAYERS)
+        affine = extension.spread(affine).reshape(len(known), dim + 1, dim)
+        continued = affine[:, 0] + np.einsum("ni,nij->nj", self.x - centre, affine[:, 1:])
+        beyond = np.where(extension.reached[:, None], continued, other)
+        return np.where(known[:, None], velocity, beyond)
+
+    def _pressures(self) -> Array:
+        """Those that were solved for, less their mean."""
+        inside, outside = self._forms.solution[2:]
+        total = integrate(inside * self._gamma.inside() + outside * self._gamma.outside())
+        mean = total / np.ptp(self._grid.points, axis=0).prod()
+        return np.array([inside.x.array, outside.x.array]) - mean
+
+    def _drift(self, velocities: Array) -> Array:
+        velocity = self.function(self.on_surface(velocities))
+        ds = self._gamma.surface()
+        return np.array([integrate(part * ds) for part in velocity]) / integrate(1 * ds)
