@@ -28,7 +28,7 @@ def as_list(items: Any) -> list[Any]:
     return list(items) if isinstance(items, Sequence) else [items]
 
 
-def _is_zero(F: Forms) -> bool:
+def is_zero(F: Forms) -> bool:
     """Whether UFL has simplified a form to zero, which loses its test and trial functions."""
     return isinstance(F, ufl.Form) and all(item.integrand() == 0 for item in F.integrals())
 
@@ -37,7 +37,7 @@ def compile_blocks(F: Forms, rank: int, name: str, options: dict[str, Any]) -> A
     """Compile forms of the given rank, with empty blocks as None. Refresh them before use."""
     if isinstance(F, Sequence):
         return [
-            None if item is None or _is_zero(item) else compile_blocks(item, rank, name, options)
+            None if item is None or is_zero(item) else compile_blocks(item, rank, name, options)
             for item in F
         ]
     compiled = unsampled_form(F, **options)

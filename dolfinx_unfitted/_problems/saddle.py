@@ -1,31 +1,51 @@
-"""The block preconditioner for saddle points, whose last unknown is the multiplier."""
+"""The block preconditioner for saddle points, whose last unknowns are the multipliers."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from petsc4py import PETSc
 
 import numpy as np
 import ufl
+from dolfinx import fem
 
 from .._support.parallel import anywhere, reduce
-from .._support.types import Array
+from .._support.types import Array, Forms
 from .active import ActiveSet, submatrix
-from .assembly import Matrix, Unknowns, as_list, compile_blocks, diagonal, product
+from .assembly import Matrix, Unknowns, as_list, compile_blocks, diagonal, is_zero, product
 from .coarse import use_coarse_space
-from .defaults import Options, algebraic_multigrid, multigrid, prefixed
+from .defaults import Options, algebraic_multigrid, factoriser, multigrid, prefixed
 from .lifetime import destroy, owned_by
+from .subspaces import InterfaceCorrection, Subspace, SumOfInverses
 from .units import Units
 
 #: What the Krylov method on P1 gains. One cycle would do for a Laplacian, but aggregates do not
 #: follow a curved surface, and the outer iterations would grow by 60% from n = 16 to 64.
 _COARSE_GAIN = 0.01
 
+#: Velocities that share more of their unknowns than this fill one region, and have no interface.
+_MOST_OVERLAP = 0.9
+
+
+class SchurTerm(NamedTuple):
+    """One of the forms for the Schur complement.
+
+    Attributes:
+        matrix: On all unknowns of its blocks.
+        blocks: The positions of its multipliers among the system's unknowns, in rising order.
+    """
+
+    matrix: Matrix
+    blocks: list[int]
+
 
 class Schur:
     """Forms whose inverses add up to about that of the Schur complement. All calls are collective.
 
+    The unknowns that the forms are on are the multipliers. The others are called velocities here.
+
     Args:
-        forms: One or several, on the space of the last unknown.
+        forms: One or several, each on one multiplier's space or on a mixed space of several.
         unknowns: Of the whole system.
         options: For compiling the forms.
 
@@ -36,18 +56,29 @@ class Schur:
     def __init__(
         self, forms: ufl.Form | Sequence[ufl.Form], unknowns: Unknowns, options: Mapping
     ) -> None:
-        if len(unknowns.spaces) < 2:
+        count = len(unknowns.spaces)
+        if count < 2:
             raise ValueError(
                 "schur needs a system in blocks, with the multiplier last; in place of a mixed "
                 "element, use ufl.MixedFunctionSpace and ufl.extract_blocks"
             )
-        compiled = compile_blocks(as_list(forms), 2, "schur", dict(options))
-        multiplier = Unknowns(unknowns.functions[-1:])
-        self.matrices = [Matrix(F, multiplier, "schur", None) for F in compiled if F is not None]
-        if not self.matrices:
+        given = [F for F in as_list(forms) if F is not None and not is_zero(F)]
+        if not given:
             raise ValueError("schur needs at least one form, such as the multiplier's mass")
-        self._comm, self._spaces = unknowns.comm, unknowns.spaces[:-1]
-        self._first = sum(unknowns.sizes[:-1])
+        self._terms = [_compile_term(F, unknowns, options) for F in given]
+        self.matrices = [term.matrix for term in self._terms]
+
+        multipliers = sorted({block for term in self._terms for block in term.blocks})
+        first = multipliers[0]
+        if first == 0 or multipliers != list(range(first, count)):
+            raise ValueError(
+                f"the forms of schur are on the unknowns {multipliers} of 0 to {count - 1}; put "
+                "the multipliers after all other unknowns, and give a form for each multiplier"
+            )
+        self._comm = unknowns.comm
+        self._velocities = unknowns.spaces[:first]
+        self._blocks = np.repeat(np.arange(count), unknowns.sizes)
+        self._units = Units.as_given(0)
         self._owned = owned_by(self, self._comm)
 
     def forget(self) -> None:
@@ -56,37 +87,34 @@ class Schur:
         self._owned.clear()
 
     def restrict(self, active: ActiveSet, units: Units) -> None:
-        """Copy the active part of each matrix, in the solver's units."""
-        mask = active.mask[self._first :]
-        labels = active.fields.labels[self._is_multiplier(active)]
-        for index, matrix in enumerate(self.matrices):
-            part = self._owned[str(index)] = submatrix(
-                matrix.mat, mask, self._owned.get(str(index))
-            )
+        """Copy the active part of each matrix, and note the solver's units."""
+        self._units = units
+        for index, term in enumerate(self._terms):
+            mask = active.mask[np.isin(self._blocks, term.blocks)]
+            part = submatrix(term.matrix.mat, mask, self._owned.get(index))
+            self._owned[index] = part
             if anywhere(self._comm, not (diagonal(part) > 0).all()):
                 raise ValueError(
                     "each form of schur must be positive definite wherever the multiplier has an "
                     "equation; check its sign and its measure, and give it the same stabilisation"
                 )
-            units.apply(part, labels)
 
     def _is_multiplier(self, active: ActiveSet) -> Array:
-        return np.flatnonzero(active.mask) >= self._first
+        return active.blocks >= len(self._velocities)
 
     def options(self, A: PETSc.Mat, active: ActiveSet, method: object) -> Options:
         """Those of a block triangular preconditioner, for the user's Krylov method or for ours."""
-        first = {"ksp_type": "preonly"} | multigrid(self._spaces)
+        spaces = self._velocities[:1] if _are_alike(self._velocities) else self._velocities
+        first = {"ksp_type": "preonly"} | multigrid(spaces)
         if first["pc_type"] == "mg" and method in (None, "fgmres", "gcr"):
             coarse: Options = {"ksp_type": "gmres", "ksp_rtol": _COARSE_GAIN, "ksp_max_it": 30}
             first |= prefixed("mg_coarse_", coarse | {"pc_mg_cycle_type": "w"})
         # One step of Richardson's method multiplies by a number, and by nothing else.
         last: Options = {"ksp_type": "richardson", "ksp_max_it": 1, "ksp_norm_type": "none"}
         last["ksp_richardson_scale"] = self._sign(A, active)
-        cycle = algebraic_multigrid()
-        last |= {"pc_type": "composite", "pc_composite_type": "additive"}
-        last["pc_composite_pcs"] = ",".join(str(cycle["pc_type"]) for _ in self.matrices)
-        for index in range(len(self.matrices)):
-            last |= prefixed(f"sub_{index}_", cycle)
+        last["pc_type"] = "python"
+        for index in range(len(self._terms)):
+            last |= prefixed(f"sub_{index}_", algebraic_multigrid())
         outer: Options = {
             "ksp_gmres_restart": 100,
             "pc_type": "fieldsplit",
@@ -112,11 +140,85 @@ class Schur:
         solvers = pc.getFieldSplitSubKSP()
         first, last = (solver.getPC() for solver in solvers)
         if first.getType() == "mg":
-            use_coarse_space(first, self._spaces[0], active.mask[: self._first])
-            first.setFromOptions()
-        if last.getType() == "composite":
-            for index, matrix in enumerate(self._owned.values()):
-                term = last.getCompositePC(index)
-                term.setOperators(matrix)
-                term.destroy()
+            self._install_velocities(solvers[0], active, symmetric=ksp.getType() == "minres")
+        if last.getType() == "python" and last.getPythonContext() is None:
+            last.setPythonContext(self._inverse(active, last.getOptionsPrefix()))
         destroy(first, last, *solvers)
+
+    def _install_velocities(self, solver: PETSc.KSP, active: ActiveSet, symmetric: bool) -> None:
+        """Give multigrid its coarse space and, between phases, a correction at the interface."""
+        masks = [active.mask[self._blocks == block] for block in range(len(self._velocities))]
+        labels = active.fields.labels[~self._is_multiplier(active)]
+        cycle = solver.getPC()
+        use_coarse_space(cycle, self._velocities, masks, self._units.columns[labels])
+        cycle.setFromOptions()
+
+        is_shared = np.sum(masks, axis=0) > 1
+        overlap = np.concatenate([is_shared[mask] for mask in masks])
+        shared, total = reduce(self._comm, [overlap.sum(), len(overlap)])
+        can_factorise = self._comm.size == 1 or factoriser()
+        if not (can_factorise and 0 < shared < _MOST_OVERLAP * total):
+            cycle.destroy()
+            return
+        corrected = PETSc.PC().createPython(
+            InterfaceCorrection(cycle, overlap, symmetric), self._comm
+        )
+        operators = cycle.getOperators()
+        corrected.setOperators(*operators)
+        solver.setPC(corrected)
+        destroy(corrected, *operators)
+
+    def _inverse(self, active: ActiveSet, prefix: str) -> SumOfInverses:
+        """The approximate inverse of the Schur complement.
+
+        The matrices keep the user's units, in which a Laplacian of several multipliers has the
+        constants that algebraic multigrid expects.
+        """
+        is_multiplier = self._is_multiplier(active)
+        blocks = active.blocks[is_multiplier]
+        labels = active.fields.labels[is_multiplier]
+        subspaces = [
+            Subspace(self._owned[index], np.isin(blocks, term.blocks), f"{prefix}sub_{index}_")
+            for index, term in enumerate(self._terms)
+        ]
+        return SumOfInverses(subspaces, self._units.rows[labels], self._units.columns[labels])
+
+
+def _are_alike(spaces: Sequence[fem.FunctionSpace]) -> bool:
+    """Whether the spaces have one mesh and one element, and so number their unknowns alike."""
+    first = spaces[0]
+    return all(V.mesh is first.mesh and V.ufl_element() == first.ufl_element() for V in spaces)
+
+
+def _compile_term(form: ufl.Form, unknowns: Unknowns, options: Mapping) -> SchurTerm:
+    """Compile a form of ``schur``, and find the unknowns that it is on."""
+    arguments = form.arguments() if isinstance(form, ufl.Form) else ()
+    is_bilinear = {argument.number() for argument in arguments} == {0, 1}
+    block_of_part = {argument.part(): _block_of(argument, unknowns) for argument in arguments}
+    parts = sorted(block_of_part, key=block_of_part.__getitem__)
+    # A compiled form has no arguments to tell its space by.
+    blocks = sorted(block_of_part.values()) or [len(unknowns.spaces) - 1]
+    if len(set(blocks)) < len(blocks):
+        raise ValueError(
+            "a form of schur has several parts on the space of one unknown; give each multiplier "
+            "a space of its own with clone(), and write the form on those spaces"
+        )
+    rows: Forms = form
+    if is_bilinear and len(parts) > 1:
+        pairs = ufl.extract_blocks(form)
+        rows = [[pairs[i][j] for j in parts] for i in parts]
+    compiled = compile_blocks(rows, 2, "schur", dict(options))
+    multipliers = Unknowns([unknowns.functions[block] for block in blocks])
+    return SchurTerm(Matrix(compiled, multipliers, "schur", None), blocks)
+
+
+def _block_of(argument: ufl.Argument, unknowns: Unknowns) -> int:
+    """The position of the unknown whose space a test or trial function is on.
+
+    Among unknowns that share the space, its part of a mixed space decides, or else it is the last.
+    """
+    space = argument.ufl_function_space()
+    same = [block for block, V in enumerate(unknowns.spaces) if V is space]
+    if argument.part() in same:
+        return argument.part()
+    return same[-1] if same else len(unknowns.spaces) - 1

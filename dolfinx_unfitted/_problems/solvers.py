@@ -98,7 +98,7 @@ class Solver:
         pc, ours = self.ksp.getPC(), self._ladder[self._rung].get("pc_type")
         self.ksp.setOperators(self._A, self._P)
         if ours == "mg":
-            use_coarse_space(pc, self._unknowns.spaces[0], self._active.mask)
+            use_coarse_space(pc, self._unknowns.spaces, [self._active.mask])
         functions = self._unknowns.functions
         with self.options():
             self.ksp.setFromOptions()
