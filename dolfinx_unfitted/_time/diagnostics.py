@@ -21,6 +21,9 @@ _SHARP = 0.6
 #: An error at a moving edge matters beyond this part of the field's largest value.
 _EDGE_ERROR = 0.02
 
+#: Beyond this Péclet number of a cell, the layer at an edge that crosses a field is not resolved.
+_EDGE_PECLET = 2.0
+
 #: Steps are checked for thin layers and an unresolved shape this often, as both are costly.
 _LOOK_EVERY = 4
 
@@ -40,6 +43,7 @@ class Diagnostics:
         self._raised: set[str] = set()
         self._measures: list[Roughness] = []
         self._edge_errors = np.zeros(len(evolution.names))
+        self._peclets = np.zeros(len(evolution.names))
         self._check_files(-np.inf, state.t)
         self.start(state)
 
@@ -76,6 +80,7 @@ class Diagnostics:
             self._raised.add("at rest")
         if self._evolution.geometry.moves and self._checks_fields:
             self._check_edges(state, state.t - start)
+            self._check_peclets(state, state.t - start)
         self._check_files(start, state.t)
         self._check_losses(state)
         is_filling = state.t < progress.goal_times
@@ -125,6 +130,26 @@ class Diagnostics:
                 "run(max_step=)"
             )
             self._warn(f"edge {name}", state.t, text)
+
+    def _check_peclets(self, state: State, dt: float) -> None:
+        """The Péclet number is taken as the cells that an edge crosses in the time h²/D.
+
+        So the jitter of Γ_h in a short step does not count as a speed.
+        """
+        transports = self._evolution.settled(state.space).transports
+        speeds = np.concatenate([[], *(transport.edge_speeds() for transport in transports)])
+        D = np.array([own.mean for t in transports for own in t.block.diffusivities])
+        h = state.space.geometry.gamma.h
+        self._peclets = (self._peclets + speeds * dt / h) / (1 + dt * D / h**2)
+        for field in np.flatnonzero(self._peclets > _EDGE_PECLET):
+            name = self._evolution.names[field]
+            text = (
+                f"the surface passes through {name!r} at the speed {speeds[field]:.2g}, and its "
+                f"diffusion {D[field]:.2g} cannot follow on cells of the size {h:.2g}, so its "
+                "values and its flux there may be far off; refine the grid until h is below "
+                f"{_EDGE_PECLET:g} diffusion / speed, or give it more diffusion"
+            )
+            self._warn(f"peclet {name}", state.t, text)
 
     def _roughness(self, state: State) -> Array:
         blocks = self._evolution.settled(state.space).system.blocks

@@ -52,7 +52,7 @@ def measure_of(field: "Field", gamma: LevelSet) -> ufl.Measure:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Field:
-    """A density that the material carries, for a :class:`TimeProblem`.
+    """A density that the material carries, or that stays in place, for a :class:`TimeProblem`.
 
     Args:
         on: ``"surface"``, ``"inside"`` or ``"outside"``; or ``"cells"`` of a :class:`Tissue`. Or
@@ -71,6 +71,8 @@ class Field:
         shape: ``(n,)`` for a vector. On a surface it is tangential, so ``n`` is the dimension.
         velocity: It advects the field through the material: a constant vector, or
             ``velocity(gamma, u, t)``, which gives UFL.
+        carried: With ``False``, a bulk field stays in place while the surface passes through it, as
+            heat does when ice melts. At rest this changes nothing.
 
     Example:
         >>> dye = unfitted.Field("surface", lambda x: 1 + x[0], diffusion=0.01)
@@ -86,6 +88,7 @@ class Field:
     fixed: Mapping[str, Law] | None = None
     shape: tuple[int, ...] = ()
     velocity: Law | None = None
+    carried: bool = True
 
     def __post_init__(self) -> None:
         is_region = isinstance(self.on, ufl.Measure) and region_of(self.on) is not None
@@ -107,6 +110,8 @@ class Field:
             raise ValueError(f"shape must be () or (n,), not {self.shape!r}")
         for length in self.shape:
             integer("the length in shape", length, 1)
+        if not isinstance(self.carried, bool | np.bool_):
+            raise TypeError(f"carried must be True or False, not {self.carried!r:.60}")
         if self.fixed is not None:
             _require_edges(self)
             object.__setattr__(self, "fixed", dict(self.fixed))
@@ -181,5 +186,6 @@ def grouped(fields: Mapping[str, Field]) -> list[dict[str, Field]]:
         place: tuple[object, ...] = (field.on,)
         if isinstance(field.on, ufl.Measure):
             place = region_of(field.on), field.on.subdomain_id(), id(field.on.subdomain_data())
-        groups.setdefault((*place, field.degree, is_well_mixed(field)), {})[name] = field
+        kind = field.degree, is_well_mixed(field), field.carried
+        groups.setdefault((*place, *kind), {})[name] = field
     return list(groups.values())

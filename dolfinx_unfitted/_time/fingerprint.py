@@ -97,6 +97,8 @@ def fingerprint_of(evolution: CoupledModel, state: State) -> Fingerprint:
     describer = _Describer(names, cut)
     words = describer.integrals(outline.integrals)
     words += [name for name, field in evolution.model.fields.items() if field.nonnegative]
+    in_place = [name for name, field in evolution.model.fields.items() if not field.carried]
+    words += [("not carried", name) for name in in_place]
     structure = hashlib.sha1(repr(words).encode()).hexdigest()
     return Fingerprint(origin, structure, describer.figures)
 

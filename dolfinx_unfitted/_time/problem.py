@@ -40,6 +40,7 @@ from .system.model import Model, Rates
 from .tissues import given_the_tissue, placed_in_tissue
 from .transport.base import Transport
 from .transport.eulerian import Eulerian
+from .transport.in_place import InPlace
 from .transport.lagrange_galerkin import LagrangeGalerkin
 from .transport.semi_lagrangian import SemiLagrangian
 from .transport.stationary import Stationary
@@ -310,6 +311,8 @@ def _times(name: str, given: npt.ArrayLike) -> Array:
 
 
 def _moving_transport(block: FieldBlock) -> Transport:
+    if not block.is_carried:
+        return InPlace(block)
     return LagrangeGalerkin(block) if block.is_surface else Eulerian(block)
 
 

@@ -69,7 +69,7 @@ class FieldBlock:
 
     Args:
         gamma: The surface. If it moves, :meth:`settle` follows.
-        fields: They share their place and their degree.
+        fields: They share their place, their degree, and whether they are carried.
         time: Holds the time of the step.
         vectors: The columns of the fields that are components of each vector.
         material: The name of the vector, in any block, that is the velocity of the material.
@@ -80,7 +80,9 @@ class FieldBlock:
         enclosure: In motion, the name of a level set that the region lies on or within, if any.
         evolves: Which fields have a time derivative.
         nonnegative: Which are kept so.
+        fixed_on_surface: Which have a fixed value on the edges that level sets make.
         is_well_mixed: Whether all are. They then have the same value on the whole mesh.
+        is_carried: Whether they move with the material.
         vectors: As given.
         material: The columns of the material's velocity, if it is among them.
         tangential: The columns of each vector that must be tangential to the region.
@@ -109,6 +111,12 @@ class FieldBlock:
                 gamma = members_of(gamma)[self.enclosure]
         self.gamma = gamma
         self.is_well_mixed = is_well_mixed(first)
+        self.is_carried = bool(first.carried)
+        if self.is_surface and not self.is_carried:
+            raise ValueError(
+                f"carried=False is for a field in a volume, but {self.label} is on a surface, and "
+                "must go where that goes; leave it out, and give velocity= for a slip along it"
+            )
         self.space = gamma.phi.function_space
         if self.degree > 1:
             self.space = fem.functionspace(gamma.mesh, ("Lagrange", self.degree))
@@ -116,6 +124,7 @@ class FieldBlock:
         self.owned = self.space.dofmap.index_map.size_local
         self.evolves = np.array([field.initial is not None for field in fields.values()])
         self.nonnegative = np.array([bool(field.nonnegative) for field in fields.values()])
+        self.fixed_on_surface = np.array(["surface" in (f.fixed or ()) for f in fields.values()])
         self.diffusivities = [
             Diffusivity(name, 0.0 if self.is_well_mixed else field.diffusion, gamma, time)
             for name, field in fields.items()
@@ -244,7 +253,7 @@ class FieldBlock:
         A field that is zero on such an edge must be negative there.
         """
         marks = np.zeros(len(self.support.weights))
-        is_fixed = np.array(["surface" in (field.fixed or ()) for field in self.fields.values()])
+        is_fixed = self.fixed_on_surface
         for side in require_region(self.measure).constraints if is_fixed.any() else ():
             values = side.cut.values.x.array[side.cut.dofs]
             is_past = side.is_bulk & ((values <= side.low) | (values >= side.high))

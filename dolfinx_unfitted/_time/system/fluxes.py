@@ -65,6 +65,8 @@ class Fields(ByName):
         time: Their time.
         has_own_flux: The names of those that have terms with a gradient of ``v`` in the rates.
         penalty: Nitsche's σ, over the square of the degree.
+        first_step: If no step has led to these values, the length of the one that follows. The
+            flux of a field that is not carried is then its mean over that step.
     """
 
     def __init__(
@@ -75,6 +77,7 @@ class Fields(ByName):
         time: fem.Constant,
         has_own_flux: set[str],
         penalty: float = NITSCHE_PENALTY,
+        first_step: float = 0.0,
     ) -> None:
         super().__init__(values)
         self._given = given
@@ -82,6 +85,7 @@ class Fields(ByName):
         self._time = time
         self._has_own_flux = has_own_flux
         self._penalty = penalty
+        self._first_step = first_step
         self._asked: set[str] = set()
 
     def flux(self, name: str, edge: str = "surface") -> Expr:
@@ -143,6 +147,11 @@ class Fields(ByName):
         D, n = self._diffusivity(name), edge.normal
         sigma = self._penalty * field.degree**2 / cell_size(self._gamma)
         flux = D * (sigma * (u - g) - dot(grad(u), n))
+        if self._first_step and not field.carried and field.initial is not None:
+            # Given values miss g, if only by interpolation, and σ would make a large flux of that.
+            # It lasts for an instant, so take the mean for a half-space with this jump at its edge.
+            transfer = ufl.min_value(D * sigma, 2 * ufl.sqrt(D / (np.pi * self._first_step)))
+            flux = transfer * (u - g) - D * dot(grad(u), n)
         if field.velocity is not None:
             outflow = dot(self._velocity(name), n)
             flux += ufl.max_value(outflow, 0) * u + ufl.min_value(outflow, 0) * g

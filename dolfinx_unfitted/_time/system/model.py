@@ -34,6 +34,8 @@ class Model:
         names: Their names.
         components: For each of the user's fields, the numbers of its scalar ones.
         degree: The highest of any field.
+        has_front: Whether a field that is not carried has a fixed value on the surface, as in the
+            Stefan problem.
         shown: The counts of the functions in which the user sees the fields.
     """
 
@@ -58,6 +60,8 @@ class Model:
         numbers = {name: i for i, name in enumerate(self.names)}
         self.components = {name: [numbers[own] for own in parts[name]] for name in given}
         self.degree = max((field.degree for field in given.values()), default=1)
+        in_place = [field for field in given.values() if not field.carried]
+        self.has_front = any("surface" in (field.fixed or ()) for field in in_place)
         self.shown: set[int] = set()
         self._vectors = [own for own in self.components.values() if len(own) > 1]
 

@@ -85,7 +85,12 @@ class System:
         self._solver: LinearSolver | None = None
 
     def arguments(
-        self, gamma: LevelSet, t: float, values: Sequence[Array], penalty: float = NITSCHE_PENALTY
+        self,
+        gamma: LevelSet,
+        t: float,
+        values: Sequence[Array],
+        penalty: float = NITSCHE_PENALTY,
+        first_step: float = 0.0,
     ) -> tuple[Fields, Expr]:
         """The fields with these values and the time, as the user's functions get them."""
         self.time.value[...] = t
@@ -95,7 +100,8 @@ class System:
         for function, copy in self.frozen.items():
             copy.x.array[:] = function.x.array
         shaped = self.model.shaped(self.unknowns)
-        u = Fields(shaped, self.model.given, gamma, self.time, self.has_own_flux, penalty)
+        given = self.model.given
+        u = Fields(shaped, given, gamma, self.time, self.has_own_flux, penalty, first_step)
         return u, self.time
 
     def outline(self, gamma: LevelSet, t: float, values: Sequence[Array]) -> Outline:

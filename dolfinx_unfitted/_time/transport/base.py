@@ -80,8 +80,8 @@ class Transport(abc.ABC, Generic[Level]):
         return self.record(values)
 
     def masses(self, level: Level, support: Support) -> Array:
-        """That of each field in a level that was carried to this support, on any mesh."""
-        return support.total(support.weights[:, None] * level.values)
+        """What the material carries of each field in a level on this support, on any mesh."""
+        return support.total(support.weights[:, None] * level.values) * self.block.is_carried
 
     def jitter(self, level: Level) -> Array | None:
         """Values by which a level may stray from those before it, with no error in time."""
@@ -95,6 +95,17 @@ class Transport(abc.ABC, Generic[Level]):
             LostMass: If a wider band might hold what this one does not.
             ValueError: If a component has vanished with mass on it.
         """
+
+    def fetched(self, old: FieldBlock, rows: Array) -> tuple[Array, int]:
+        """A nodal array of another band mesh on this one, and how many rows had no place here.
+
+        Rows of zeros do not count.
+        """
+        block, comm = self.block, self.block.graph.comm
+        used = np.flatnonzero(rows[: old.owned].any(axis=1))
+        table = np.column_stack([old.node_names, rows])[used]
+        rows, found = fetch(comm, table, block.node_names)
+        return rows[:, 2:], reduce(comm, len(used) - found[: block.owned].sum())
 
     @abc.abstractmethod
     def linear_terms(self, past: History[Level], weights: Array) -> LinearTerms:
@@ -118,11 +129,23 @@ class Transport(abc.ABC, Generic[Level]):
     def levels_in(self, table: Array, count: int) -> list[Level] | None:
         """The levels in any rows of such a table; or None if its nodes are not those here."""
         block, comm = self.block, self.nodes.comm
+        self._require_own_columns(table, count)
         rows, found = fetch(comm, table, block.node_names)
         unused = reduce(comm, len(table) - found[: block.owned].sum())
         if anywhere(comm, (block.support.nodes.mask & ~found).any()) or unused:
             return None
         return [self.from_columns(columns) for columns in np.hsplit(rows[:, 2:], count)]
+
+    def _require_own_columns(self, table: Array, count: int) -> None:
+        """The levels of a carried field have other columns than those of one that is not."""
+        block = self.block
+        zeros = np.zeros((len(block.support.weights), len(block.fields)))
+        width = self.as_columns(self.record(zeros)).shape[1]
+        if table.shape[1] != 2 + count * width:
+            raise ValueError(
+                f"the checkpoint has {block.label}, or a field beside it, with another value of "
+                "carried=; make the problem with the fields of the saved one"
+            )
 
     def as_columns(self, level: Level) -> Array:
         """A level as a table holds it, with a row for each node."""
@@ -140,6 +163,10 @@ class Transport(abc.ABC, Generic[Level]):
     def edge_errors(self, level: Level, before: Array, dt: float) -> Array:
         """For each field, the error that has piled up at a moving edge by the end of a step."""
         return before
+
+    def edge_speeds(self) -> Array:
+        """For each field, how fast an edge that it must follow by diffusion has last crossed it."""
+        return np.zeros(len(self.block.fields))
 
     def penalty(self, u: Expr, v: Expr) -> ufl.Form:
         """What holds the values off the region. It scales like a stiffness."""

@@ -22,7 +22,6 @@ from ..._forms.cutouts import facets_among
 from ..._forms.level_set import cut_of, with_members
 from ..._forms.measures import require_region
 from ..._meshes.evaluation import evaluate
-from ..._meshes.matching import fetch
 from ..._meshes.neighbours import Extension, Neighbours
 from ..._methods.calculus import cell_size, jumps, weighted
 from ..._motion.paths import Footprint, Move
@@ -250,13 +249,10 @@ class Eulerian(Transport[EulerianLevel]):
 
     def _fetched(self, old: FieldBlock, levels: list[EulerianLevel]) -> list[EulerianLevel]:
         """Levels of another band mesh, on this one."""
-        block = self.block
         rows = np.hstack([self.as_columns(level) for level in levels])
-        used = np.flatnonzero(rows[: old.owned].any(axis=1))
-        table = np.column_stack([old.node_names, rows])[used]
-        rows, found = fetch(block.graph.comm, table, block.node_names)
-        assert reduce(block.graph.comm, found[: block.owned].sum() - len(used)) == 0
-        return [self.from_columns(columns) for columns in np.hsplit(rows[:, 2:], len(levels))]
+        rows, dropped = self.fetched(old, rows)
+        assert dropped == 0
+        return [self.from_columns(columns) for columns in np.hsplit(rows, len(levels))]
 
     def linear_terms(self, past: History[EulerianLevel], weights: Array) -> LinearTerms:
         """The past enters by its loads."""

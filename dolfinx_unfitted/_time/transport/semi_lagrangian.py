@@ -40,6 +40,11 @@ class SemiLagrangian(Projecting):
     """
 
     def __init__(self, block: FieldBlock) -> None:
+        if not block.is_carried:
+            raise NotImplementedError(
+                f"{block.label} has carried=False, which in motion needs all fields of the problem "
+                "to have the degree 1; leave out degree=, and refine the grid"
+            )
         super().__init__(block, 2 * block.degree + _KINKS)
 
     def carry(self, old: Departure[NodalLevel], move: Move) -> list[NodalLevel]:

@@ -15,6 +15,7 @@ from ..._forms.level_set import cut_of
 from ..._support.parallel import reduce
 from ..._support.types import Array
 from ..system.block import FieldBlock
+from .gradients import cell_gradients
 
 #: The factor in that error, as measured on a disc that carries a linear field with no diffusion.
 _GAIN = 0.7
@@ -43,7 +44,7 @@ def edge_errors(block: FieldBlock, flow: Flow, values: Array, before: Array, dt:
     cut = cut_of(block.gamma)
     dofs = cut.dofs[cut.cells(0.0, 0.0)]
     nodal = np.column_stack([cut.values.x.array, flow.potential, values])
-    gradients = _gradients(cut.points().T[dofs], nodal[dofs])
+    gradients = cell_gradients(cut.points().T[dofs], nodal[dofs])
     normals = gradients[:, :, 0]
     normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
     velocities = flow.velocity[dofs].mean(axis=1) + gradients[:, :, 1]
@@ -54,10 +55,3 @@ def edge_errors(block: FieldBlock, flow: Flow, values: Array, before: Array, dt:
     gains = reduce(cut.comm, gains.max(axis=0, initial=0.0), MPI.MAX)
     diffusivities = np.array([diffusivity.least() for diffusivity in block.diffusivities])
     return (before + gains * block.evolves) / (1 + dt * diffusivities / (_SPREAD * cut.h**2))
-
-
-def _gradients(corners: Array, values: Array) -> Array:
-    """Those of linear functions on simplices, ``(cells, dim, functions)``."""
-    edges = corners[:, 1:] - corners[:, :1]
-    rises = values[:, 1:] - values[:, :1]
-    return np.linalg.solve(edges, rises)

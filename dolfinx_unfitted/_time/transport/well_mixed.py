@@ -44,8 +44,11 @@ class WellMixed(Transport[MixedLevel]):
     def carry(self, old: Departure[MixedLevel], move: Move) -> list[MixedLevel]:
         """As for any transport."""
         self.settle()
-        staying = self._share_that_stays(old, move)
         nodes = len(self.nodes.mask)
+        if not self.block.is_carried:  # It has its value in all that the region gains.
+            size = self.block.support.size
+            return [level._replace(size=size, nodes=nodes) for level in old.levels]
+        staying = self._share_that_stays(old, move)
         return [level._replace(size=staying * level.size, nodes=nodes) for level in old.levels]
 
     def _share_that_stays(self, old: Departure[MixedLevel], move: Move) -> float:
@@ -59,7 +62,7 @@ class WellMixed(Transport[MixedLevel]):
 
     def masses(self, level: MixedLevel, support: Support) -> Array:
         """As for any transport."""
-        return level.means * level.size
+        return level.means * level.size * self.block.is_carried
 
     def comparable(self, levels: Sequence[MixedLevel]) -> list[Array]:
         """Their amounts, over the present size."""

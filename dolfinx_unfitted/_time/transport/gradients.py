@@ -1,0 +1,41 @@
+"""Gradients of functions of degree 1, from their values at the vertices."""
+
+import numpy as np
+
+from ..._support.types import Array
+from ..system.block import Support
+
+
+def cell_gradients(corners: Array, values: Array) -> Array:
+    """Those of the linear functions that fit best in each cell, ``(cells, dim, functions)``.
+
+    Args:
+        corners: ``(cells, vertices, dim)``.
+        values: ``(cells, vertices, functions)``.
+    """
+    edges = corners[:, 1:] - corners[:, :1]
+    rises = values[:, 1:] - values[:, :1]
+    if edges.shape[1] == edges.shape[2]:
+        return np.linalg.solve(edges, rises)
+    return np.linalg.pinv(edges) @ rises
+
+
+def nodal_gradients(support: Support, x: Array, values: Array, chosen: Array) -> Array:
+    """At each vertex, the mean gradient of the chosen cells around it, or zero. Collective.
+
+    Args:
+        support: Of the functions.
+        x: The vertices, ``(nodes, dim)``.
+        values: ``(nodes, functions)``.
+        chosen: A mask of the support's cells.
+
+    Returns:
+        ``(nodes, dim * functions)``.
+    """
+    dofs = support.nodes.dofs[chosen]
+    width = x.shape[1] * values.shape[1]
+    by_cell = np.zeros((len(chosen), width))
+    by_cell[chosen] = cell_gradients(x[dofs], values[dofs]).reshape(len(dofs), width)
+    sums = support.neighbours.by_node(by_cell)
+    counts = support.neighbours.by_node(chosen * 1.0)
+    return sums / np.maximum(counts, 1)[:, None]

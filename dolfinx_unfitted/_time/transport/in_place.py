@@ -1,0 +1,100 @@
+"""Bulk fields that stay in place while their region moves, by an Eulerian scheme with extension.
+
+Each step is that of a field at rest on the new region. For that, the earlier levels are continued
+linearly to the vertices that the region has gained.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..._forms.level_set import cut_of
+from ..._meshes.neighbours import Extension
+from ..._motion.paths import Move
+from ..._support.inputs import position
+from ..._support.parallel import collective, reduce
+from ..._support.types import Array
+from ..system.block import FieldBlock
+from .base import Departure
+from .gradients import nodal_gradients
+from .stationary import NodalLevel, Stationary
+
+#: A gained vertex is within this many cells of an old one, besides the move of the surface.
+_REACH = 3
+
+
+class InPlace(Stationary):
+    """The levels are functions on the present region, and the material's velocity has no part."""
+
+    def __init__(self, block: FieldBlock) -> None:
+        super().__init__(block)
+        self._speeds = np.zeros(len(block.fields))
+
+    def edge_speeds(self) -> Array:
+        """As for any transport."""
+        return self._speeds
+
+    def carry(self, old: Departure[NodalLevel], move: Move) -> list[NodalLevel]:
+        """As for any transport."""
+        self.settle()
+        support = self.block.support
+        rows = np.hstack([level.values for level in old.levels])
+        rows = np.column_stack([old.support.nodes.mask, old.support.weights, rows])
+        if old.block is not self.block:
+            rows, _ = self.fetched(old.block, rows)
+        known = rows[:, 0] > 0
+        old_weights = rows[:, 1]
+        values = rows[:, 2:]
+
+        # Taylor's formula, about the mean of the nearest known vertices.
+        x = cut_of(self.block.gamma).points().T
+        extension = Extension(support.neighbours, known, support.nodes.mask)
+        offsets = x - extension.spread(x)
+        gradients = extension.spread(self._gradients_at_rim(x, values, known))
+        gradients = gradients.reshape(*x.shape, values.shape[1])
+        values = extension.spread(values) + np.einsum("ni,nif->nf", offsets, gradients)
+
+        distances = np.linalg.norm(offsets, axis=1) * support.nodes.mask
+        self._require_swept(np.where(extension.reached, distances, np.inf), move)
+        self._speeds = self._depths(support.weights - old_weights, distances) / move.interval.dt
+        return [self.record(own) for own in np.hsplit(values, len(old.levels))]
+
+    def _gradients_at_rim(self, x: Array, values: Array, known: Array) -> Array:
+        """Those at the known vertices that have a gained neighbour."""
+        support = self.block.support
+        dofs = support.nodes.dofs
+        is_beside_gained = support.neighbours.around(~known * 1.0) > 0
+        at_rim = known[dofs].all(axis=1) & is_beside_gained[dofs].any(axis=1)
+        return nodal_gradients(support, x, values, at_rim)
+
+    def _require_swept(self, distances: Array, move: Move) -> None:
+        """Raise if the surface's move does not explain each vertex's distance from a known one."""
+        block = self.block
+        cut = cut_of(block.gamma)
+        farthest = max(own.paths.farthest for own in (move, *move.members.values()))
+        is_far = self.nodes.mask & (distances > 2 * farthest + _REACH * cut.h)
+        with collective(cut.comm):
+            if is_far.any() and block.evolves.any():
+                raise ValueError(
+                    f"by t = {move.interval.end.t:.6g} the region of {block.label} has gained a "
+                    f"part at {position(cut.points()[:, is_far.argmax()])} that is apart from "
+                    "where it was, and with carried=False nothing gives it values there; take a "
+                    "shorter step, or let the part be there from the start"
+                )
+
+    def _depths(self, growth: Array, distances: Array) -> Array:
+        """For each field, about how far the edge has gone. It may recede if it fixes no value.
+
+        Args:
+            growth: Of the integral of each basis function.
+            distances: Of the vertices from the known ones.
+        """
+        block = self.block
+        h = block.gamma.h
+        dim = block.gamma.mesh.topology.dim
+        face = (h / np.sqrt(dim)) ** (dim - 1)
+        # A weight stops growing once the edge has passed its cells.
+        advance = np.maximum(growth / face, distances - h).max(initial=0.0)
+        retreat = (-growth / face).max(initial=0.0)
+        advance, retreat = reduce(block.graph.comm, [advance, retreat], MPI.MAX)
+        return np.maximum(advance, retreat * block.fixed_on_surface) * block.evolves
