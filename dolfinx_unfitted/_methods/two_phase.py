@@ -40,6 +40,7 @@ class TwoPhaseForms:
     Args:
         gamma: On a mesh of the whole box.
         h: The size of a cell.
+        diameter: That of the box.
         has_inertia: Whether any density is not zero.
 
     Attributes:
@@ -48,12 +49,12 @@ class TwoPhaseForms:
         schur: The forms for the Schur complement.
         solution: The four unknowns.
         past: For each phase, the combination of earlier velocities in the time derivative.
-        previous: For each, the last velocity at the same points.
+        previous: For each, the last velocity, moved with the drift of the surface.
         tension: P1, as ``curvature`` is.
         source: A divergence that makes up for the error in the flux through the walls.
     """
 
-    def __init__(self, gamma: LevelSet, h: float, has_inertia: bool) -> None:
+    def __init__(self, gamma: LevelSet, h: float, diameter: float, has_inertia: bool) -> None:
         mesh = gamma.mesh
         self._h = h
         self._gamma = gamma
@@ -78,6 +79,8 @@ class TwoPhaseForms:
         self._weights = pair()
         self._penalties = pair()
         self._responses = pair()
+        self._mobilities = fem.Constant(mesh, np.ones(3))
+        self._diameter_squared = fem.Constant(mesh, diameter**2)
         self._forces = fem.Constant(mesh, np.zeros((2, mesh.geometry.dim)))
         self._h_squared = fem.Constant(mesh, h**2)
 
@@ -87,6 +90,7 @@ class TwoPhaseForms:
         p, q = [p0, p1], [q0, q1]
         self.a = ufl.extract_blocks(self._bulk(u, p, v, q) + self._interface(u, p, v, q))
         self.L = ufl.extract_blocks(self._loads(v, q))
+        self.schur = self._schur(p, q)
 
     def set_fluids(
         self,
@@ -109,6 +113,9 @@ class TwoPhaseForms:
         normal = 2 * _NITSCHE / h * weights**2 @ resistances
         self._penalties.value[:] = tangential, normal - tangential
         self._forces.value[:] = np.outer(densities, gravity)
+        # The flow that a gradient of pressure drives in each phase, and a jump across the surface.
+        brakes = masses + np.array(viscosities) / self._diameter_squared.value
+        self._mobilities.value[:] = *(1 / brakes), 1 / (h * brakes.max())
 
     def set_responses(self, dt: float, tension: float, elasticity: float) -> None:
         """Take the length of a step, the largest tension, and the most that dilation raises it."""
@@ -144,6 +151,20 @@ class TwoPhaseForms:
         penalty += self._penalties[1] * dot(jump_u, n) * dot(jump_v, n)
         nitsche = penalty - dot(traction(u, p), jump_v) - dot(traction(v, q), jump_u)
         return (nitsche + self._response(u, v)) * self._gamma.surface()
+
+    def _schur(self, p: list[Expr], q: list[Expr]) -> list[ufl.Form]:
+        """Cahouet and Chabard's: a mass for the viscosity, and a Laplacian for the inertia."""
+        gamma = self._gamma
+        mass = laplacian = 0
+        for i, dx in enumerate(self._dx):
+            ghost = _GHOST * ghost_penalty(gamma, p[i], q[i], dx)
+            mass += 1 / self._viscosities[i] * (0.5 * p[i] * q[i] * dx + self._h_squared * ghost)
+            stiffness = dot(grad(p[i]), grad(q[i])) + p[i] * q[i] / self._diameter_squared
+            laplacian += self._mobilities[i] * (stiffness * dx + ghost)
+        if not self._has_inertia:
+            return [mass]
+        transmission = self._mobilities[2] * (p[0] - p[1]) * (q[0] - q[1])
+        return [mass, laplacian + transmission * gamma.surface()]
 
     def _response(self, u: list[Expr], v: list[Expr]) -> Expr:
         """The force with which the surface answers being bent and stretched for a step.

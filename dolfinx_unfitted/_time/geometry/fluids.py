@@ -29,8 +29,8 @@ from .flow import Flowing, Maps, table_of
 from .momentum import FlowLevel, Momentum, SurfaceForces
 from .prescribed import Prescribed
 
-#: BDF2 errs by about this times (ω τ)² in a radian of an oscillation.
-_OSCILLATION_ERROR = 0.1
+#: The scheme errs by about this times (ω τ)² in the frequency ω of an oscillation.
+_OSCILLATION_ERROR = 0.25
 
 
 class TwoFluids(Flowing):

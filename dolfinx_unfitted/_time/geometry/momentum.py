@@ -20,6 +20,7 @@ from ..._meshes.grid import Grid, Lattice
 from ..._meshes.neighbours import Extension, Neighbours
 from ..._methods.two_phase import TwoPhaseForms
 from ..._motion.fluids import Fluids
+from ..._problems.defaults import Options
 from ..._problems.linear import LinearProblem
 from ..._support.types import Array
 from ..bdf import backward_differences, combination, extrapolation
@@ -30,6 +31,12 @@ _LAYERS = 3
 
 #: Fluids start from rest in a step of this part of the time that momentum takes to cross a cell.
 _START = 1e-6
+
+#: The solver in 2D. Each step needs a new ordering, and that of least fill is the quickest made.
+_DIRECT: Options = {"ksp_type": "preonly", "pc_type": "cholesky", "mat_mumps_icntl_7": 2}
+
+#: That in 3D is the block preconditioner.
+_ITERATIVE: Options = {"ksp_rtol": 1e-7}
 
 _SIDES = (-np.inf, 0.0), (0.0, np.inf)
 
@@ -81,7 +88,8 @@ class Momentum:
         self._fluids = fluids
         self._gamma = gamma
         self._h = Lattice(grid).spacing.min()
-        self._forms = forms = TwoPhaseForms(gamma, self._h, any(fluids.densities))
+        diameter = float(np.linalg.norm(np.ptp(grid.points, axis=0)))
+        self._forms = forms = TwoPhaseForms(gamma, self._h, diameter, any(fluids.densities))
         spaces = [u.function_space for u in forms.solution]
         self.velocity_space = V = spaces[0]
         self.pressure_space = spaces[2]
@@ -89,13 +97,15 @@ class Momentum:
         self.x = V.tabulate_dof_coordinates()[:, : len(grid.n)]
         self._graph = Graph(V)
         self._everywhere = Neighbours(self._graph, V.dofmap.list[: owned_cells(gamma.mesh)])
+        is_plane = len(grid.n) == 2
         self._problem = LinearProblem(
             forms.a,
             forms.L,
             u=forms.solution,
             bcs=self.walls.bcs,
             petsc_options_prefix="unfitted_flow_",
-            petsc_options={"ksp_type": "preonly", "pc_type": "cholesky"},
+            petsc_options=_DIRECT if is_plane else _ITERATIVE,
+            schur=None if is_plane else forms.schur,
         )
 
     def function(self, velocity: Array) -> fem.Function:
@@ -130,17 +140,21 @@ class Momentum:
         forms.curvature.x.array[:] = forces.curvature
         forms.source.value[...] = self.walls.update(t)
         if earlier:
-            for previous, velocity in zip(forms.previous, earlier[0].velocities):
-                previous.x.array[:] = velocity.ravel()
-            for guess, values in zip(
-                forms.solution, [*earlier[0].velocities, *earlier[0].pressures]
-            ):
-                guess.x.array[:] = values.ravel()
+            self._set_previous(t, earlier[0])
         self._problem.solve()
 
         solved = [u.x.array.reshape(self.x.shape) for u in forms.solution[:2]]
         velocities = np.array([self._continued(solved[i], known[i], solved[1 - i]) for i in (0, 1)])
         return FlowLevel(t, velocities, self._pressures(), self._drift(velocities))
+
+    def _set_previous(self, t: float, last: FlowLevel) -> None:
+        """Take the last flow as the solver's guess, and around the surface as it has drifted."""
+        for guess, values in zip(self._forms.solution, [*last.velocities, *last.pressures]):
+            guess.x.array[:] = values.ravel()
+        near = self._nodes_of((0.0, 0.0))
+        origins = self.x[near] - (t - last.t) * last.drift
+        for previous, velocity in zip(self._forms.previous, last.velocities):
+            previous.x.array.reshape(self.x.shape)[near] = self._evaluated(velocity, origins)
 
     def _nodes_of(self, side: tuple[float, float]) -> Array:
         """Which nodes belong to a cell that a phase meets."""

@@ -1,0 +1,122 @@
+"""The errors and the costs of TwoPhaseFlow on cases with known answers.
+
+Name the cases on the command line, or leave them out for all. Those in 3D take half an hour.
+"""
+
+import re
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import ufl
+
+import dolfinx_unfitted as unfitted
+
+sys.path.append(str(Path(__file__).parents[1] / "demos"))
+import demo_rising_bubble
+
+#: The unit drop is in a box of this half width, whose walls move as an unbounded fluid would.
+HALF_WIDTH = 1.5
+
+
+def unit_drop(x: np.ndarray) -> np.ndarray:
+    """A circle or a sphere."""
+    return np.linalg.norm(x, axis=0) - 1
+
+
+def box(n: int, dim: int) -> unfitted.Grid:
+    """With n cells a side, so n/3 to the radius."""
+    return unfitted.Grid([(-HALF_WIDTH,) * dim, (HALF_WIDTH,) * dim], n)
+
+
+def bubble() -> None:
+    """Hysing's first case."""
+    for n in 20, 28, 40, 56:
+        start = time.process_time()
+        figures = demo_rising_bubble.figures(demo_rising_bubble.rise(n))
+        seconds = time.process_time() - start
+        print(f"bubble, n = {n}: {np.round(figures, 4)} in {seconds:.0f} s", flush=True)
+
+
+def rest() -> None:
+    """The largest spurious current in a drop at rest, in units of σ/μ."""
+    points = np.random.default_rng(0).uniform(-HALF_WIDTH, HALF_WIDTH, (100_000, 2))
+    for n in 12, 24, 48:
+        flow = unfitted.TwoPhaseFlow(box(n, 2), unit_drop, viscosity=(1, 1), tension=1.0)
+        problem = unfitted.TimeProblem(flow, {})
+        speeds = []
+        for _ in problem.run(5, at=[0, 5]):
+            gamma = problem.gamma
+            everywhere = gamma.inside() | gamma.outside()
+            velocities = gamma.probe(problem.velocity, points, on=everywhere)
+            speeds.append(np.linalg.norm(velocities, axis=1).max())
+        print(f"rest, n = {n}: {speeds[0]:.1e} at first, {speeds[-1]:.1e} at t = 5", flush=True)
+
+
+def migration_error(n: int, ratio: float) -> float:
+    """That of the speed of a drop in a gradient of tension, after Young, Goldstein and Block."""
+    gradient = 0.1
+    speed = -2 * gradient / (3 * (2 + 3 * ratio))
+
+    def doublet(x: np.ndarray) -> np.ndarray:
+        r = np.linalg.norm(x, axis=0)
+        return speed / 2 * (3 * x[2] * x / r**5 - np.array([[0], [0], [1]]) / r**3)
+
+    def tension(gamma: unfitted.LevelSet, u: dict, t: float) -> ufl.core.expr.Expr:
+        return 1 + gradient * ufl.SpatialCoordinate(gamma.mesh)[2]
+
+    flow = unfitted.TwoPhaseFlow(
+        box(n, 3), unit_drop, viscosity=(ratio, 1), tension=tension, walls=doublet
+    )
+    problem = unfitted.TimeProblem(flow, {})
+    dx = problem.gamma.inside()
+    return unfitted.integrate(problem.velocity[2] * dx) / unfitted.integrate(speed * dx) - 1
+
+
+def migration() -> None:
+    """With equal viscosities."""
+    for n in 8, 12, 16, 24:
+        print(f"migration, n = {n}: {migration_error(n, 1.0):+.2%}", flush=True)
+
+
+def taylor() -> None:
+    """The steady deformation in a simple shear, with equal viscosities."""
+    capillary = 0.05
+    strain = capillary / 2 * np.array([[0, 1, 0], [1, 0, 0], [0, 0, 0]])
+    spin = capillary / 2 * np.array([[0, 1, 0], [-1, 0, 0], [0, 0, 0]])
+
+    def past_a_sphere(x: np.ndarray) -> np.ndarray:
+        r = np.linalg.norm(x, axis=0)
+        radial = (x * (strain @ x)).sum(axis=0) * (5 / r**7 - 7 / r**5) / 4
+        return spin @ x + (1 - 0.5 / r**5) * (strain @ x) + radial * x
+
+    for n in 8, 12, 16:
+        flow = unfitted.TwoPhaseFlow(
+            box(n, 3), unit_drop, viscosity=(1, 1), tension=1.0, walls=past_a_sphere
+        )
+        problem = unfitted.TimeProblem(flow, {})
+        list(problem.run(60))
+        x, dx = ufl.SpatialCoordinate(problem.gamma.mesh), problem.gamma.inside()
+        moments = [[unfitted.integrate(x[i] * x[j] * dx) for j in range(2)] for i in range(2)]
+        breadth, length = np.sqrt(np.linalg.eigvalsh(moments))
+        deformation = (length - breadth) / (length + breadth)
+        print(f"taylor, n = {n}: {deformation / (35 / 32 * capillary) - 1:+.2%}", flush=True)
+
+
+def iterations() -> None:
+    """Those of the default solver in 3D, which PETSc prints."""
+    cases = [(n, 1.0) for n in (8, 16, 32)] + [(16, 1e-3), (16, 1e3)]
+    for n, ratio in cases:
+        program = f"import drops; drops.migration_error({n}, {ratio})"
+        command = [sys.executable, "-c", program, "-unfitted_flow_ksp_converged_reason"]
+        output = subprocess.check_output(command, text=True, cwd=Path(__file__).parent)
+        total = sum(map(int, re.findall(r"iterations (\d+)", output)))
+        print(f"iterations, n = {n}, ratio {ratio:g}: {total}", flush=True)
+
+
+if __name__ == "__main__":
+    cases = {case.__name__: case for case in (bubble, rest, migration, taylor, iterations)}
+    for name in sys.argv[1:] or cases:
+        cases[name]()
