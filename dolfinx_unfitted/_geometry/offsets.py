@@ -31,9 +31,13 @@ class Offset:
     Args:
         table: The surface.
         seeds: On it. Their first function is the displacement along the normal.
+        spares_thin_parts: As for :class:`ClosestPointRedistancing`.
     """
 
-    def __init__(self, table: VertexTable, seeds: Seeds) -> None:
+    def __init__(self, table: VertexTable, seeds: Seeds, spares_thin_parts: bool = True) -> None:
+        self._distance_within = partial(
+            ClosestPointRedistancing, table, seeds, spares_thin_parts=spares_thin_parts
+        )
         self._table = table
         self._seeds = seeds
         self._comm = table.comm
@@ -77,14 +81,14 @@ class Offset:
         reach = share * self._usual + abs(lift)
         if anywhere(self._comm, len(strip)):
             radius = self._table.far + self._travel(held, back)
-            distance = ClosestPointRedistancing(self._table, seeds, radius)
+            distance = self._distance_within(radius)
             levels = rows_at(distance, strip)[:, 0]
             beyond = np.nan_to_num(abs(levels)).max(initial=reach)
             reach = reduce(self._comm, beyond, MPI.MAX)
         reach += 1.1 * steepest * h
 
         radius = self._farthest + abs(lift) + reach + 2 * steepest * h
-        distance = ClosestPointRedistancing(self._table, seeds, radius)
+        distance = self._distance_within(radius)
         start = np.concatenate([lattice.nearest(points), strip])
         extent = Extent(reach, self._table.outer, strain)
         return grown(self._table, start, partial(rows_at, distance), extent)

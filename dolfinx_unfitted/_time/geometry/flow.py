@@ -193,7 +193,9 @@ class Flowing(Prescribed):
         held = _edges_of(state.gamma, feedback.footprints)
 
         def offset_by(distance: Array) -> Offset:
-            return Offset(table, seeds_of(state.gamma, np.column_stack([distance, step.speed])))
+            seeds = seeds_of(state.gamma, np.column_stack([distance, step.speed]))
+            # What is spared adds up to an error in the Laplacian of the curvature that is O(1).
+            return Offset(table, seeds, spares_thin_parts=not self._law.is_of_fourth_order)
 
         def shape(offset: Offset, part: StepInterval) -> VertexTable:
             share = part.dt / interval.dt
