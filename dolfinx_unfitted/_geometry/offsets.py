@@ -10,10 +10,11 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .._forms.level_set import LevelSet
 from .._meshes.table import Extent, VertexTable, grown
 from .._support.parallel import anywhere, reduce
 from .._support.types import Array
-from .redistancing import ClosestPointRedistancing, Seeds
+from .redistancing import ClosestPointRedistancing, Seeds, seeds_of
 
 _MOST_LIFTS = 8
 
@@ -23,6 +24,17 @@ Map = Callable[[Array], Array]
 
 def _identity(x: Array) -> Array:
     return x
+
+
+def redistanced(table: VertexTable, gamma: LevelSet) -> VertexTable:
+    """The table of ``gamma``, with the distance as its level set. Collective."""
+    lattice = table.lattice
+    seeds = seeds_of(gamma, np.empty((len(gamma.phi.x.array), 0)))
+    distance = ClosestPointRedistancing(table, seeds, 2 * table.far, spares_thin_parts=False)
+    levels = distance(lattice.coordinates(lattice.index(table.keys)))[:, 0]
+    rows = table.rows.copy()
+    rows[:, 0] = np.where(np.isnan(levels), rows[:, 0], levels)
+    return VertexTable(table.comm, lattice, table.keys, rows, table.extent)
 
 
 class Offset:

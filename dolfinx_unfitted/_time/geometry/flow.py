@@ -13,7 +13,7 @@ from ufl.core.expr import Expr
 from ..._forms.curvature import WithDifferences
 from ..._forms.holding import note_held
 from ..._forms.level_set import LevelSet, cut_of, move
-from ..._geometry.offsets import Map, Offset
+from ..._geometry.offsets import Map, Offset, redistanced
 from ..._geometry.redistancing import seeds_of
 from ..._io.checkpoint_files import Saved
 from ..._meshes.band import Origin, mesh_between, mesh_of_cubes
@@ -189,7 +189,9 @@ class Flowing(Prescribed):
             maps: Gives the flow that carries the shape during any first part of it.
         """
         table = table_of(state.motion)
-        step = self._displacement_at(state).solve(table, interval, feedback, drive)
+        # The last displacement was linear in each cell, and its kinks would bias a fourth derivative.
+        measured = redistanced(table, state.gamma) if self._law.is_of_fourth_order else table
+        step = self._displacement_at(state).solve(measured, interval, feedback, drive)
         held = _edges_of(state.gamma, feedback.footprints)
 
         def offset_by(distance: Array) -> Offset:
