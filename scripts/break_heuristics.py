@@ -586,8 +586,8 @@ BREAKAGES = [
     ),
     Breakage(
         "../_forms/curvature.py",
-        "_DIFFERENCES = 0.2",
-        "_DIFFERENCES = 0.0",
+        "share = 0.2",
+        "share = 0.0",
         "test_models.py::test_short_steps_grow_no_ripples_on_a_tumour",
     ),
     Breakage(

@@ -27,9 +27,6 @@ _SHARPEST = 4.0
 #: Fits of two widths whose curvatures differ by this, times h, have met a crease.
 _CREASE = 0.2
 
-#: The share of finite differences in the curvature of a surface that moves by itself.
-_DIFFERENCES = 0.2
-
 #: Beyond the cut cells, the values are continued over this many layers of cells.
 _LAYERS = 3
 
@@ -46,9 +43,11 @@ class WithDifferences(fem.Function):
 
     Attributes:
         curvatures: Gives that at vertices ``(dim, n)``. It is collective.
+        share: That of the differences in the curvature. The rest is the fit's.
     """
 
     curvatures: PointFunction
+    share = 0.2
 
 
 def new_curvature(cut: Cut) -> Curvature:
@@ -82,7 +81,7 @@ def fill_curvature(cut: Cut, curvature: Curvature) -> None:
         normals, maps = _from_values(cut, x, np.maximum(_RADIUS * spacings, smoothing))
         sound = np.linalg.norm(maps, axis=(1, 2)) * spacings < _SHARPEST
         if isinstance(cut.given, WithDifferences):
-            maps = _with_ripples(normals, maps, cut.given.curvatures(x))
+            maps = _with_ripples(normals, maps, cut.given.curvatures(x), cut.given.share)
     else:
         with collective(cut.comm):
             radii = np.maximum(sizes / 10**degree, smoothing)
@@ -100,7 +99,7 @@ def fill_curvature(cut: Cut, curvature: Curvature) -> None:
         function.x.array[:] = columns.ravel()
 
 
-def _with_ripples(normals: Array, maps: Array, differences: Array) -> Array:
+def _with_ripples(normals: Array, maps: Array, differences: Array, share: float) -> Array:
     """Fitted Weingarten maps, with their traces moved toward those of finite differences.
 
     A fit gives a ripple of two cells a little curvature of the wrong sign, so a law of motion that
@@ -109,7 +108,7 @@ def _with_ripples(normals: Array, maps: Array, differences: Array) -> Array:
     dim = normals.shape[1]
     projectors = np.eye(dim) - normals[:, :, None] * normals[:, None]
     missed = differences - np.trace(maps, axis1=1, axis2=2)
-    return maps + _DIFFERENCES * missed[:, None, None] * projectors / (dim - 1)
+    return maps + share * missed[:, None, None] * projectors / (dim - 1)
 
 
 def _from_formula(

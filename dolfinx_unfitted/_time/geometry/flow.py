@@ -17,7 +17,7 @@ from ..._geometry.offsets import Map, Offset, redistanced
 from ..._geometry.redistancing import seeds_of
 from ..._io.checkpoint_files import Saved
 from ..._meshes.band import Origin, mesh_between, mesh_of_cubes
-from ..._meshes.differences import shape_at
+from ..._meshes.differences import Shape, shape_at
 from ..._meshes.grid import Grid, Lattice
 from ..._meshes.table import Extent, VertexTable, dilated
 from ..._motion.flow import Law
@@ -243,8 +243,23 @@ class Flowing(Prescribed):
         origin = Origin(self._lattice, None, *band, None, -1)
         return mesh_of_cubes(self.comm, origin, *table_of(motion).cubes(*band))
 
+    def _function_for(self, motion: MotionState, space: fem.FunctionSpace) -> fem.Function:
+        """A function that is yet to get the values of a state's level set."""
+
+        def shape(x: Array) -> Shape:
+            return shape_at(table, table.lattice.nearest(x))
+
+        table = table_of(motion)
+        phi = WithDifferences(space)
+        phi.curvatures = lambda x: shape(x).curvatures
+        if self._law.is_of_fourth_order:
+            # Such a law leaves no ripples to smooth, and a fit would understate its energy.
+            phi.curvatures = lambda x: shape(x).at_the_surface.sum(axis=0)
+            phi.share = 1.0
+        return phi
+
     def _level_set(self, mesh: Mesh, motion: MotionState, band: Band) -> LevelSet:
-        phi = _function_for(motion, fem.functionspace(mesh, ("Lagrange", 1)))
+        phi = self._function_for(motion, fem.functionspace(mesh, ("Lagrange", 1)))
         x = np.empty((len(phi.x.array), 3))
         x[phi.function_space.dofmap.list] = mesh.geometry.x[mesh.geometry.dofmaps[0]]
         phi.x.array[:] = self._heights(motion, x.T[: self._lattice.dim])
@@ -255,7 +270,7 @@ class Flowing(Prescribed):
     def _move(self, gamma: LevelSet, end: MotionState, band: Band) -> bool:
         cut = cut_of(gamma)
         band = _within_reach(end, band)
-        phi = _function_for(end, cut.phi.function_space)
+        phi = self._function_for(end, cut.phi.function_space)
         phi.x.array[:] = self._heights(end, cut.points())
         move(gamma, phi)
         needed = np.unpackbits(table_of(end).cubes(*band)[1]).sum()
@@ -290,14 +305,6 @@ def table_of(motion: MotionState | None) -> VertexTable:
     """The level set of a surface that moves by itself."""
     assert motion is not None and isinstance(motion.phi, VertexTable)
     return motion.phi
-
-
-def _function_for(motion: MotionState, space: fem.FunctionSpace) -> fem.Function:
-    """A function that is yet to get the values of a state's level set."""
-    table = table_of(motion)
-    phi = WithDifferences(space)
-    phi.curvatures = lambda x: shape_at(table, table.lattice.nearest(x)).curvatures
-    return phi
 
 
 def _within_reach(motion: MotionState, band: Band) -> Band:
