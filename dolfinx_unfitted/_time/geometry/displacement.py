@@ -29,6 +29,7 @@ from ..._support.types import Array
 from ..bdf import backward_differences, extrapolation
 from .base import Feedback
 from .bending import Filter, bending_terms
+from .instability import is_unstable
 from .projection import SurfaceProjection
 
 #: The implicit term must outweigh the response of the curvature to any rough displacement.
@@ -47,14 +48,12 @@ class Displacement(NamedTuple):
         speed: At the start of the step.
         error: That of the step, relative to the size of the shape.
         stretch: A further displacement that adds one unit of area and no volume, if that is kept.
-        reversal: The part of the speed that is a ripple of a few cells, and has changed its sign.
     """
 
     distance: Array
     speed: Array
     error: float
     stretch: Array | float = 0.0
-    reversal: float = 0.0
 
 
 class _Past(NamedTuple):
@@ -111,6 +110,8 @@ class NormalDisplacement:
         if law.keep_volume:
             speed -= projection.mean(speed)
         stiffness = self._stiffness(t, feedback)
+        if "speed" in projection.expressions and not law.is_of_fourth_order:
+            self._require_stable(speed, shape, past, stiffness, t)
 
         stretch: Array | float = 0.0
         if law.is_of_fourth_order:
@@ -127,6 +128,17 @@ class NormalDisplacement:
         squares = projection.loads(change) * change + projection.weights * (dt * surprise) ** 2
         error = np.sqrt(max(projection.total(squares), 0.0) / projection.area) / (2 * self.radius)
         return Displacement(distance, speed, error, stretch)
+
+    def _require_stable(
+        self, speed: Array, shape: Shape, past: _Past, stiffness: float, t: float
+    ) -> None:
+        curvature = self.projection.nodal(shape.at_the_surface.sum(axis=0))
+        if is_unstable(self.projection, (speed, past.speed), curvature, past.dt, stiffness):
+            raise ValueError(
+                f"the speed is unstable at t = {t:.6g}: ripples of a few cells change their sign "
+                "and grow in each step. speed= is explicit in time, so give the Laplacian of the "
+                "curvature by bending= or surface_diffusion=, and the curvature itself by tension="
+            )
 
     @property
     def radius(self) -> float:
