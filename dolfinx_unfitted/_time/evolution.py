@@ -99,13 +99,15 @@ class CoupledModel:
         terms = self.linear_terms(space, state.history.older_by(1.0), np.ones(1))
         return self.state_of(0.0, space, system.consistent(terms, values))
 
-    def feedback(self, state: State) -> Feedback:
-        """What the geometry may know of the fields."""
+    def feedback(self, state: State, dt: float = 0.0) -> Feedback:
+        """What the geometry may know of the fields, before a step of this length if one is due."""
         system = state.space.discretisation.system
         values = values_of(state.history.levels[0])
         last_step = state.history.ages[1] if len(state.history) > 1 else 0.0
         arguments = functools.partial(system.arguments, state.space.geometry.gamma, values=values)
         settled = functools.partial(arguments, penalty=RIPPLE_RESPONSE)
+        if not last_step:
+            arguments = functools.partial(arguments, first_step=dt)
         return Feedback(arguments, settled, last_step, _footprints(state))
 
     def complete(self, state: State) -> State:
@@ -118,7 +120,8 @@ class CoupledModel:
     def plan(self, state: State, t: float, dt: float) -> Plan:
         """As for any evolution."""
         with rejecting():
-            interval = self.geometry.interval(state.space.geometry, t, dt, self.feedback(state))
+            feedback = self.feedback(state, dt)
+            interval = self.geometry.interval(state.space.geometry, t, dt, feedback)
         if interval is None:
             return Plan(t, dt, None, 0.0, False)
         is_sudden = any(interval.start.t < jump <= t for jump in self.geometry.jump_times())

@@ -25,6 +25,7 @@ from .field import Field, MovingRegion
 from .geometry.base import Coverage, Geometry, Rest
 from .geometry.flow import Flowing
 from .geometry.fluids import TwoFluids
+from .geometry.front import Front
 from .geometry.prescribed import Prescribed
 from .geometry.several import Several
 from .integrator.controller import Tolerance
@@ -344,7 +345,8 @@ def _geometry_for(
         raise NotImplementedError(f"fields on a {type(geometry).__name__} have the degree 1")
     if isinstance(geometry, GeometricFlow):
         law = with_normal_part(law_of(geometry))
-        return Flowing(law, _coverage(law.motion, model))
+        flowing = Front if model.has_front else Flowing
+        return flowing(law, _coverage(law.motion, model))
     if isinstance(geometry, TwoPhaseFlow):
         return TwoFluids(fluids_of(geometry))
     if any(field.on == "surface" for field in model.fields.values()):
