@@ -30,7 +30,7 @@ from .geometry.prescribed import Prescribed
 from .geometry.several import Several
 from .integrator.controller import Tolerance
 from .integrator.driver import NEGLIGIBLE, Limits, Scheme
-from .integrator.stepper import runge_kutta
+from .integrator.stepper import euler, runge_kutta
 from .material import advected, with_normal_part
 from .places import placed_at_rest, placed_in_motion
 from .saving import TimeStorage
@@ -112,6 +112,9 @@ class TimeProblem:
             transport = Stationary
         elif model.degree > 1:
             transport = SemiLagrangian
+        if isinstance(moving, Front):
+            # The front sees no flux of a Runge-Kutta stage, and would miss the heat that it takes.
+            scheme = scheme._replace(starter=euler)
         evolution = CoupledModel(moving, model, transport)
         state = evolution.initial_state()
         self._view = NamedFunctions(model)

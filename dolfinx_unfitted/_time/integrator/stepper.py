@@ -167,6 +167,13 @@ def _bdf(
     return state._replace(history=past.with_newest(level)), past
 
 
+def euler(
+    evolution: Evolution, state: State, plan: Plan, order: int, accuracy: Accuracy
+) -> tuple[State, History[Any]]:
+    """The implicit Euler method, in which the fluxes at the end of a step are those of all of it."""
+    return _bdf(evolution, state, plan, 0, 1, 1, accuracy)
+
+
 def runge_kutta(
     evolution: Evolution, state: State, plan: Plan, order: int, accuracy: Accuracy
 ) -> tuple[State, History[Any]]:

@@ -149,8 +149,10 @@ class Fields(ByName):
         flux = D * (sigma * (u - g) - dot(grad(u), n))
         if self._first_step and not field.carried and field.initial is not None:
             # Given values miss g, if only by interpolation, and σ would make a large flux of that.
-            # It lasts for an instant, so take the mean for a half-space with this jump at its edge.
-            transfer = ufl.min_value(D * sigma, 2 * ufl.sqrt(D / (np.pi * self._first_step)))
+            # It lasts for an instant, so take what the step will draw from a layer at the edge.
+            h, dt = cell_size(self._gamma), self._first_step
+            depth = ufl.sqrt(D * dt + h**2 / (12 * self._gamma.mesh.topology.dim))
+            transfer = D * sigma * depth / (D * sigma * dt + depth)
             flux = transfer * (u - g) - D * dot(grad(u), n)
         if field.velocity is not None:
             outflow = dot(self._velocity(name), n)

@@ -22,6 +22,10 @@ from .stationary import NodalLevel, Stationary
 #: A gained vertex is within this many cells of an old one, besides the move of the surface.
 _REACH = 3
 
+#: The curvature jumps when the surface passes a vertex, and so does a fixed value that reads it. That
+#: shakes a field by this part of itself, over the square of the number of cut cells around the shape.
+_WOBBLE = 10.0
+
 
 class InPlace(Stationary):
     """The levels are functions on the present region, and the material's velocity has no part."""
@@ -33,6 +37,20 @@ class InPlace(Stationary):
     def edge_speeds(self) -> Array:
         """As for any transport."""
         return self._speeds
+
+    def jitter(self, level: NodalLevel) -> Array | None:
+        """As for any transport. It is of second order in h."""
+        block = self.block
+        fixed = [(field.fixed or {}).get("surface") for field in block.fields.values()]
+        may_jump = np.array([callable(value) for value in fixed])
+        if not may_jump.any():
+            return None
+        cut = cut_of(block.gamma)
+        count = reduce(cut.comm, len(cut.cells(0.0, 0.0)))
+        if not count:
+            return None
+        around = count ** (1 / (cut.mesh.topology.dim - 1))
+        return _WOBBLE / around**2 * abs(level.values) * may_jump
 
     def carry(self, old: Departure[NodalLevel], move: Move) -> list[NodalLevel]:
         """As for any transport."""
