@@ -25,11 +25,12 @@ from .field import Field, MovingRegion
 from .geometry.base import Coverage, Geometry, Rest
 from .geometry.flow import Flowing
 from .geometry.fluids import TwoFluids
+from .geometry.front import Front
 from .geometry.prescribed import Prescribed
 from .geometry.several import Several
 from .integrator.controller import Tolerance
 from .integrator.driver import NEGLIGIBLE, Limits, Scheme
-from .integrator.stepper import runge_kutta
+from .integrator.stepper import euler, runge_kutta
 from .material import advected, with_normal_part
 from .places import placed_at_rest, placed_in_motion
 from .saving import TimeStorage
@@ -111,6 +112,9 @@ class TimeProblem:
             transport = Stationary
         elif model.degree > 1:
             transport = SemiLagrangian
+        if isinstance(moving, Front):
+            # The front sees no flux of a Runge-Kutta stage, and would miss the heat that it takes.
+            scheme = scheme._replace(starter=euler)
         evolution = CoupledModel(moving, model, transport)
         state = evolution.initial_state()
         self._view = NamedFunctions(model)
@@ -344,7 +348,8 @@ def _geometry_for(
         raise NotImplementedError(f"fields on a {type(geometry).__name__} have the degree 1")
     if isinstance(geometry, GeometricFlow):
         law = with_normal_part(law_of(geometry))
-        return Flowing(law, _coverage(law.motion, model))
+        flowing = Front if model.has_front else Flowing
+        return flowing(law, _coverage(law.motion, model))
     if isinstance(geometry, TwoPhaseFlow):
         return TwoFluids(fluids_of(geometry))
     if any(field.on == "surface" for field in model.fields.values()):
