@@ -55,9 +55,14 @@ class LinearSolver:
     Args:
         layout: Any on these ranks.
         petsc_options: The user's, which stand.
+        balances_forces: Whether a field is the material's velocity. Its components are strongly
+            coupled, and a shorter step does not make their equations any easier.
     """
 
-    def __init__(self, layout: Layout, petsc_options: Options | None) -> None:
+    def __init__(
+        self, layout: Layout, petsc_options: Options | None, balances_forces: bool = False
+    ) -> None:
+        self._balances_forces = balances_forces
         self._owned = owned_by(self, layout.comm)
         self._options = {str(key).lstrip("-"): v for key, v in (petsc_options or {}).items()}
         self._options.pop("ksp_error_if_not_converged", None)
@@ -98,7 +103,7 @@ class LinearSolver:
                         raise  # PETSc's whole message is the best help.
                     failure = f"PETSc reports '{last_line(error)}'"
                 self._preconditioner = None
-            if not may_fall_back:
+            if not (may_fall_back or self._balances_forces):
                 break
             self._failures[method] = jacobian.left.inertia
         else:
@@ -122,7 +127,7 @@ class LinearSolver:
         has_zeros = layout.counts(diagonal == 0) > 0
         if has_zeros[~left.evolves].any():
             methods = []
-        elif anywhere(layout.comm, (diagonal < 0).any()):
+        elif self._balances_forces or anywhere(layout.comm, (diagonal < 0).any()):
             methods = [Method.INCOMPLETE]
         else:
             methods = [Method.FACTORISED, Method.INCOMPLETE, Method.MULTIGRID]

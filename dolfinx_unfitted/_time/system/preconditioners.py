@@ -80,7 +80,9 @@ class Factorised:
         masses = masses + in_scalar * own_rates
         sums = [[jacobian.diagonal[part].sum(), masses[part].sum()] for part in layout.slices]
         diagonals, total_masses = reduce(layout.comm, sums).T
-        stiffness = diagonals / np.maximum(total_masses, 1e-100 * diagonals)
+        # A well-mixed multiplier has neither a diagonal nor a mass.
+        least = np.maximum(1e-100 * diagonals, np.finfo(float).tiny)
+        stiffness = diagonals / np.maximum(total_masses, least)
         is_stiff = stiffness > _STIFF_DIFFUSION
         self._scalars = {
             i: self._scalar(jacobian, i, is_apart[i], is_stiff[i])

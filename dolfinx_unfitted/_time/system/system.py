@@ -236,7 +236,8 @@ class System:
         """Those of a step."""
         layout = self.layout_on([own.nodes for own in terms])
         if self._solver is None:
-            self._solver = LinearSolver(layout, self.model.petsc_options)
+            balances_forces = self.model.material is not None
+            self._solver = LinearSolver(layout, self.model.petsc_options, balances_forces)
             self._sums = MatrixSums(terms[0].nodes)
         return Equations(layout, self.blocks, terms, rates, self._sums, is_free)
 
