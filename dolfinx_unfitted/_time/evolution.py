@@ -11,7 +11,7 @@ from .._motion.landing import LostMass
 from .._motion.paths import Footprint
 from .._support.parallel import anywhere, reduce
 from .._support.types import Array
-from .accuracy import Accuracy
+from .accuracy import TIGHT, Accuracy
 from .bdf import History, combination, extrapolation
 from .discretisation import Discretisation, Level, Space, values_of
 from .failures import rejecting
@@ -20,7 +20,7 @@ from .integrator.stepper import Plan, State
 from .stops import Stops
 from .system.block import FieldBlock, Support
 from .system.equations import LinearTerms
-from .system.fluxes import RIPPLE_RESPONSE
+from .system.fluxes import RIPPLE_RESPONSE, Fields
 from .system.limiter import admissible, kept_nonnegative, require_nonnegative
 from .system.model import Model
 from .system.stimuli import StimulusSearch
@@ -108,7 +108,16 @@ class CoupledModel:
         settled = functools.partial(arguments, penalty=RIPPLE_RESPONSE)
         if not last_step:
             arguments = functools.partial(arguments, first_step=dt)
-        return Feedback(arguments, settled, last_step, _footprints(state))
+        relaxed = functools.partial(self._relaxed_arguments, state)
+        return Feedback(arguments, settled, relaxed, last_step, _footprints(state))
+
+    def _relaxed_arguments(self, state: State, dt: float, t: float) -> tuple[Fields, Expr]:
+        past = state.history.newest(1).older_by(dt)
+        sizes = self.sizes(state)
+        accuracy = Accuracy(TIGHT, sizes, np.full(len(sizes), np.inf), insists=False)
+        level = self.solve(state._replace(history=past), np.array([1 / dt]), past, accuracy)
+        system = state.space.discretisation.system
+        return system.arguments(state.space.geometry.gamma, t, values_of(level))
 
     def complete(self, state: State) -> State:
         """As for any evolution."""

@@ -56,12 +56,14 @@ class Feedback(NamedTuple):
     Attributes:
         arguments: For the user's function.
         settled_arguments: The same, for asking how the speed responds to a change of a fixed value.
+        relaxed_arguments: The same, after the fields have taken a step of a given length at rest.
         last_step: The length of the step before, or zero if none counts.
         footprints: The vertices that later meshes must have.
     """
 
     arguments: Arguments
     settled_arguments: Arguments
+    relaxed_arguments: Callable[[float, float], tuple[Mapping[str, Expr], Expr]]
     last_step: float
     footprints: Sequence[Footprint]
 

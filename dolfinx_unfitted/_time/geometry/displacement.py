@@ -10,7 +10,7 @@ the most that the user's speed falls for each unit of curvature. A law of fourth
 filter of ``bending.py`` in its place.
 """
 
-import functools
+from functools import cached_property, partial
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -27,13 +27,16 @@ from ..._motion.motion import StepInterval, at_time, is_formula, with_time
 from ..._support.parallel import reduce
 from ..._support.types import Array
 from ..bdf import backward_differences, extrapolation
-from .base import Feedback
+from .base import Arguments, Feedback
 from .bending import Filter, bending_terms
-from .instability import is_unstable
+from .instability import Ripples
 from .projection import SurfaceProjection
 
 #: The implicit term must outweigh the response of the curvature to any rough displacement.
 _SAFETY = 1.5
+
+#: A speed of second order responds to ripples at most this many times as much as to a smooth bend.
+_SECOND_ORDER = 4.0
 
 #: A sphere cannot change its area but by its volume. A shape counts as one if the variance of its
 #: curvature is below this part of the square.
@@ -81,8 +84,10 @@ class NormalDisplacement:
     def __init__(self, law: Law, projection: SurfaceProjection) -> None:
         self.projection = projection
         self._law = law
+        #: That of the speed to the curvature by way of the fields, once it has been asked for.
+        self._indirect_response = 0.0
 
-    @functools.cached_property
+    @cached_property
     def _filter(self) -> Filter:
         return Filter(self.projection)
 
@@ -111,7 +116,7 @@ class NormalDisplacement:
             speed -= projection.mean(speed)
         stiffness = self._stiffness(t, feedback)
         if "speed" in projection.expressions and not law.is_of_fourth_order:
-            self._require_stable(speed, shape, past, stiffness, t)
+            self._require_stable(speed, shape, past, stiffness, interval, feedback)
 
         stretch: Array | float = 0.0
         if law.is_of_fourth_order:
@@ -130,10 +135,25 @@ class NormalDisplacement:
         return Displacement(distance, speed, error, stretch)
 
     def _require_stable(
-        self, speed: Array, shape: Shape, past: _Past, stiffness: float, t: float
+        self,
+        speed: Array,
+        shape: Shape,
+        past: _Past,
+        stiffness: float,
+        interval: StepInterval,
+        feedback: Feedback,
     ) -> None:
-        curvature = self.projection.nodal(shape.at_the_surface.sum(axis=0))
-        if is_unstable(self.projection, (speed, past.speed), curvature, past.dt, stiffness):
+        """Raise if ripples grow, and the speed responds far more to them than to a smooth bend.
+
+        If it does not, it is of second order, and ``run`` finds stable steps of O(h²).
+        """
+        t, dt = interval.start.t, interval.dt
+        ripples = Ripples(self.projection, speed, past.speed, past.distance)
+        response = ripples.overshoot(self.projection.nodal(shape.at_the_surface.sum(axis=0)))
+        if response > _SECOND_ORDER * (stiffness + self._indirect_response):
+            self._indirect_response = self._response(t, partial(feedback.relaxed_arguments, dt))
+        is_too_stiff = response > _SECOND_ORDER * (stiffness + self._indirect_response)
+        if is_too_stiff or ripples.have_exploded(dt):
             raise ValueError(
                 f"the speed is unstable at t = {t:.6g}: ripples of a few cells change their sign "
                 "and grow in each step. speed= is explicit in time, so give the Laplacian of the "
@@ -174,18 +194,22 @@ class NormalDisplacement:
         if not self._law.is_of_fourth_order:
             self.projection.require_tension(t)
         largest = tension[self.projection.near].max(initial=0.0)
-        return reduce(self.projection.comm, largest, MPI.MAX) + self._response(t, feedback)
+        stiffness = reduce(self.projection.comm, largest, MPI.MAX)
+        _, *fitted = functions_of(self.projection.shown)
+        speed = self.projection.expressions.get("speed")
+        if speed is not None and fitted and fitted[-1] in extract_coefficients(speed):
+            stiffness += self._response(t, feedback.settled_arguments)
+        return stiffness
 
-    def _response(self, t: float, feedback: Feedback) -> float:
-        """That of the user's speed to the curvature, by a difference."""
+    def _response(self, t: float, arguments: Arguments) -> float:
+        """That of the user's speed to a uniform change of the curvature, by a difference."""
         projection = self.projection
         _, *fitted = functions_of(projection.shown)
-        speed = projection.expressions.get("speed")
-        if speed is None or not fitted or fitted[-1] not in extract_coefficients(speed):
+        if not fitted:
             return 0.0
 
         def loads() -> Array:
-            given = projection.given("speed", self._law.speed, t, feedback.settled_arguments)
+            given = projection.given("speed", self._law.speed, t, arguments)
             return projection.loads_of("speed", given)
 
         dim = projection.gamma.mesh.geometry.dim

@@ -9,45 +9,69 @@ import numpy as np
 from ..._support.types import Array
 from .projection import SurfaceProjection
 
-#: Two functions are opposed if the cosine of their angle in L² is below this.
-_OPPOSED = -0.6
-
-#: A stabilisation holds a response of up to this many times the stiffness that it was given.
-_HELD = 4.0
+#: Two functions are alike if the cosine of their angle in L² is above this.
+_ALIKE = 0.6
 
 #: A step overshoots if the speed's response to the curvature times the step exceeds this, over h².
 _OVERSHOOT = 0.02
 
+#: A shape is ruined if the ripples of its curvature exceed this, over h.
+_RUINED = 0.3
 
-def is_unstable(
-    projection: SurfaceProjection,
-    speeds: tuple[Array, Array],
-    curvature: Array,
-    last_step: float,
-    stiffness: float,
-) -> bool:
-    """Whether the last step has amplified ripples. Collective.
+#: A speed has exploded if it has grown by this factor in a step.
+_EXPLOSION = 100.0
+
+
+class Ripples:
+    """Compares a speed with the last step's. All calls are collective.
 
     Args:
         projection: On the present surface.
-        speeds: The present one at the vertices, and that at the start of the last step.
-        curvature: The present one at the vertices.
-        last_step: Its length.
-        stiffness: The response ``-∂V/∂H`` that is stabilised.
+        speed: The present one at the vertices.
+        last_speed: That at the start of the last step.
+        last_distance: That step's displacement.
     """
 
-    def product(a: Array, b: Array) -> float:
-        return projection.total(projection.loads(a) * b)
+    def __init__(
+        self, projection: SurfaceProjection, speed: Array, last_speed: Array, last_distance: Array
+    ) -> None:
+        self._projection = projection
+        self._h = projection.gamma.h
+        self._speed = speed
+        self._last_speed = last_speed
+        self._last_distance = last_distance
 
-    def response_to(cause: Array) -> float:
-        """The speed as a multiple of ``-cause``, or zero if it is not opposed to that."""
-        along, square = product(speed, cause), product(cause, cause)
-        is_opposed = along < _OPPOSED * np.sqrt(abs(square * product(speed, speed)))
-        return -along / square if is_opposed else 0.0
+    def _product(self, a: Array, b: Array) -> float:
+        return self._projection.total(self._projection.loads(a) * b) / self._projection.area
 
-    speed, last_speed = speeds
-    if response_to(last_speed) <= 1:
-        return False
-    h = projection.gamma.h
-    ripples = curvature - projection.smoothed(projection.loads(curvature), h**2)
-    return (response_to(ripples) - _HELD * stiffness) * last_step > _OVERSHOOT * h**2
+    def _size(self, values: Array) -> float:
+        return float(np.sqrt(abs(self._product(values, values))))
+
+    def _rough_part(self, values: Array) -> Array:
+        return values - self._projection.smoothed(self._projection.loads(values), self._h**2)
+
+    def _multiple_of(self, cause: Array) -> float:
+        """The speed as a multiple of a function, or zero if the two are not alike."""
+        along, size = self._product(self._speed, cause), self._size(cause)
+        return along / size**2 if along > _ALIKE * size * self._size(self._speed) else 0.0
+
+    def overshoot(self, curvature: Array) -> float:
+        """The response ``-∂V/∂H`` of ripples, if it has made them grow in the last step; else 0.
+
+        It counts as infinite once they have ruined the shape.
+        """
+        if self._multiple_of(-self._last_speed) <= 1:
+            return 0.0
+        ripples = self._rough_part(curvature)
+        response = self._multiple_of(-ripples)
+        last_step = self._size(self._last_distance) / self._size(self._last_speed)
+        if response * last_step <= _OVERSHOOT * self._h**2:
+            return 0.0
+        return np.inf if self._size(ripples) * self._h > _RUINED else response
+
+    def have_exploded(self, dt: float) -> bool:
+        """Whether a long step has left only ripples, which would move by cells in the next."""
+        size = self._size(self._speed)
+        if not 0 < _EXPLOSION * self._size(self._last_speed) < size or size * dt < self._h:
+            return False
+        return self._size(self._rough_part(self._speed)) > _ALIKE * size
