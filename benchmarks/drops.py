@@ -35,7 +35,8 @@ def bubble() -> None:
     """Hysing's first case."""
     for n in 20, 28, 40, 56:
         start = time.process_time()
-        figures = demo_rising_bubble.figures(demo_rising_bubble.rise(n))
+        history = demo_rising_bubble.rise(demo_rising_bubble.bubble(n))
+        figures = demo_rising_bubble.figures(history)
         seconds = time.process_time() - start
         print(f"bubble, n = {n}: {np.round(figures, 4)} in {seconds:.0f} s", flush=True)
 
@@ -107,7 +108,7 @@ def taylor() -> None:
 
 def iterations() -> None:
     """Those of the default solver in 3D, which PETSc prints."""
-    cases = [(n, 1.0) for n in (8, 16, 32)] + [(16, 1e-3), (16, 1e3)]
+    cases = [(n, 1.0) for n in (6, 12, 24)] + [(12, 1e-3), (12, 1e3)]
     for n, ratio in cases:
         program = f"import drops; drops.migration_error({n}, {ratio})"
         command = [sys.executable, "-c", program, "-unfitted_flow_ksp_converged_reason"]

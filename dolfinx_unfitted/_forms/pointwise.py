@@ -6,7 +6,7 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh
-from ufl.algorithms import expand_derivatives
+from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
@@ -18,9 +18,13 @@ from .._meshes.formulas import compute, is_computable, scalar_nodes
 from .._support.parallel import collective, hull
 from .._support.types import Array
 from .fields import PointField, projector, surroundings
+from .regions import Region
 
 #: Of the differences that give a polynomial's derivatives on the reference cell.
 _STEP = 1e-4
+
+#: An expression that jumps at the edge of a piece is read this part of the way to its middle.
+_INWARD = 1e-7
 
 
 def smoothness_of(f: Expr) -> tuple[int, bool]:
@@ -31,6 +35,19 @@ def smoothness_of(f: Expr) -> tuple[int, bool]:
     jumps = any(isinstance(node, ufl.classes.Grad) for node in nodes)
     degree = max((element.degree for element in elements), default=1)
     return degree, jumps or any(element.discontinuous for element in elements)
+
+
+def switches_at(f: Expr, region: Region) -> bool:
+    """Whether an expression is conditional on a level set of a region, and so may jump at its edge."""
+    nodes = unique_post_traversal(f) if isinstance(f, Expr) else ()
+    conditions = [node for node in nodes if isinstance(node, ufl.classes.Condition)]
+    read = [function for condition in conditions for function in extract_coefficients(condition)]
+    return any(function is cut.phi for function in read for cut in region.cuts)
+
+
+def within_pieces(points: Array, corners: Array) -> Array:
+    """Points ``(m, n, dim)`` of simplices ``(m, corners, dim)``, moved just off their boundaries."""
+    return points + _INWARD * (corners.mean(axis=1, keepdims=True) - points)
 
 
 def _parts(function: fem.Function) -> list[fem.Function]:

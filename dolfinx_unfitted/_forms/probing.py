@@ -22,7 +22,7 @@ from .cutouts import cells_of
 from .holding import require_held
 from .measures import around, require_region
 from .ordinary import tagged_entities
-from .pointwise import CellPoints
+from .pointwise import CellPoints, switches_at, within_pieces
 from .sides import cutout_showing
 
 #: Points at a time. One in the middle of a sphere has all pieces as candidates.
@@ -57,6 +57,8 @@ def probe(measure: ufl.Measure, u: Expr, points: npt.ArrayLike) -> Array:
     mine = np.flatnonzero(finders == comm.rank)
     _require_values_in(mesh, u, cells[owners[pieces[mine]]])
     reference = products(places[mine, None], nodes[pieces[mine]])
+    if switches_at(u, region):
+        reference = within_pieces(reference, nodes[pieces[mine]])
     own = CellPoints(mesh, cells[owners[pieces[mine]]], np.arange(len(mine)), reference).values(u)
     values = np.zeros((*u.ufl_shape, len(x)))
     values[..., mine] = own

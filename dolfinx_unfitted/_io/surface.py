@@ -19,7 +19,7 @@ from .._forms.holding import require_held
 from .._forms.integrals import region_of
 from .._forms.level_set import LevelSet, cut_of
 from .._forms.ordinary import tagged_entities
-from .._forms.pointwise import CellPoints, smoothness_of
+from .._forms.pointwise import CellPoints, smoothness_of, switches_at, within_pieces
 from .._forms.regions import Region
 from .._forms.sides import cutout_showing
 from .._geometry.tissue import Tissue
@@ -88,13 +88,16 @@ def extract_surface(
     reference = spread(np.pad(nodes, ((0, 0), (0, 0), (1, 0))), lattice)
     places = CellPoints(mesh, cells, owners, reference)
     points, count = places.x.T, places.x.shape[1]
+    switches = any(switches_at(f, region) for f in named.values())
+    if switches:
+        places = CellPoints(mesh, cells, owners, within_pieces(reference, nodes))
     fields = [places.values(f).reshape(math.prod(f.ufl_shape), count).T for f in named.values()]
     size = mesh.h(cell.dim, cells.astype(np.int32)).min(initial=np.inf)
     places_in_cells = points / (_SAME_POINT * size)
     if region.selection is not None:  # Each label has its own values on a wall.
         labels = region.selection.partition.labels[cells[owners]]
         places_in_cells = np.column_stack([places_in_cells, np.repeat(labels, len(lattice))])
-    kept, simplices = _join(places_in_cells, len(lattice), parts, not any(jumps))
+    kept, simplices = _join(places_in_cells, len(lattice), parts, not (any(jumps) or switches))
     return Surface(
         _widen(points[kept], points.shape[1:]),
         simplices,

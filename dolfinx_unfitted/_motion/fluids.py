@@ -37,12 +37,12 @@ class TwoPhaseFlow:
         comm: The ranks that share the grid.
 
     Example:
-        >>> grid = unfitted.Grid([(-2, -2), (2, 2)], 16)
+        >>> grid = unfitted.Grid([(-2, -2), (2, 2)], 32)
         >>> drop = unfitted.TwoPhaseFlow(grid, circle, viscosity=(1, 1), tension=3.0)
         >>> problem = unfitted.TimeProblem(drop, {})
-        >>> inside, outside = problem.gamma.probe(
-        ...     problem.pressure, [[0, 1.5], [0, 0]], on=problem.gamma.inside() | problem.gamma.outside()
-        ... )
+        >>> gamma = problem.gamma
+        >>> inside = gamma.probe(problem.pressure, [1, 0], on=gamma.inside())
+        >>> outside = gamma.probe(problem.pressure, [1, 0], on=gamma.outside())
         >>> round(float(inside - outside), 1)
         3.0
     """
