@@ -169,6 +169,9 @@ class Diagnostics:
             (evolution.sizes(state) > negligible) & (now > _SHARP) & (now > 1.25 * self._smoothest)
         )
         self._smoothest = np.minimum(self._smoothest, now)
+        if evolution.model.material is not None:
+            # Near rest, a velocity from a balance of forces is all noise of the curvature.
+            sharp[evolution.model.components[evolution.model.material]] = False
         for name in np.array(evolution.names)[sharp].tolist():
             text = (
                 f"{name!r} has a layer that is too thin for the grid, so its peak is wrong and "

@@ -43,9 +43,11 @@ def _require_velocity(fields: Mapping[str, Field], law: Law) -> None:
     shape = (len(law.motion.background.n),)
     if fields[name].shape != shape:
         raise ValueError(f"the field {name!r} is the velocity, so it needs shape={shape}")
-    if fields[name].on not in ("surface", "inside", "outside"):
+    if fields[name].on != "surface":
         raise NotImplementedError(
-            f"the field {name!r} is the velocity, so it must be on 'surface', 'inside' or 'outside'"
+            f"the field {name!r} is the velocity, so it must be on 'surface': one in a volume would "
+            "not carry the other fields there. For a fluid, use TwoPhaseFlow; to move the shape "
+            "alone, give the normal part of the field as speed="
         )
 
 

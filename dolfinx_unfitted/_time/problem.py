@@ -22,8 +22,8 @@ from .diagnostics import Diagnostics
 from .equilibria import find_growth_rates, find_steady_state
 from .evolution import CoupledModel
 from .field import Field, MovingRegion
+from .geometry.active import Active
 from .geometry.base import Coverage, Geometry, Rest
-from .geometry.flow import Flowing
 from .geometry.fluids import TwoFluids
 from .geometry.front import Front
 from .geometry.prescribed import Prescribed
@@ -348,7 +348,7 @@ def _geometry_for(
         raise NotImplementedError(f"fields on a {type(geometry).__name__} have the degree 1")
     if isinstance(geometry, GeometricFlow):
         law = with_normal_part(law_of(geometry))
-        flowing = Front if model.has_front else Flowing
+        flowing = Front if model.has_front else Active
         return flowing(law, _coverage(law.motion, model))
     if isinstance(geometry, TwoPhaseFlow):
         return TwoFluids(fluids_of(geometry))

@@ -11,9 +11,9 @@ import numpy as np
 from ..._forms.level_set import cut_of
 from ..._meshes.differences import shape_at
 from ..._support.types import Array
+from .active import Active, ActiveDisplacement
 from .base import Feedback, GeometryState
-from .displacement import NormalDisplacement
-from .flow import Flowing, table_of
+from .flow import table_of
 from .projection import SurfaceProjection
 
 #: The length of the smoothing, in cells.
@@ -34,7 +34,7 @@ def _ripples(projection: SurfaceProjection, values: Array) -> Array:
     return values
 
 
-class _FilteredDisplacement(NormalDisplacement):
+class _FilteredDisplacement(ActiveDisplacement):
     def values_of(self, name: str, t: float, feedback: Feedback) -> Array:
         """As for any displacement, but the speed has no ripples."""
         values = super().values_of(name, t, feedback)
@@ -43,17 +43,11 @@ class _FilteredDisplacement(NormalDisplacement):
         return values - _ripples(self.projection, values)
 
 
-class Front(Flowing):
+class Front(Active):
     """A :class:`GeometricFlow` on which a field that is not carried has a fixed value."""
 
+    _displacement_type = _FilteredDisplacement
     _smoothest = np.inf
-
-    def _displacement_at(self, state: GeometryState) -> NormalDisplacement:
-        known = super()._displacement_at(state)
-        if not isinstance(known, _FilteredDisplacement):
-            known = _FilteredDisplacement(self._law, known.projection)
-            self._displacement = known
-        return known
 
     def doubt(self, state: GeometryState) -> str:
         """Also say so if the front has grown ripples that the grid does not resolve."""

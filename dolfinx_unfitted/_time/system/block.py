@@ -84,7 +84,6 @@ class FieldBlock:
         is_well_mixed: Whether all are. They then have the same value on the whole mesh.
         is_carried: Whether they move with the material.
         vectors: As given.
-        material: The columns of the material's velocity, if it is among them.
         tangential: The columns of each vector that must be tangential to the region.
         mass: The mass matrix on the support.
         support: Where they are, as of the last :meth:`settle`.
@@ -136,7 +135,6 @@ class FieldBlock:
         self.mass = ScalarMatrix(self.mass_form())
         self.support: Support
         self.vectors = vectors
-        self.material = vectors.get(material) if material else None
         self.tangential = {}
         if self.is_surface and not self.is_well_mixed:
             self.tangential = {name: own for name, own in vectors.items() if name != material}

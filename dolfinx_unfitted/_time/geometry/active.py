@@ -1,0 +1,98 @@
+"""A surface whose velocity is a field, which the rates determine by a balance of forces.
+
+The speed is then explicit, and falls with the curvature as under a tension. That response is hidden
+in the balance, so each step measures it: it solves the balance once more, with ripples added to
+``gamma.curvature``. The step is then stabilised as for a tension of that size.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from ..._forms.level_set import cut_of, functions_of
+from ..._meshes.table import VertexTable
+from ..._motion.flow import Law
+from ..._motion.motion import StepInterval
+from ..._support.types import Array
+from .base import Coverage, Feedback, GeometryState
+from .displacement import Displacement, NormalDisplacement
+from .flow import Flowing
+
+#: The height of the ripples in the curvature, times h.
+_RIPPLE = 0.05
+
+#: The response is a mean over about this many cells.
+_WIDTH = 2.0
+
+#: The balance is solved in this part of the step, so that the fields that evolve stay as they are.
+_INSTANT = 1e-6
+
+
+def _noise(x: Array) -> Array:
+    """Values in (-1, 1) that depend on the points ``(dim, n)`` alone, and so not on the ranks."""
+    phases = np.array([1.13, 1.71, 2.39])[: len(x)] @ x
+    return np.sin(1e3 * np.sin(phases))
+
+
+class ActiveDisplacement(NormalDisplacement):
+    """As any displacement, and stable also if the law's velocity is a field."""
+
+    _response_of_forces = 0.0
+
+    def solve(
+        self, table: VertexTable, interval: StepInterval, feedback: Feedback, drive: Array | float
+    ) -> Displacement:
+        """As for any displacement."""
+        if self._law.material is not None:
+            self._response_of_forces = self._response_to_ripples(interval, feedback)
+        return super().solve(table, interval, feedback, drive)
+
+    def _stiffness(self, t: float, feedback: Feedback) -> float:
+        return super()._stiffness(t, feedback) + self._response_of_forces
+
+    def _response_to_ripples(self, interval: StepInterval, feedback: Feedback) -> float:
+        """The largest ``-∂V/∂H``. A pressure would absorb a uniform change of the curvature."""
+        projection = self.projection
+        t = interval.start.t
+        h = projection.gamma.h
+        dim = projection.gamma.mesh.geometry.dim
+        ripples = _RIPPLE / h * _noise(cut_of(projection.gamma).points() / h)
+        balanced = partial(feedback.relaxed_arguments, _INSTANT * interval.dt)
+
+        # The speed has the smooth normal, so the surface has its Weingarten map from here on.
+        before = self.values_of("speed", t, feedback)
+        maps = functions_of(projection.shown)[-1].x.array.reshape(-1, dim, dim)
+        kept = maps.copy()
+        try:
+            maps += ripples[:, None, None] / dim * np.eye(dim)
+            after = self.values_of("speed", t, feedback._replace(arguments=balanced))
+        finally:
+            maps[:] = kept
+        return self._largest_ratio(before - after, ripples)
+
+    def _largest_ratio(self, effect: Array, cause: Array) -> float:
+        """The largest factor between two functions, by least squares around each vertex."""
+        projection = self.projection
+        spread = (_WIDTH * projection.gamma.h) ** 2
+        loads = projection.loads(cause)
+        products = projection.smoothed(loads * effect, spread)
+        squares = projection.smoothed(loads * cause, spread)
+        ratios = np.divide(products, squares, out=np.zeros(len(squares)), where=squares > 0)
+        return projection.largest_response(projection.loads(ratios), np.zeros(len(ratios)))
+
+
+class Active(Flowing):
+    """A :class:`GeometricFlow` that its fields may move, by their tension or as its velocity."""
+
+    _displacement_type = ActiveDisplacement
+
+    def __init__(self, law: Law, coverage: Coverage) -> None:
+        super().__init__(law, coverage)
+        self._feels_forces |= law.material is not None or callable(law.tension)
+
+    def _displacement_at(self, state: GeometryState) -> NormalDisplacement:
+        known = super()._displacement_at(state)
+        if not isinstance(known, self._displacement_type):
+            known = self._displacement_type(self._law, known.projection)
+            self._displacement = known
+        return known
