@@ -6,12 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl import grad
-from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
-from ufl.corealg.traversal import unique_post_traversal
 
-from ..._compiler.integrands import substitute
 from ..._forms.cutouts import cells_of
 from ..._forms.integrals import region_of
 from ..._forms.level_set import LevelSet
@@ -43,6 +39,7 @@ from .model import Model
 from .newton import Newton
 from .rates import SortedRates, integrals_of
 from .stimuli import Clock
+from .stresses import stress_complaint
 
 
 class System:
@@ -166,16 +163,12 @@ class System:
                     "errors that no tolerance bounds; use the argument u",
                     stacklevel=2,
                 )
-        if self._has_stress_at_rest(outline):
-            name = self.model.material
-            warnings.warn(
-                f"rates has a stress times the gradient of v[{name!r}] that remains where "
-                f"{name!r} is zero, as a tension does. That turns the kinks of the discrete "
-                "surface into ripples of the speed, which no grid makes smaller; write its force, "
-                "tangential_grad(gamma, tension) - tension * gamma.curvature * gamma.normal, "
-                f"times v[{name!r}]",
-                stacklevel=2,
-            )
+        if (material := self.model.material) is not None:
+            components = self.model.components[material]
+            velocity = [self.unknowns[i] for i in components]
+            tests = [self.tests[i] for i in components]
+            if complaint := stress_complaint(outline.integrals, gamma, material, velocity, tests):
+                warnings.warn(complaint, stacklevel=2)
         for name, field in self.model.given.items():
             if "box" in (field.fixed or ()):
                 walls = require_region(measure_of(field, gamma) & ufl.ds(gamma.mesh))
@@ -185,20 +178,6 @@ class System:
                         "that; for its own edge, use the key 'surface'",
                         stacklevel=2,
                     )
-
-    def _has_stress_at_rest(self, outline: Outline) -> bool:
-        """Whether the gradient of the material velocity's test function has a factor without it."""
-        if self.model.material is None:
-            return False
-        components = self.model.components[self.model.material]
-        tests = {grad(self.tests[i]) for i in components}
-        velocity = [self.unknowns[i] for i in components]
-        zeros = {node: ufl.zero(node.ufl_shape) for u in velocity for node in (u, grad(u))}
-        for integral in outline.integrals:
-            at_rest = substitute(expand_derivatives(integral.integrand()), zeros.get)
-            if not tests.isdisjoint(unique_post_traversal(at_rest)):
-                return True
-        return False
 
     def solve(
         self,
