@@ -8,7 +8,7 @@
 #
 # The spindle recruits myosin at the equator, which is the peak of $c_0$. The cortex flows there
 # and brings more. The ring that forms draws a furrow, until the cell falls into two. Just before
-# that, the library warns that the neck is under three cells across.
+# that, the library warns that the grid no longer resolves the neck.
 
 # +
 from collections.abc import Iterator
@@ -65,8 +65,8 @@ if __name__ == "__main__":
     args = parser(
         "A contractile ring divides a cell.",
         n=(28, "cubes across"),
-        until=(1.3, "the end"),
-        every=(0.05, "the time between frames"),
+        until=(1.2, "the end"),
+        every=(0.06, "the time between frames"),
     ).parse_args()
     problem = round_cell(args.n)
     start = volume(problem.gamma)

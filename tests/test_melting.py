@@ -172,6 +172,17 @@ def test_a_front_that_outruns_diffusion_is_warned_of():
         march(problem, 1.1, 6)
 
 
+def test_ripples_that_the_grid_does_not_resolve_are_warned_of():
+    def crystal(x):
+        return distance(x) - 0.5 - 0.01 * np.cos(12 * np.arctan2(x[1], x[0]))
+
+    flow = GeometricFlow(grid(2, 64), crystal, speed=freezing)
+    T = heat("outside", lambda x: -0.9 * np.tanh(4 * distance(x) - 2), surface=0.0)
+    problem = TimeProblem(flow, {"T": T})
+    with pytest.warns(UserWarning, match="Gibbs and Thomson"):
+        march(problem, 0.075, 25)
+
+
 def test_a_field_on_the_surface_must_be_carried():
     flow = GeometricFlow(grid(2, 16), ball(1, OFF), speed=1.0)
     with pytest.raises(ValueError, match="carried=False is for a field in a volume"):
