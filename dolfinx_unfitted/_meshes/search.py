@@ -118,7 +118,8 @@ class _Search:
     ) -> None:
         self.comm, self.lattice, self.phi = comm, lattice, phi
         self.low, self.high, self.bound = low, high, bound
-        self.limit = _memory_of_all_machines(comm, lattice)
+        most_cells = 6.0 * np.prod(lattice.n, dtype=float)
+        self.limit = memory.total_limit(comm, most_cells * BYTES_PER_CELL)
 
     def cover(self, step: int, split: int) -> Iterator[Array]:
         """This rank's share of the blocks of ``split`` parts of ``step`` cubes, in batches."""
@@ -255,15 +256,3 @@ class _Search:
         what = f"a mesh of about {cells:.2g} cells from the grid with n = {self.lattice.grid.n}"
         remedy = "use a smaller n or width, or more machines"
         memory.require(cells * BYTES_PER_CELL, self.limit, what, remedy)
-
-
-def _memory_of_all_machines(comm: MPI.Intracomm, lattice: Lattice) -> float:
-    with collective(comm):
-        limit = memory.machine_limit()
-    least = reduce(comm, float(limit), MPI.MIN)
-    if 6.0 * np.prod(lattice.n, dtype=float) * BYTES_PER_CELL < least:
-        return least
-    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    share = memory.machine_limit(machine.size) / machine.size
-    machine.Free()
-    return reduce(comm, share)

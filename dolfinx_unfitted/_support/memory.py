@@ -8,6 +8,10 @@ import resource
 from collections.abc import Iterator
 from pathlib import Path
 
+from mpi4py import MPI
+
+from .parallel import collective, reduce
+
 VARIABLE = "DOLFINX_UNFITTED_MEMORY_GB"
 
 _ROOT = Path("/")
@@ -21,6 +25,19 @@ def machine_limit(ranks: int = 1) -> float:
         except ValueError:
             raise ValueError(f"{VARIABLE} must be a number, not {os.environ[VARIABLE]!r}") from None
     return min(_installed(_ROOT), ranks * _address_space_left())
+
+
+def total_limit(comm: MPI.Intracomm, wanted: float) -> float:
+    """The bytes of all machines together, or of one if that is more than is wanted. Collective."""
+    with collective(comm):
+        limit = machine_limit()
+    least = reduce(comm, float(limit), MPI.MIN)
+    if wanted < least:
+        return least
+    machine = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    share = machine_limit(machine.size) / machine.size
+    machine.Free()
+    return reduce(comm, share)
 
 
 @functools.cache

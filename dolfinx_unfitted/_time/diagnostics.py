@@ -91,7 +91,7 @@ class Diagnostics:
                 "nonnegative=True"
             )
             self._warn(f"sign {name}", state.t, text)
-        if is_due and "shape" not in self._raised:
+        if (is_due or self._evolution.geometry.feels_forces) and "shape" not in self._raised:
             self._warn("shape", state.t, self._evolution.geometry.doubt(state.space.geometry))
 
     def _check_transports(self, state: State) -> None:

@@ -75,10 +75,12 @@ class Geometry(abc.ABC):
         comm: The ranks.
         moves: Whether the surface or the material moves at all.
         is_known_ahead: Whether it can be had at any time, and not just as the user sets it.
+        feels_forces: Whether it needs its necks resolved, which is then checked in each step.
     """
 
     comm: MPI.Intracomm
     moves = True
+    feels_forces = False
     is_known_ahead = True
 
     @abc.abstractmethod

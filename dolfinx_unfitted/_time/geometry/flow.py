@@ -56,7 +56,7 @@ class Flowing(Prescribed):
         self._displacement: NormalDisplacement | None = None
         self._volume = 0.0
         self._area = 0.0
-        self._feels_forces = law.is_of_fourth_order
+        self.feels_forces = law.is_of_fourth_order
 
     def start(
         self, t: float, band: Band | None = None, saved: Saved | None = None
@@ -111,7 +111,7 @@ class Flowing(Prescribed):
                 f"the area has changed by {miss:.2%} in spite of keep_area. A sphere cannot keep "
                 "both its area and its volume in a flow; else take shorter steps, or refine the grid"
             )
-        if self._feels_forces:
+        if self.feels_forces:
             return _neck_complaint(table)
         if self._motion.velocity is None:
             return ""

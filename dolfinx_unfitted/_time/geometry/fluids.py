@@ -21,6 +21,7 @@ from ..._meshes.differences import Shape, shape_at
 from ..._meshes.matching import fetch, node_names
 from ..._motion.fluids import Fluids
 from ..._motion.motion import MotionState, StepInterval
+from ..._support import memory
 from ..._support.parallel import reduce
 from ..._support.types import Array
 from ..bdf import combination, extrapolation
@@ -32,6 +33,9 @@ from .prescribed import Prescribed
 #: The scheme errs by about this times (ω τ)² in the frequency ω of an oscillation.
 _OSCILLATION_ERROR = 0.25
 
+#: The peak memory of a run, by the dimension.
+_BYTES_PER_CUBE = {2: 25e3, 3: 300e3}
+
 
 class TwoFluids(Flowing):
     """A :class:`TwoPhaseFlow`. Its memory is up to three :class:`FlowLevel`, the newest first."""
@@ -40,9 +44,13 @@ class TwoFluids(Flowing):
         # The tension acts on the fluids, and not on the speed of the surface.
         super().__init__(fluids.law._replace(tension=0.0), Coverage(inside=True, outside=True))
         self._fluids = fluids
-        self._feels_forces = True
+        self.feels_forces = True
         self._tension: list[Expr] = []
         self._largest_tension = 0.0
+        size = _BYTES_PER_CUBE[self._lattice.dim] * np.prod(self._lattice.n, dtype=float)
+        what = f"two-phase flow in the whole grid with n = {self._lattice.grid.n}"
+        remedy = "use a smaller n or box, or more machines"
+        memory.require(size, memory.total_limit(self.comm, size), what, remedy)
 
     def start(
         self, t: float, band: Band | None = None, saved: Saved | None = None
