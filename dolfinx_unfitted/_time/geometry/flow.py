@@ -196,8 +196,8 @@ class Flowing(Prescribed):
 
         def offset_by(distance: Array) -> Offset:
             seeds = seeds_of(state.gamma, np.column_stack([distance, step.speed]))
-            # What is spared adds up to an error in the Laplacian of the curvature that is O(1).
-            return Offset(table, seeds, spares_thin_parts=not self._law.is_of_fourth_order)
+            # What is spared adds up, and would slow the decay of ripples by a few percent.
+            return Offset(table, seeds, spares_thin_parts=not self.feels_forces)
 
         def shape(offset: Offset, part: StepInterval) -> VertexTable:
             share = part.dt / interval.dt
