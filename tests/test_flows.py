@@ -5,7 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 import ufl
-from time_cases import ellipsoid, error, extremes, growth, march, swimmer
+from time_cases import ellipsoid, error, extremes, growth, march, ripple, rippled, swimmer
 
 import dolfinx_unfitted as unfitted
 from dolfinx_unfitted import Field, GeometricFlow, Grid, TimeProblem, integrate
@@ -47,6 +47,18 @@ def test_any_curve_loses_area_at_two_pi_also_in_long_steps():
         return volume(problem) - (1.05 - 0.5) * np.pi
 
     assert rates((32, 64, 256), [excess(n) for n in (32, 64, 256)]) > 1.9
+
+
+def test_a_small_ripple_decays_at_its_rate():
+    """Its displacements hardly strain the level set, which must be redistanced all the same."""
+
+    def error(n):
+        problem = flowing(2, n, rippled(0.002), tension=1.0, keep_volume=True)
+        before = ripple(problem)
+        return np.log(ripple(march(problem, 1 / 3, n // 4)) / before) + 1
+
+    errors = [error(n) for n in (40, 80, 160)]
+    assert rates((40, 80, 160), errors) > 1.5 and abs(errors[-1]) < 5e-3
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e3])

@@ -84,9 +84,9 @@ def test_a_drop_migrates_toward_low_tension_at_second_order(ratio):
         problem = drop(n, viscosity=(ratio, 1), tension=sloping, walls=doublet(speed, 2))
         return mean(problem, problem.velocity[0]) / speed - 1
 
-    sizes = 14, 28, 56
-    errors = [error(n) for n in sizes]
-    assert rates(sizes, errors) > 1.8 and abs(errors[1]) < 5e-3
+    # With a viscous drop the terms of the error nearly cancel, so its slope would say little.
+    for n in 14, 28, 56:
+        assert abs(error(n)) < 0.1 * (3 / n) ** 2
 
 
 @pytest.mark.ranks
@@ -177,9 +177,9 @@ def test_drops_merge_with_a_warning_and_keep_their_surfactant():
         return 0.5 * np.array([-x[0], x[1]])
 
     coat = {"c": Field("surface", 1.0, diffusion=1.0)}
-    problem = drop(24, pair, coat, tension=lowered, walls=squeeze)
-    mass, size = problem.mass(), area(problem)
     with pytest.warns(UserWarning) as caught:
+        problem = drop(24, pair, coat, tension=lowered, walls=squeeze)
+        mass, size = problem.mass(), area(problem)
         list(problem.run(1.5, rtol=1e-2))
     assert any("under 3 cells across" in str(warning.message) for warning in caught)
     assert problem.gamma.probe(problem.gamma.phi, [0, 0], on=problem.gamma.inside()) < -0.1

@@ -152,6 +152,23 @@ def ellipsoid(x):
     return (x[0] / 1.5) ** 2 + (x[1] / 0.7) ** 2 + x[2] ** 2 - 1
 
 
+def rippled(size):
+    """The unit circle or sphere with a ripple of the degree 2."""
+
+    def phi(x):
+        r = np.linalg.norm(x, axis=0) + 1e-30
+        return r - 1 - size * (x[0] ** 2 - x[1] ** 2) / r**2
+
+    return phi
+
+
+def ripple(problem):
+    """A multiple of that ripple's size: the integral of x² - y² within the surface."""
+    gamma = problem.gamma
+    x, n = ufl.SpatialCoordinate(gamma.mesh), gamma.normal
+    return unfitted.integrate((x[0] ** 3 * n[0] - x[1] ** 3 * n[1]) / 3 * gamma.surface())
+
+
 def growth(gamma, u, t):
     return u["c"]
 

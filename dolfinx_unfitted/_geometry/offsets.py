@@ -18,6 +18,9 @@ from .redistancing import ClosestPointRedistancing, Seeds, seeds_of
 
 _MOST_LIFTS = 8
 
+#: The displacement is linear in each cell, so its gradient jumps, by about this part of itself.
+_KINK = 0.2
+
 #: Moves this rank's points ``(gdim, n)``. Collective.
 Map = Callable[[Array], Array]
 
@@ -30,7 +33,7 @@ def redistanced(table: VertexTable, gamma: LevelSet) -> VertexTable:
     """The table of ``gamma``, with the distance as its level set. Collective."""
     lattice = table.lattice
     seeds = seeds_of(gamma, np.empty((len(gamma.phi.x.array), 0)))
-    distance = ClosestPointRedistancing(table, seeds, 2 * table.far, spares_thin_parts=False)
+    distance = ClosestPointRedistancing(table, seeds, 2 * table.far)
     levels = distance(lattice.coordinates(lattice.index(table.keys)))[:, 0]
     rows = table.rows.copy()
     rows[:, 0] = np.where(np.isnan(levels), rows[:, 0], levels)
@@ -43,13 +46,9 @@ class Offset:
     Args:
         table: The surface.
         seeds: On it. Their first function is the displacement along the normal.
-        spares_thin_parts: As for :class:`ClosestPointRedistancing`.
     """
 
-    def __init__(self, table: VertexTable, seeds: Seeds, spares_thin_parts: bool = True) -> None:
-        self._distance_within = partial(
-            ClosestPointRedistancing, table, seeds, spares_thin_parts=spares_thin_parts
-        )
+    def __init__(self, table: VertexTable, seeds: Seeds) -> None:
         self._table = table
         self._seeds = seeds
         self._comm = table.comm
@@ -72,8 +71,8 @@ class Offset:
         seeds = self._seeds
         h = self._h
         points = (seeds.points + (share * seeds.values[:, :1] + lift) * seeds.normals).T
-        tilts = share * seeds.gradients[..., 0]
-        strains = (tilts**2).sum(axis=1)
+        tilts = share * np.linalg.norm(seeds.gradients[..., 0], axis=1)
+        strains = tilts * (tilts + _KINK)
         back: Map = _identity
         if maps is not None:
             forth, back = maps
@@ -93,14 +92,14 @@ class Offset:
         reach = share * self._usual + abs(lift)
         if anywhere(self._comm, len(strip)):
             radius = self._table.far + self._travel(held, back)
-            distance = self._distance_within(radius)
+            distance = ClosestPointRedistancing(self._table, seeds, radius)
             levels = rows_at(distance, strip)[:, 0]
             beyond = np.nan_to_num(abs(levels)).max(initial=reach)
             reach = reduce(self._comm, beyond, MPI.MAX)
         reach += 1.1 * steepest * h
 
         radius = self._farthest + abs(lift) + reach + 2 * steepest * h
-        distance = self._distance_within(radius)
+        distance = ClosestPointRedistancing(self._table, seeds, radius)
         start = np.concatenate([lattice.nearest(points), strip])
         extent = Extent(reach, self._table.outer, strain)
         return grown(self._table, start, partial(rows_at, distance), extent)

@@ -212,18 +212,12 @@ class ClosestPointRedistancing:
         table: The level set.
         seeds: On its surface. The search for a closest point starts at the nearest of them.
         radius: A point with no seed within this distance gets NaN.
-        spares_thin_parts: The cubics swell a part that is a few cells thin, and would do so again in
-            each step, however short. With this, a value near the surface changes only as far as
-            the last step has spoilt it.
     """
 
-    def __init__(
-        self, table: VertexTable, seeds: Seeds, radius: float, spares_thin_parts: bool
-    ) -> None:
+    def __init__(self, table: VertexTable, seeds: Seeds, radius: float) -> None:
         self._table = table
         self._seeds = seeds
         self._radius = radius
-        self._spares_thin_parts = spares_thin_parts
         self._h = table.lattice.grid.h
         #: What this rank has gathered of the surface, and the box of points that it serves.
         self._near: tuple[Seeds, KDTree, Cubics] | None = None
@@ -246,7 +240,9 @@ class ClosestPointRedistancing:
         rows[found, 1:] = seeds.values[nearest] + rises
 
         strain = self._table.extent.strain
-        if self._spares_thin_parts and np.isfinite(strain):
+        if np.isfinite(strain):
+            # The cubics swell a part that is a few cells thin, and would do so again in each step,
+            # however short. So near the surface, only what the last step has spoilt is mended.
             near = np.flatnonzero(abs(rows[:, 0]) < self._h)
             allowed = errors[near] + _MENDING * strain * abs(rows[near, 0])
             rows[near, 0] = np.clip(rows[near, 0], levels[near] - allowed, levels[near] + allowed)

@@ -195,9 +195,7 @@ class Flowing(Prescribed):
         held = _edges_of(state.gamma, feedback.footprints)
 
         def offset_by(distance: Array) -> Offset:
-            seeds = seeds_of(state.gamma, np.column_stack([distance, step.speed]))
-            # What is spared adds up, and would slow the decay of ripples by a few percent.
-            return Offset(table, seeds, spares_thin_parts=not self.feels_forces)
+            return Offset(table, seeds_of(state.gamma, np.column_stack([distance, step.speed])))
 
         def shape(offset: Offset, part: StepInterval) -> VertexTable:
             share = part.dt / interval.dt
