@@ -84,7 +84,7 @@ def migration() -> None:
 
 def taylor() -> None:
     """The steady deformation in a simple shear, with equal viscosities."""
-    capillary = 0.05
+    capillary = 0.02
     strain = capillary / 2 * np.array([[0, 1, 0], [1, 0, 0], [0, 0, 0]])
     spin = capillary / 2 * np.array([[0, 1, 0], [-1, 0, 0], [0, 0, 0]])
 

@@ -19,7 +19,7 @@ from .redistancing import ClosestPointRedistancing, Seeds, seeds_of
 _MOST_LIFTS = 8
 
 #: The displacement is linear in each cell, so its gradient jumps, by about this part of itself.
-_KINK = 0.2
+_KINK = 0.1
 
 #: Moves this rank's points ``(gdim, n)``. Collective.
 Map = Callable[[Array], Array]

@@ -38,6 +38,9 @@ _SLIDES = 5
 #: The change of a table's value near the surface, over what the strain explains.
 _MENDING = 3
 
+#: A point at which the slope of the distance is below this is on a ridge, between two sheets.
+_RIDGE = 0.8
+
 
 def redistance(
     gamma: LevelSet | fem.Function, *, cutoff: float | None = None, degree: int = 1
@@ -226,7 +229,7 @@ class ClosestPointRedistancing:
     def __call__(self, x: Array) -> Array:
         """Rows ``(n, 1 + functions)`` at points ``(dim, n)``: the distance, then the extensions."""
         seeds, tree, cubics = self._gather(x)
-        levels, errors = self._levels(cubics, x)
+        levels, slopes, errors = self._levels(cubics, x)
 
         _, nearest = tree.query(x.T, distance_upper_bound=self._radius)
         found = np.flatnonzero(nearest < len(seeds.points))
@@ -244,7 +247,9 @@ class ClosestPointRedistancing:
             # The cubics swell a part that is a few cells thin, and would do so again in each step,
             # however short. So near the surface, only what the last step has spoilt is mended.
             near = np.flatnonzero(abs(rows[:, 0]) < self._h)
-            allowed = errors[near] + _MENDING * strain * abs(rows[near, 0])
+            # On a ridge nothing is, or a film between two drops would never drain.
+            mending = np.where(slopes[near] < _RIDGE / (1 + strain), 0.0, _MENDING * strain)
+            allowed = errors[near] + mending * abs(rows[near, 0])
             rows[near, 0] = np.clip(rows[near, 0], levels[near] - allowed, levels[near] + allowed)
         return rows
 
@@ -266,10 +271,10 @@ class ClosestPointRedistancing:
             self._near = seeds, tree, cubics
         return self._near
 
-    def _levels(self, cubics: Cubics, x: Array) -> tuple[Array, Array]:
-        """The level set ``(n,)`` at points, with the right sign, and how much it may be off."""
+    def _levels(self, cubics: Cubics, x: Array) -> tuple[Array, Array, Array]:
+        """The level set ``(n,)`` at points, with the right sign; its slope; and its error."""
         lattice = self._table.lattice
-        levels, _ = cubics.with_gradients(x)
+        levels, gradients = cubics.with_gradients(x)
         # A cube that lacks its stencil is not cut, so any of its vertices tells the side.
         uncut = np.flatnonzero(np.isnan(levels))
         keys = lattice.nearest(x[:, uncut])
@@ -277,4 +282,4 @@ class ClosestPointRedistancing:
         gaps = x[:, uncut] - lattice.coordinates(lattice.index(keys))
         errors = np.zeros(x.shape[1])
         errors[uncut] = np.linalg.norm(gaps, axis=0)
-        return levels, errors
+        return levels, np.linalg.norm(gradients, axis=0), errors
