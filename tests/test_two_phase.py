@@ -171,17 +171,19 @@ def test_a_soluble_surfactant_is_kept_and_a_checkpoint_holds_the_flow(folder):
 
 def test_drops_merge_with_a_warning_and_keep_their_surfactant():
     def pair(x):
-        return ball(0.5, (0.56, 0.01, 0))(np.array([abs(x[0] + 0.02), *x[1:]]))
+        return ball(0.5, (0.56, 0.01, 0))(np.array([abs(x[0] + 0.07), *x[1:]]))
 
     def squeeze(x):
         return 0.5 * np.array([-x[0], x[1]])
 
     coat = {"c": Field("surface", 1.0, diffusion=1.0)}
     with pytest.warns(UserWarning) as caught:
-        problem = drop(24, pair, coat, tension=lowered, walls=squeeze)
+        fluids = {"density": (1, 1), "viscosity": (0.1, 0.1), "tension": 1.0, "walls": squeeze}
+        problem = drop(24, pair, coat, **fluids)
         mass, size = problem.mass(), area(problem)
-        list(problem.run(1.5, rtol=1e-2))
+        list(problem.run(0.9, every=0.3, rtol=1e-2))
     assert any("under 3 cells across" in str(warning.message) for warning in caught)
+    assert problem.steps < 40
     assert problem.gamma.probe(problem.gamma.phi, [0, 0], on=problem.gamma.inside()) < -0.1
     assert problem.mass() == pytest.approx(mass, rel=1e-12)
     assert area(problem) == pytest.approx(size, rel=1e-8)

@@ -9,6 +9,7 @@ from functools import partial
 from mpi4py import MPI
 
 import numpy as np
+from scipy.optimize import brentq
 
 from .._forms.level_set import LevelSet
 from .._meshes.table import Extent, VertexTable, grown
@@ -17,6 +18,9 @@ from .._support.types import Array
 from .redistancing import ClosestPointRedistancing, Seeds, seeds_of
 
 _MOST_LIFTS = 8
+
+#: If a lift overshoots the volume by more than this part of itself, it is bracketed.
+_OVERSHOOT = 0.05
 
 #: The displacement is linear in each cell, so its gradient jumps, by about this part of itself.
 _KINK = 0.1
@@ -38,6 +42,19 @@ def redistanced(table: VertexTable, gamma: LevelSet) -> VertexTable:
     rows = table.rows.copy()
     rows[:, 0] = np.where(np.isnan(levels), rows[:, 0], levels)
     return VertexTable(table.comm, lattice, table.keys, rows, table.extent)
+
+
+def _raise_to(table: VertexTable, volume: float, most: float) -> None:
+    """Give a table this volume, which it would pass if it were raised by ``most``. Collective."""
+    raised = 0.0
+
+    def excess_at(height: float) -> float:
+        nonlocal raised
+        table.raise_by(height - raised)
+        raised = height
+        return table.volume()[0] - volume
+
+    excess_at(brentq(excess_at, 0.0, most, xtol=1e-12 * table.lattice.grid.h))
 
 
 class Offset:
@@ -111,16 +128,21 @@ class Offset:
         lift = 0.0
         for _ in range(_MOST_LIFTS):
             table = self.moved(share, maps, held, lift)
-            raised = 0.0
+            raised = last = 0.0
             for _ in range(_MOST_LIFTS):
                 found, area = table.volume()
                 height = (volume - found) / area if area else self._h
                 if abs(height) < 1e-9 * self._h:
                     return table
+                # Across a thin gap the level set is flat, and the volume grows faster than by the area.
+                if last and height / last < -_OVERSHOOT:
+                    _raise_to(table, volume, -last)
+                    return table
                 # The table has room for a small part of a cell.
                 if abs(raised := raised + height) > 0.1 * self._h:
                     break
                 table.raise_by(height)
+                last = height
             lift += raised
         raise RuntimeError("no constant speed keeps the volume")
 
