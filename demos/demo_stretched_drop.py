@@ -1,62 +1,62 @@
 # # A drop with surfactant in a straining flow
 #
-# The flow $w = (x, -y/2, -z/2)$ stretches a drop, and sweeps its surfactant $c$ to the tips. The
-# tension $\sigma (1 - \beta c)$ pulls it back, least where there is most surfactant:
+# The walls of a box move with $w = G (x, -y)$, as in Taylor's four-roll mill. The Stokes flow within
+# stretches a drop, and sweeps its surfactant $c$ to the tips. The flow feels the drop by the force
 #
-# $$V = w \cdot n - \sigma (1 - \beta c) H + \lambda,$$
+# $$\nabla_\Gamma \sigma - \sigma H n, \qquad \sigma = (1 - \beta c) / (1 - \beta).$$
 #
-# with the constant $\lambda$ that keeps the volume. The flow is given, and does not feel the drop.
+# The tension is lowest at the tips, so they give way, and the drop grows longer than a clean one.
 
 # +
 import numpy as np
 import ufl
 
 import dolfinx_unfitted as unfitted
-from common import Expr, Fields, film, parser, require, say, volume
+from common import Expr, Fields, film, parser, require, say
 
-TENSION, BETA = 1.6, 0.15
-BOX = (-2.4, -1.4, -1.4), (2.4, 1.4, 1.4)
-
-
-def weakening(gamma: unfitted.LevelSet, u: Fields, t: Expr) -> Expr:
-    """The part of the clean drop's tension that the surfactant takes away."""
-    return TENSION * BETA * u["c"] * gamma.curvature
+STRAIN_RATE = 0.07
+BETA = 0.3
+BOX = (-3, -2), (3, 2)
 
 
-def stretched_drop(n: int) -> unfitted.TimeProblem:
-    """The unit sphere with an even coat."""
-    flow = unfitted.GeometricFlow(
-        unfitted.Grid(BOX, (12 * n // 7, n, n)),
-        lambda x: np.linalg.norm(x, axis=0) - 1,
-        velocity=lambda x, t: x * [[1], [-0.5], [-0.5]],
-        speed=weakening,
-        tension=TENSION,
-        keep_volume=True,
+def lowered_tension(gamma: unfitted.LevelSet, u: Fields, t: Expr) -> Expr:
+    """It is 1 where c is."""
+    return (1 - BETA * u["c"]) / (1 - BETA)
+
+
+def stretched_drop(n: int, is_clean: bool) -> unfitted.TimeProblem:
+    """The unit disc with an even coat."""
+    flow = unfitted.TwoPhaseFlow(
+        unfitted.Grid(BOX, (3 * n // 2, n)),
+        lambda x: np.hypot(x[0], x[1]) - 1,
+        viscosity=(0.1, 1),
+        tension=1.0 if is_clean else lowered_tension,
+        walls=lambda x: STRAIN_RATE * np.array([x[0], -x[1]]),
     )
-    return unfitted.TimeProblem(flow, {"c": unfitted.Field("surface", 1.0, diffusion=0.5)})
+    return unfitted.TimeProblem(flow, {"c": unfitted.Field("surface", 1.0, diffusion=0.02)})
+
+
+def deformation(gamma: unfitted.LevelSet) -> float:
+    """(L - B) / (L + B) of the ellipse with the drop's second moments."""
+    x = ufl.SpatialCoordinate(gamma.mesh)
+    length, breadth = (np.sqrt(unfitted.integrate(part**2 * gamma.inside())) for part in x)
+    return (length - breadth) / (length + breadth)
 
 
 if __name__ == "__main__":
     args = parser(
         "A flow stretches a drop that is coated with surfactant.",
-        n=(21, "cubes across"),
-        until=(1.2, "the end"),
+        n=(32, "squares across"),
+        until=(12.0, "the end"),
     ).parse_args()
-    problem = stretched_drop(args.n)
-    before = np.array([problem.mass()["c"], volume(problem.gamma)])
-    times = problem.run(args.until, every=0.08, rtol=1e-2)
-    film(
-        args.output / "stretched_drop.gif",
-        problem,
-        times,
-        bounds=BOX,
-        limits=(0.5, 1.8),
-        view=(-80, 20),
-    )
-    mass, size = [problem.mass()["c"], volume(problem.gamma)] / before - 1
-    say(f"relative changes: mass {mass:.1e}, volume {size:.1e}")
-    x, ds = ufl.SpatialCoordinate(problem.gamma.mesh), problem.gamma.surface()
-    mean = problem.mass()["c"] / unfitted.integrate(1 * ds)
-    require(unfitted.integrate((problem.u["c"] - mean) * x[0] ** 2 * ds) > 0, "the tips gain")
-    require(abs(size) < 5e-3, "the volume is kept")
+    clean = stretched_drop(args.n, is_clean=True)
+    list(clean.run(args.until))
+
+    problem = stretched_drop(args.n, is_clean=False)
+    times = problem.run(args.until, every=args.until / 15)
+    masses = film(args.output / "stretched_drop.gif", problem, times, bounds=BOX, limits=(0.6, 1.4))
+    with_coat, without = deformation(problem.gamma), deformation(clean.gamma)
+    say(f"deformation: {with_coat:.3f} with surfactant, {without:.3f} without")
+    say(f"relative change of the mass: {masses[-1] / masses[0] - 1:.1e}")
+    require(with_coat > without, "the surfactant lets the drop stretch further")
 # -
