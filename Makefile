@@ -35,6 +35,7 @@ bench:
 	$(RUN) python3 benchmarks/tissues.py
 	$(RUN) python3 benchmarks/scaling.py
 	$(RUN) python3 benchmarks/fluids.py
+	$(RUN) python3 benchmarks/drops.py
 
 docs:
 	$(RUN) python3 -m sphinx --fail-on-warning --quiet docs build/html

@@ -1,6 +1,6 @@
 # # A drop with surfactant in a straining flow
 #
-# The walls of a box move with $w = G (x, -y)$, as in Taylor's four-roll mill. The Stokes flow within
+# The walls of a box move with $w = G (x, -y)$, as in Taylor's four-roll mill. The Stokes flow
 # stretches a drop, and sweeps its surfactant $c$ to the tips. The flow feels the drop by the force
 #
 # $$\nabla_\Gamma \sigma - \sigma H n, \qquad \sigma = (1 - \beta c) / (1 - \beta).$$

@@ -6,8 +6,8 @@
 # $$E = \frac{k}{2} \int_\Gamma H^2,$$
 #
 # and depends on the reduced volume $v = 6 \sqrt{\pi} V / A^{3/2}$ alone. A red blood cell has
-# $v \approx 0.62$. The gradient flow takes a flat ellipsoid of that reduced volume to a disc that is
-# thinnest in its middle.
+# $v \approx 0.62$. The gradient flow takes a flat ellipsoid of that reduced volume to a disc that
+# is thinnest in its middle.
 
 # +
 import numpy as np

@@ -73,7 +73,7 @@ DEMOS = {
     "crawling_cell": ("--n 20 --until 6", r"total: .*e(-1[3-9]|\+00)", "crawling_cell.gif"),
     "surfactant": ("--n 12 --peclet 4", r"t = 8: \d\.\d% from", "surfactant.png"),
     "turing_growth": ("--n 20 --until 0.02", r"volume has grown by \d", "turing_growth.gif"),
-    "stretched_drop": ("--n 14 --until 0.2", r"mass -?\d\.\de(-1|\+00)", "stretched_drop.gif"),
+    "stretched_drop": ("--n 16 --until 2", r"mass: -?\d\.\de(-1|\+00)", "stretched_drop.gif"),
     "bleaching": ("--n 16 --frames 3", r"since the bleach: .*e(-0[6-9]|-1|\+00)", "bleaching.gif"),
     "adaptive": ("--unknowns 9000", r"falls as N\^-0\.(4[6-9]|5)", "adaptive.png"),
     "recovery": ("--n 24", r"back to [6-9]\d%", "recovery.gif"),
@@ -98,6 +98,8 @@ DEMOS = {
         r"1\.9\d\d +2\.000\nthe polarity goes from 0\.009 to 0\.[23]",
         "active_cortex.png",
     ),
+    "rising_bubble": ("--n 16 --until 0.4", r"mass -?\d\.\de(-1|\+00)", "rising_bubble.gif"),
+    "vesicle": ("--n 36 --until 0.004", r"v = 0\.6[12].* to 1\.[89]", "vesicle.gif"),
     "tissue": ("--cells 40 --n 50", r"total: -?\de(-1[2-9]|\+00)", "tissue.png"),
     "crawling_nucleus": (
         "--n 40 --until 0.5",

@@ -11,7 +11,7 @@ from ufl import dot, inner
 
 import dolfinx_unfitted as unfitted
 from dolfinx_unfitted._methods.stokes import _forms
-from helpers import MESHES, ball, comm, interpolate, norm, on_band, rates, sphere
+from helpers import MESHES, ball, box, comm, interpolate, norm, on_band, rates, sphere
 from stokes_problems import BOX, SPHERE, TORUS
 
 
@@ -269,3 +269,54 @@ def test_a_force_that_the_pressure_holds_leaves_the_flow(is_curved):
     assert norm(p / 1e4 - ufl.SpatialCoordinate(gamma.mesh)[0], ds) < 0.05
     u, _ = solution(lambda x: 100 * x[[1, 0, 2]] * np.array([[1], [1], [0]]))
     assert norm(u - plain, ds) < 0.05 * norm(plain, ds)
+
+
+def two_fluids(n, ratio):
+    """Stokes flow in and around a disc whose tension slopes, in a box with an open top."""
+    gamma = unfitted.LevelSet(box(2, n), ball(1, (0.013, 0.021, 0)))
+    V = fem.functionspace(gamma.mesh, ("Lagrange", 2, (2,)))
+    Q = fem.functionspace(gamma.mesh, ("Lagrange", 1))
+    spaces = [V, V.clone(), Q, Q.clone()]
+    u0, u1, p0, p1 = ufl.TrialFunctions(ufl.MixedFunctionSpace(*spaces))
+    v0, v1, q0, q1 = ufl.TestFunctions(ufl.MixedFunctionSpace(*spaces))
+    mu, h = fem.Constant(gamma.mesh, np.array([ratio, 1.0])), fem.Constant(gamma.mesh, 4 / n)
+    share = mu[1] / (mu[0] + mu[1])
+    normal, ds = gamma.normal, gamma.surface()
+
+    def stress(i, u, p):
+        return 2 * mu[i] * ufl.sym(ufl.grad(u)) - p * ufl.Identity(2)
+
+    a = schur = 0
+    for i, (u, p, v, q, dx) in enumerate(
+        [(u0, p0, v0, q0, gamma.inside()), (u1, p1, v1, q1, gamma.outside())]
+    ):
+        stabilisation = 0.05 * h**2 / mu[i] * unfitted.ghost_penalty(gamma, p, q, dx)
+        a += (ufl.inner(stress(i, u, p), ufl.grad(v)) - q * ufl.div(u)) * dx
+        a += 0.05 * mu[i] * unfitted.ghost_penalty(gamma, u, v, dx) - stabilisation
+        schur += p * q / (2 * mu[i]) * dx + stabilisation
+    trial = (share * stress(0, u0, p0) + (1 - share) * stress(1, u1, p1)) * normal
+    test = (share * stress(0, v0, q0) + (1 - share) * stress(1, v1, q1)) * normal
+    penalty = 160 * share * mu[0] / h * ufl.dot(u0 - u1, v0 - v1)
+    a += (penalty - ufl.dot(trial, v0 - v1) - ufl.dot(test, u0 - u1)) * ds
+    x = ufl.SpatialCoordinate(gamma.mesh)
+    force = unfitted.tangential_grad(gamma, x[0]) - x[0] * normal
+    L = ufl.dot(force, (1 - share) * v0 + share * v1) * ds
+    walls = fem.locate_dofs_geometrical(spaces[1], lambda x: np.maximum(abs(x[0]), -x[1]) > 1.999)
+    bcs = [fem.dirichletbc(np.zeros(2), walls, spaces[1])]
+    return gamma, ufl.extract_blocks(a), [*ufl.extract_blocks(L)[:2], None, None], bcs, schur
+
+
+@pytest.mark.ranks
+def test_schur_takes_a_pressure_for_each_of_two_fluids():
+    def count(n, ratio):
+        gamma, a, L, bcs, schur = two_fluids(n, ratio)
+        problem = unfitted.LinearProblem(a, L, bcs=bcs, schur=schur)
+        found = problem.solve()[1]
+        direct = unfitted.LinearProblem(a, L, bcs=bcs).solve()[1]
+        assert norm(found - direct, gamma.outside()) < 1e-4 * norm(direct, gamma.outside())
+        return problem.solver.getIterationNumber()
+
+    first = count(12, 1.0)
+    assert 5 < first < 70
+    for n, ratio in (48, 1.0), (24, 1e-3), (24, 1e3):
+        assert count(n, ratio) < 1.5 * first

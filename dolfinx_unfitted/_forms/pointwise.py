@@ -38,7 +38,7 @@ def smoothness_of(f: Expr) -> tuple[int, bool]:
 
 
 def switches_at(f: Expr, region: Region) -> bool:
-    """Whether an expression is conditional on a level set of a region, and so may jump at its edge."""
+    """Whether an expression is conditional on a region's level set, and may jump at its edge."""
     nodes = unique_post_traversal(f) if isinstance(f, Expr) else ()
     conditions = [node for node in nodes if isinstance(node, ufl.classes.Condition)]
     read = [function for condition in conditions for function in extract_coefficients(condition)]
@@ -46,7 +46,7 @@ def switches_at(f: Expr, region: Region) -> bool:
 
 
 def within_pieces(points: Array, corners: Array) -> Array:
-    """Points ``(m, n, dim)`` of simplices ``(m, corners, dim)``, moved just off their boundaries."""
+    """Points ``(m, n, dim)`` of simplices ``(m, corners, dim)``, moved a little inward."""
     return points + _INWARD * (corners.mean(axis=1, keepdims=True) - points)
 
 

@@ -134,7 +134,7 @@ class Offset:
                 height = (volume - found) / area if area else self._h
                 if abs(height) < 1e-9 * self._h:
                     return table
-                # Across a thin gap the level set is flat, and the volume grows faster than by the area.
+                # Across a thin gap the level set is flat, so the volume outgrows the estimate.
                 if last and height / last < -_OVERSHOOT:
                     _raise_to(table, volume, -last)
                     return table

@@ -34,8 +34,8 @@ class LinearProblem(System):
         form_compiler_options: As for :func:`form`.
         jit_options: As for :func:`form`.
         entity_maps: As for :func:`form`.
-        schur: For a saddle point in blocks, whose last unknown is the multiplier: positive
-            definite forms on its space, whose inverses add up to about that of the Schur
+        schur: For a saddle point in blocks, whose last unknowns are the multipliers: positive
+            definite forms on their spaces, whose inverses add up to about that of the Schur
             complement. With them the default solver is a block preconditioner in place of LU.
 
     Attributes:

@@ -96,7 +96,7 @@ class InterfaceCorrection:
         self._interface: Subspace | None = None
         self._work: list[PETSc.Vec] = []
 
-    def setUp(self, pc: PETSc.PC) -> None:  # noqa: N802
+    def setUp(self, pc: PETSc.PC) -> None:
         """Follow a new matrix."""
         self._release()
         A, self._matrix = pc.getOperators()
@@ -107,7 +107,7 @@ class InterfaceCorrection:
         block = submatrix(self._matrix, self._mask)
         method = "cholesky" if is_symmetric(block) and factoriser("cholesky") else "lu"
         prefix = f"{self._cycle.getOptionsPrefix()}interface_"
-        with in_database(prefix, {}, {"pc_type": method} | factoriser(method)):
+        with in_database(prefix, {}, {"pc_type": method, **factoriser(method)}):
             self._interface = Subspace(block, self._mask, prefix)
             self._interface.set_up()
         destroy(A, block)

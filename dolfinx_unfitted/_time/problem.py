@@ -332,7 +332,7 @@ def _placed(geometry: object, fields: Mapping[str, Field]) -> dict[str, Field]:
     if not isinstance(geometry, LevelSet):
         kind = type(geometry).__name__
         raise TypeError(
-            f"expected a LevelSet, a Tissue, a Motion, a GeometricFlow or a TwoPhaseFlow, not {kind}"
+            f"expected a LevelSet, Tissue, Motion, GeometricFlow or TwoPhaseFlow, not {kind}"
         )
     return placed_at_rest(fields, geometry)
 

@@ -109,7 +109,7 @@ class Flowing(Prescribed):
         if self._law.keep_area and abs(miss := table.volume()[1] / self._area - 1) > 1e-3:
             return (
                 f"the area has changed by {miss:.2%} in spite of keep_area. A sphere cannot keep "
-                "both its area and its volume in a flow; else take shorter steps, or refine the grid"
+                "both its area and its volume in a flow; else take shorter steps or a finer grid"
             )
         if self.feels_forces:
             return _neck_complaint(table)
@@ -189,7 +189,7 @@ class Flowing(Prescribed):
             maps: Gives the flow that carries the shape during any first part of it.
         """
         table = table_of(state.motion)
-        # The last displacement was linear in each cell, and its kinks would bias a fourth derivative.
+        # The kinks of the last displacement, linear in each cell, would bias a fourth derivative.
         measured = redistanced(table, state.gamma) if self._law.is_of_fourth_order else table
         step = self._displacement_at(state).solve(measured, interval, feedback, drive)
         held = _edges_of(state.gamma, feedback.footprints)
@@ -210,7 +210,7 @@ class Flowing(Prescribed):
             deficit = self._area - last.volume()[1]
             if abs(deficit) < _AREA_TOLERANCE * self._area:
                 break
-            distance = distance + self._within_a_cell(deficit * step.stretch)
+            distance = distance + self._within_a_cell(deficit * np.asarray(step.stretch))
             offset = offset_by(distance)
             last = shape(offset, interval)
         end = interval.end._replace(phi=last)

@@ -145,7 +145,7 @@ class TwoFluids(Flowing):
         sides = {
             "inside": function(velocities[0]),
             "outside": function(velocities[1]),
-            "both": function(np.where(is_inside[:, None], *velocities)),
+            "both": function(np.where(is_inside[:, None], velocities[0], velocities[1])),
         }
         return motion._replace(
             velocity=function(self._momentum.on_surface(velocities)), sides=sides

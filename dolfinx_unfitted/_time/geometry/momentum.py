@@ -206,8 +206,8 @@ class Momentum:
         counts = cut.by_node(np.ones(len(cells)))
         affine = cut.by_node(affine) / np.maximum(counts, 1)[:, None]
         extension = Extension(self._everywhere, counts > 0, ~known, _LAYERS)
-        affine = extension.spread(affine).reshape(len(known), dim + 1, dim)
-        continued = affine[:, 0] + np.einsum("ni,nij->nj", self.x - centre, affine[:, 1:])
+        spread = extension.spread(affine).reshape(len(known), dim + 1, dim)
+        continued = spread[:, 0] + np.einsum("ni,nij->nj", self.x - centre, spread[:, 1:])
         beyond = np.where(extension.reached[:, None], continued, other)
         return np.where(known[:, None], velocity, beyond)
 

@@ -43,7 +43,7 @@ class WallConditions:
             for axis in range(dim):
                 # Both lists are the same, since the values are on the whole vector space.
                 dofs = (dim * np.flatnonzero(is_fixed[:, axis]) + axis).astype(np.int32)
-                self.bcs.append(fem.dirichletbc(values, [dofs, dofs], V))
+                self.bcs.append(fem.dirichletbc(values, [dofs, dofs], V))  # type: ignore[arg-type]
 
     def _nodes_on(self, wall: Wall) -> Array:
         lower, upper = self._grid.points[:, wall.axis]
