@@ -9,6 +9,7 @@ from functools import partial
 from mpi4py import MPI
 
 import numpy as np
+from scipy.optimize import brentq
 
 from .._forms.level_set import LevelSet
 from .._meshes.table import Extent, VertexTable, grown
@@ -17,6 +18,12 @@ from .._support.types import Array
 from .redistancing import ClosestPointRedistancing, Seeds, seeds_of
 
 _MOST_LIFTS = 8
+
+#: If a lift overshoots the volume by more than this part of itself, it is bracketed.
+_OVERSHOOT = 0.05
+
+#: The displacement is linear in each cell, so its gradient jumps, by about this part of itself.
+_KINK = 0.1
 
 #: Moves this rank's points ``(gdim, n)``. Collective.
 Map = Callable[[Array], Array]
@@ -30,11 +37,24 @@ def redistanced(table: VertexTable, gamma: LevelSet) -> VertexTable:
     """The table of ``gamma``, with the distance as its level set. Collective."""
     lattice = table.lattice
     seeds = seeds_of(gamma, np.empty((len(gamma.phi.x.array), 0)))
-    distance = ClosestPointRedistancing(table, seeds, 2 * table.far, spares_thin_parts=False)
+    distance = ClosestPointRedistancing(table, seeds, 2 * table.far)
     levels = distance(lattice.coordinates(lattice.index(table.keys)))[:, 0]
     rows = table.rows.copy()
     rows[:, 0] = np.where(np.isnan(levels), rows[:, 0], levels)
     return VertexTable(table.comm, lattice, table.keys, rows, table.extent)
+
+
+def _raise_to(table: VertexTable, volume: float, most: float) -> None:
+    """Give a table this volume, which it would pass if it were raised by ``most``. Collective."""
+    raised = 0.0
+
+    def excess_at(height: float) -> float:
+        nonlocal raised
+        table.raise_by(height - raised)
+        raised = height
+        return table.volume()[0] - volume
+
+    excess_at(brentq(excess_at, 0.0, most, xtol=1e-12 * table.lattice.grid.h))
 
 
 class Offset:
@@ -43,13 +63,9 @@ class Offset:
     Args:
         table: The surface.
         seeds: On it. Their first function is the displacement along the normal.
-        spares_thin_parts: As for :class:`ClosestPointRedistancing`.
     """
 
-    def __init__(self, table: VertexTable, seeds: Seeds, spares_thin_parts: bool = True) -> None:
-        self._distance_within = partial(
-            ClosestPointRedistancing, table, seeds, spares_thin_parts=spares_thin_parts
-        )
+    def __init__(self, table: VertexTable, seeds: Seeds) -> None:
         self._table = table
         self._seeds = seeds
         self._comm = table.comm
@@ -72,8 +88,8 @@ class Offset:
         seeds = self._seeds
         h = self._h
         points = (seeds.points + (share * seeds.values[:, :1] + lift) * seeds.normals).T
-        tilts = share * seeds.gradients[..., 0]
-        strains = (tilts**2).sum(axis=1)
+        tilts = share * np.linalg.norm(seeds.gradients[..., 0], axis=1)
+        strains = tilts * (tilts + _KINK)
         back: Map = _identity
         if maps is not None:
             forth, back = maps
@@ -93,14 +109,14 @@ class Offset:
         reach = share * self._usual + abs(lift)
         if anywhere(self._comm, len(strip)):
             radius = self._table.far + self._travel(held, back)
-            distance = self._distance_within(radius)
+            distance = ClosestPointRedistancing(self._table, seeds, radius)
             levels = rows_at(distance, strip)[:, 0]
             beyond = np.nan_to_num(abs(levels)).max(initial=reach)
             reach = reduce(self._comm, beyond, MPI.MAX)
         reach += 1.1 * steepest * h
 
         radius = self._farthest + abs(lift) + reach + 2 * steepest * h
-        distance = self._distance_within(radius)
+        distance = ClosestPointRedistancing(self._table, seeds, radius)
         start = np.concatenate([lattice.nearest(points), strip])
         extent = Extent(reach, self._table.outer, strain)
         return grown(self._table, start, partial(rows_at, distance), extent)
@@ -112,16 +128,21 @@ class Offset:
         lift = 0.0
         for _ in range(_MOST_LIFTS):
             table = self.moved(share, maps, held, lift)
-            raised = 0.0
+            raised = last = 0.0
             for _ in range(_MOST_LIFTS):
                 found, area = table.volume()
                 height = (volume - found) / area if area else self._h
                 if abs(height) < 1e-9 * self._h:
                     return table
+                # Across a thin gap the level set is flat, so the volume outgrows the estimate.
+                if last and height / last < -_OVERSHOOT:
+                    _raise_to(table, volume, -last)
+                    return table
                 # The table has room for a small part of a cell.
                 if abs(raised := raised + height) > 0.1 * self._h:
                     break
                 table.raise_by(height)
+                last = height
             lift += raised
         raise RuntimeError("no constant speed keeps the volume")
 
