@@ -112,6 +112,11 @@ DEMOS = {
         r"diffusivity +[01]\.\d+ ± 0\.0\d+.*\nturnover +0\.\d+ ± 0\.0",
         "bleaching_fit.png",
     ),
+    "division": (
+        "--n 12 --until 0.4 --every 0.2",
+        r"t = 0\.40: the neck has the radius 0\.6",
+        "division.gif",
+    ),
 }
 
 
