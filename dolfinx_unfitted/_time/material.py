@@ -24,7 +24,7 @@ from .field import Law as FieldLaw
 def advected(fields: Mapping[str, Field], law: Law) -> dict[str, Field]:
     """The fields, with the material's motion along the surface in the velocity of those on it."""
     if law.material is not None:
-        _require_velocity(fields, law)
+        _require_velocity(fields, law.material, law)
     moved = dict(fields)
     if law.material is None and not callable(law.tension):
         return moved
@@ -35,8 +35,7 @@ def advected(fields: Mapping[str, Field], law: Law) -> dict[str, Field]:
     return moved
 
 
-def _require_velocity(fields: Mapping[str, Field], law: Law) -> None:
-    name = law.material
+def _require_velocity(fields: Mapping[str, Field], name: str, law: Law) -> None:
     if name not in fields:
         raise ValueError(f"velocity={name!r} must name a field, but the fields are {list(fields)}")
     assert isinstance(law.motion.background, Grid)
@@ -45,9 +44,9 @@ def _require_velocity(fields: Mapping[str, Field], law: Law) -> None:
         raise ValueError(f"the field {name!r} is the velocity, so it needs shape={shape}")
     if fields[name].on != "surface":
         raise NotImplementedError(
-            f"the field {name!r} is the velocity, so it must be on 'surface': one in a volume would "
-            "not carry the other fields there. For a fluid, use TwoPhaseFlow; to move the shape "
-            "alone, give the normal part of the field as speed="
+            f"the field {name!r} is the velocity, so it must be on 'surface': one in a volume "
+            "would not carry the other fields there. For a fluid, use TwoPhaseFlow; to move the "
+            "shape alone, give the normal part of the field as speed="
         )
 
 

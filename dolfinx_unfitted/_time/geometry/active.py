@@ -88,7 +88,7 @@ class Active(Flowing):
 
     def __init__(self, law: Law, coverage: Coverage) -> None:
         super().__init__(law, coverage)
-        self._feels_forces |= law.material is not None or callable(law.tension)
+        self.feels_forces |= law.material is not None or callable(law.tension)
 
     def _displacement_at(self, state: GeometryState) -> NormalDisplacement:
         known = super()._displacement_at(state)

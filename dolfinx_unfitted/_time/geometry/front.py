@@ -56,9 +56,9 @@ class Front(Active):
         if roughness < max(_ROUGH, _GROWN * self._smoothest):
             return super().doubt(state)
         return (
-            "the front has ripples, tips or pieces of a few cells, so the grid decides their shape; "
-            "refine it if that matters. A front that grows into a field is unstable on any grid, "
-            "unless the fixed value depends on gamma.curvature, as by Gibbs and Thomson"
+            "the front has ripples, tips or pieces of a few cells, so the grid decides their "
+            "shape; refine it if that matters. A front that grows into a field is unstable on any "
+            "grid, unless the fixed value depends on gamma.curvature, as by Gibbs and Thomson"
         )
 
     def _roughness(self, state: GeometryState) -> float:

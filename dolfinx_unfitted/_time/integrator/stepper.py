@@ -170,7 +170,7 @@ def _bdf(
 def euler(
     evolution: Evolution, state: State, plan: Plan, order: int, accuracy: Accuracy
 ) -> tuple[State, History[Any]]:
-    """The implicit Euler method, in which the fluxes at the end of a step are those of all of it."""
+    """The implicit Euler method, in which the fluxes at the end of a step hold for all of it."""
     return _bdf(evolution, state, plan, 0, 1, 1, accuracy)
 
 

@@ -22,8 +22,8 @@ from .stationary import NodalLevel, Stationary
 #: A gained vertex is within this many cells of an old one, besides the move of the surface.
 _REACH = 3
 
-#: The curvature jumps when the surface passes a vertex, and so does a fixed value that reads it. That
-#: shakes a field by this part of itself, over the square of the number of cut cells around the shape.
+#: The curvature jumps when the surface passes a vertex, and so does a fixed value that reads it.
+#: That shakes a field by this part of itself, over the squared number of cells around the shape.
 _WOBBLE = 10.0
 
 
