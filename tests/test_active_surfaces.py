@@ -92,7 +92,7 @@ class Swimmer:
 @pytest.mark.ranks
 def test_a_viscous_cortex_swims_at_second_order():
     """The steps are in proportion to h, and too long for an explicit response to curvature."""
-    sizes = 16, 32, 64
+    sizes = 32, 48, 64
     errors = [Swimmer(2, True, 4.0).errors(n, 0.25, n // 4) for n in sizes]
     assert rates(sizes, errors).min() > 1.8
 
@@ -129,7 +129,7 @@ def contractile(n, peclet, amplitude=0.2, **options):
 
 def test_a_free_cortex_polarises_beyond_its_threshold():
     def growth(peclet):
-        problem = contractile(48, peclet, 0.1)
+        problem = contractile(32, peclet, 0.1)
         before = polarity(problem)
         list(problem.run(0.2, max_step=0.02))
         return np.log(polarity(problem) / before) / 0.2

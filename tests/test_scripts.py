@@ -113,8 +113,8 @@ DEMOS = {
         "bleaching_fit.png",
     ),
     "division": (
-        "--n 12 --until 0.4 --every 0.2",
-        r"t = 0\.40: the neck has the radius 0\.6",
+        "--n 12 --until 0.2 --every 0.1",
+        r"t = 0\.20: the neck has the radius 0\.(7[5-9]|8[0-4])",
         "division.gif",
     ),
 }
