@@ -36,6 +36,7 @@ bench:
 	$(RUN) python3 benchmarks/scaling.py
 	$(RUN) python3 benchmarks/fluids.py
 	$(RUN) python3 benchmarks/drops.py
+	$(RUN) python3 benchmarks/membranes.py
 
 docs:
 	$(RUN) python3 -m sphinx --fail-on-warning --quiet docs build/html

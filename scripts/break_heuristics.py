@@ -580,8 +580,8 @@ BREAKAGES = [
     ),
     Breakage(
         "geometry/displacement.py",
-        " + self._response(t, feedback)",
-        "",
+        "stiffness += self._response(t, feedback.settled_arguments)",
+        "pass",
         "test_models.py::test_a_tumour_grows_by_its_flux",
     ),
     Breakage(
@@ -691,6 +691,36 @@ BREAKAGES = [
         "_BACKGROUND = 3.0",
         "_BACKGROUND = 1.0",
         "test_tissues.py::test_an_oblique_wall_has_its_size",
+    ),
+    Breakage(
+        "../_geometry/offsets.py",
+        "_KINK = 0.1",
+        "_KINK = 0.0",
+        "test_flows.py::test_a_small_ripple_decays_at_its_rate",
+    ),
+    Breakage(
+        "../_geometry/offsets.py",
+        "_OVERSHOOT = 0.05",
+        "_OVERSHOOT = np.inf",
+        "test_two_phase.py::test_drops_merge_with_a_warning_and_keep_their_surfactant",
+    ),
+    Breakage(
+        "../_geometry/redistancing.py",
+        "_RIDGE = 0.8",
+        "_RIDGE = 0.0",
+        "test_two_phase.py::test_a_film_between_two_drops_drains",
+    ),
+    Breakage(
+        "geometry/instability.py",
+        "_EXPLOSION = 100.0",
+        "_EXPLOSION = np.inf",
+        "test_bending.py::test_an_explicit_speed_of_fourth_order_stops_at_once",
+    ),
+    Breakage(
+        "geometry/displacement.py",
+        "_SECOND_ORDER = 4.0",
+        "_SECOND_ORDER = 0.0",
+        "test_bending.py::test_run_still_follows_an_explicit_speed_of_second_order",
     ),
 ]
 

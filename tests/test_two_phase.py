@@ -169,17 +169,28 @@ def test_a_soluble_surfactant_is_kept_and_a_checkpoint_holds_the_flow(folder):
     assert sum(whole.mass().values()) == pytest.approx(sum(before.values()), rel=1e-12)
 
 
+def pair(middle):
+    """Two drops with a gap of one cell, if n = 24."""
+    return lambda x: ball(0.5, (0.56, 0.01, 0))(np.array([abs(x[0] - middle), *x[1:]]))
+
+
+def squeeze(x):
+    return 0.5 * np.array([-x[0], x[1]])
+
+
+@pytest.mark.filterwarnings("ignore:.*3 cells across", "ignore:.*separate sheets")
+def test_a_film_between_two_drops_drains():
+    problem = drop(24, pair(-0.02), tension=0.7, walls=squeeze)
+    before = problem.gamma.probe(problem.gamma.phi, [0, 0], on=problem.gamma.outside())
+    gamma = march(problem, 0.9, 6).gamma
+    assert gamma.probe(gamma.phi, [0, 0], on=gamma.outside()) < before
+
+
 def test_drops_merge_with_a_warning_and_keep_their_surfactant():
-    def pair(x):
-        return ball(0.5, (0.56, 0.01, 0))(np.array([abs(x[0] + 0.07), *x[1:]]))
-
-    def squeeze(x):
-        return 0.5 * np.array([-x[0], x[1]])
-
     coat = {"c": Field("surface", 1.0, diffusion=1.0)}
     with pytest.warns(UserWarning) as caught:
         fluids = {"density": (1, 1), "viscosity": (0.1, 0.1), "tension": 1.0, "walls": squeeze}
-        problem = drop(24, pair, coat, **fluids)
+        problem = drop(24, pair(-0.07), coat, **fluids)
         mass, size = problem.mass(), area(problem)
         list(problem.run(0.9, every=0.3, rtol=1e-2))
     assert any("under 3 cells across" in str(warning.message) for warning in caught)
