@@ -106,6 +106,30 @@ def taylor() -> None:
         print(f"taylor, n = {n}: {deformation / (35 / 32 * capillary) - 1:+.2%}", flush=True)
 
 
+def pinch() -> None:
+    """A dumbbell with surfactant breaks into two drops and a satellite."""
+
+    def dumbbell(x: np.ndarray) -> np.ndarray:
+        along, across = abs(x[0] - 0.01) - 1.25, np.hypot(x[1] - 0.01, x[2] + 0.02)
+        return np.minimum(np.hypot(along, across) - 0.45, np.maximum(across - 0.16, along))
+
+    flow = unfitted.TwoPhaseFlow(
+        unfitted.Grid([(-2, -0.75, -0.75), (2, 0.75, 0.75)], (22, 8, 8)),
+        dumbbell,
+        viscosity=(0.03, 0.01),
+        density=(1, 0.1),
+        tension=lambda gamma, u, t: 1 - 0.1 * u["c"],
+    )
+    problem = unfitted.TimeProblem(flow, {"c": unfitted.Field("surface", 1.0, diffusion=0.2)})
+    mass = problem.mass()["c"]
+    list(problem.run(0.5, every=0.1, rtol=1e-2))
+    gamma = problem.gamma
+    axis = np.outer([1, 0, 0], np.linspace(-2, 2, 100))
+    is_inside = gamma.probe(gamma.phi, axis, on=gamma.inside() | gamma.outside()) < 0
+    count = np.count_nonzero(np.diff(is_inside)) // 2
+    print(f"pinch: {count} drops, mass {problem.mass()['c'] / mass - 1:+.1e}", flush=True)
+
+
 def iterations() -> None:
     """Those of the default solver in 3D, which PETSc prints."""
     cases = [(n, 1.0) for n in (6, 12, 24)] + [(12, 1e-3), (12, 1e3)]
@@ -118,6 +142,7 @@ def iterations() -> None:
 
 
 if __name__ == "__main__":
-    cases = {case.__name__: case for case in (bubble, rest, migration, taylor, iterations)}
+    functions = bubble, rest, migration, taylor, pinch, iterations
+    cases = {case.__name__: case for case in functions}
     for name in sys.argv[1:] or cases:
         cases[name]()

@@ -711,6 +711,12 @@ BREAKAGES = [
         "test_two_phase.py::test_a_film_between_two_drops_drains",
     ),
     Breakage(
+        "geometry/fluids.py",
+        "shape.slopes > RIDGE",
+        "shape.slopes > 0",
+        "test_two_phase.py::test_a_thread_of_under_two_cells_feels_its_curvature",
+    ),
+    Breakage(
         "geometry/instability.py",
         "_EXPLOSION = 100.0",
         "_EXPLOSION = np.inf",

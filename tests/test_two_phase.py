@@ -200,6 +200,19 @@ def test_drops_merge_with_a_warning_and_keep_their_surfactant():
     assert area(problem) == pytest.approx(size, rel=1e-8)
 
 
+@pytest.mark.serial
+def test_a_thread_of_under_two_cells_feels_its_curvature():
+    """A viscous thread with free ends retracts under the pressure 4σ/3r."""
+
+    def thread(x):
+        return np.linalg.norm([np.maximum(abs(x[0]) - 0.7, 0), x[1], x[2]], axis=0) - 0.17
+
+    background = Grid([(-1.4, -0.6, -0.6), (1.4, 0.6, 0.6)], (14, 6, 6))
+    problem = TimeProblem(TwoPhaseFlow(background, thread, viscosity=(1, 1e-3), tension=1.0), {})
+    pressure = problem.gamma.probe(problem.pressure, [0, 0, 0], on=problem.gamma.inside())
+    assert pressure == pytest.approx(4 / (3 * 0.17), rel=0.25)
+
+
 @pytest.mark.ranks
 def test_a_drop_that_reaches_a_wall_stops_the_run_and_loses_nothing():
     problem = drop(18, ball(0.7), {"c": Field("surface", 1.0)}, tension=1.0, walls=(1, 0))

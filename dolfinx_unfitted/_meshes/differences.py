@@ -11,6 +11,9 @@ from .table import VertexTable
 #: Nearer than this part of a radius to a centre of curvature, a level set tells nothing more.
 _NEAREST_TO_CENTRE = 0.25
 
+#: Where the differences of a distance give less slope than this, they span a ridge of it.
+RIDGE = 0.7
+
 
 class Shape(NamedTuple):
     """The level sets through some vertices.

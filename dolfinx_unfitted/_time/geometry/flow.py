@@ -17,7 +17,7 @@ from ..._geometry.offsets import Map, Offset, redistanced
 from ..._geometry.redistancing import seeds_of
 from ..._io.checkpoint_files import Saved
 from ..._meshes.band import Origin, mesh_between, mesh_of_cubes
-from ..._meshes.differences import Shape, shape_at
+from ..._meshes.differences import RIDGE, Shape, shape_at
 from ..._meshes.grid import Grid, Lattice
 from ..._meshes.table import Extent, VertexTable, dilated
 from ..._motion.flow import Law
@@ -286,7 +286,7 @@ def _neck_complaint(table: VertexTable) -> str:
     index = lattice.index(keys)
     keys = keys[((index > 0) & (index < lattice.n[:, None])).all(axis=0)]
     shape = shape_at(table, keys)
-    widths = np.where(shape.slopes < 0.7, 2 * (abs(shape.heights) / cell + shape.slopes), np.inf)
+    widths = np.where(shape.slopes < RIDGE, 2 * (abs(shape.heights) / cell + shape.slopes), np.inf)
     own = (widths.min(), keys[widths.argmin()]) if len(keys) else (np.inf, 0)
     width, key = min(table.comm.allgather(own))
     if width >= _NECK:

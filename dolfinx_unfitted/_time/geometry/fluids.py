@@ -17,7 +17,7 @@ from ufl.core.expr import Expr
 
 from ..._forms.level_set import LevelSet, cut_of
 from ..._io.checkpoint_files import Saved
-from ..._meshes.differences import Shape, shape_at
+from ..._meshes.differences import RIDGE, Shape, shape_at
 from ..._meshes.matching import fetch, node_names
 from ..._motion.fluids import Fluids
 from ..._motion.motion import MotionState, StepInterval
@@ -89,7 +89,9 @@ class TwoFluids(Flowing):
     def _forces(self, state: GeometryState, feedback: Feedback) -> SurfaceForces:
         assert state.motion is not None
         projection, t = self._projection, state.motion.t
-        curvature = self._shape(state).at_the_surface.sum(axis=0)
+        shape = self._shape(state)
+        # On the axis of a thin neck, differences would hide the curvature that pinches it off.
+        curvature = projection.filled(shape.at_the_surface.sum(axis=0), shape.slopes > RIDGE)
         given = projection.given("tension", self._fluids.law.tension, t, feedback.arguments)
         tension = projection.values_of("tension", given, t)
         projection.require_tension(t)
@@ -97,7 +99,7 @@ class TwoFluids(Flowing):
         largest = reduce(self.comm, tension[projection.near].max(initial=0.0), MPI.MAX)
         self._largest_tension = largest
         elasticity = self._elasticity(given, t, feedback) if isinstance(given, Expr) else 0.0
-        return SurfaceForces(tension, projection.nodal(curvature), largest, elasticity)
+        return SurfaceForces(tension, curvature, largest, elasticity)
 
     def _elasticity(self, tension: Expr, t: float, feedback: Feedback) -> float:
         """The most that the tension rises as all fields are diluted, by a difference."""
@@ -174,7 +176,8 @@ class TwoFluids(Flowing):
         velocity.x.array[:] = (self._momentum.on_surface(level.velocities) - level.drift).ravel()
         normals = self._shape(state).normals.T
         normal.x.array[:] = self._projection.nodal(normals).ravel()
-        loads = self._projection.loads_of("flow", ufl.dot(velocity, normal))
+        length = ufl.sqrt(ufl.dot(normal, normal) + 1e-20)
+        loads = self._projection.loads_of("flow", ufl.dot(velocity, normal) / length)
         return self._projection.smoothed(loads, 0.0)
 
     def _frequency_squared(self, radius: float) -> float:

@@ -14,6 +14,7 @@ from ..._forms.compiled import refreshed, unsampled_form
 from ..._forms.level_set import LevelSet, copy_of, cut_of, move_to
 from ..._forms.outline import UFL_HINT, Outline, Template
 from ..._meshes.connected import Graph
+from ..._meshes.neighbours import Neighbours
 from ..._methods.calculus import cell_size, normal_penalty, tangential_grad, weighted
 from ..._motion.flow import Scalar
 from ..._problems.inverse import solve_for
@@ -88,6 +89,15 @@ class SurfaceProjection:
         nodal = np.zeros((len(self.near), *values.shape[1:]))
         nodal[self.near] = values
         return nodal
+
+    def filled(self, values: Array, is_sound: Array) -> Array:
+        """As :meth:`nodal`, but an unsound value is the mean of any sound ones beside it."""
+        cut = cut_of(self.gamma)
+        neighbours = Neighbours(self._graph, cut.dofs[cut.cells(0.0, 0.0)])
+        sums = neighbours.around(self.nodal(np.column_stack([values * is_sound, is_sound])))
+        totals, counts = sums[self.near].T
+        is_replaced = ~is_sound & (counts > 0)
+        return self.nodal(np.where(is_replaced, totals / np.maximum(counts, 1e-300), values))
 
     def given(self, name: str, law: Scalar, t: float, arguments: Arguments) -> Expr | float:
         """What one of the user's numbers or functions is at this time."""
