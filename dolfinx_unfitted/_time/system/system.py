@@ -39,6 +39,7 @@ from .model import Model
 from .newton import Newton
 from .rates import SortedRates, integrals_of
 from .stimuli import Clock
+from .stresses import stress_complaint
 
 
 class System:
@@ -162,6 +163,12 @@ class System:
                     "errors that no tolerance bounds; use the argument u",
                     stacklevel=2,
                 )
+        if (material := self.model.material) is not None:
+            components = self.model.components[material]
+            velocity = [self.unknowns[i] for i in components]
+            tests = [self.tests[i] for i in components]
+            if complaint := stress_complaint(outline.integrals, gamma, material, velocity, tests):
+                warnings.warn(complaint, stacklevel=2)
         for name, field in self.model.given.items():
             if "box" in (field.fixed or ()):
                 walls = require_region(measure_of(field, gamma) & ufl.ds(gamma.mesh))
@@ -236,7 +243,8 @@ class System:
         """Those of a step."""
         layout = self.layout_on([own.nodes for own in terms])
         if self._solver is None:
-            self._solver = LinearSolver(layout, self.model.petsc_options)
+            balances_forces = self.model.material is not None
+            self._solver = LinearSolver(layout, self.model.petsc_options, balances_forces)
             self._sums = MatrixSums(terms[0].nodes)
         return Equations(layout, self.blocks, terms, rates, self._sums, is_free)
 
