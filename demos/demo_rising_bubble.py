@@ -62,10 +62,10 @@ def draw(path: Path, problem: unfitted.TimeProblem) -> None:
     gamma = problem.gamma
     look = {"title": f"t = {problem.t:.1f}", "bounds": BOX}
     if problem.u:
-        unfitted.plot(path, gamma, problem.u["c"], limits=(0.5, 1.5), **look)
+        unfitted.plot(path, gamma, problem.u["c"], limits=(0, 2.4), **look)
     else:
         flow = problem.velocity
-        unfitted.plot(path, gamma.outside(), flow, arrows=flow, limits=(0, 0.35), **look)
+        unfitted.plot(path, gamma.outside(), flow, arrows=flow, limits=(0, 0.5), **look)
 
 
 def rise(problem: unfitted.TimeProblem, until: float = 3.0, film: Path | None = None) -> np.ndarray:
@@ -74,7 +74,7 @@ def rise(problem: unfitted.TimeProblem, until: float = 3.0, film: Path | None = 
     frames = []
     for t in problem.run(until, every=0.1):
         history.append((t, *observe(problem)))
-        if film is not None:
+        if film is not None and len(history) % 2:
             frames.append(film.with_name(f"{film.stem}_{len(frames)}.png"))
             draw(frames[-1], problem)
     if film is not None:

@@ -28,7 +28,7 @@ class GeometricFlow:
         background: The grid. Only the vertices near the surface are stored.
         phi: The level set ``phi(x)`` at the start.
         velocity: As for :class:`Motion`, but any smooth one will do. Or the name of a vector
-            :class:`Field`, which then has a normal part also on the surface.
+            :class:`Field` on the surface, which then has a normal part too.
         speed: Along the outward normal: a number, or ``speed(gamma, u, t)``, which gives a number
             or UFL. Its arguments are those of a :class:`TimeProblem`'s rates. It is explicit in
             time, so give a curvature by ``tension``, which is stable in long steps.
