@@ -3,6 +3,7 @@
 Name the cases on the command line, or leave them out for all. Those in 3D take half an hour.
 """
 
+import os
 import re
 import subprocess
 import sys
@@ -43,7 +44,7 @@ def bubble() -> None:
 
 def rest() -> None:
     """The largest spurious current in a drop at rest, in units of σ/μ."""
-    points = np.random.default_rng(0).uniform(-HALF_WIDTH, HALF_WIDTH, (100_000, 2))
+    points = np.random.default_rng(0).uniform(-HALF_WIDTH, HALF_WIDTH, (2, 20_000))
     for n in 12, 24, 48:
         flow = unfitted.TwoPhaseFlow(box(n, 2), unit_drop, viscosity=(1, 1), tension=1.0)
         problem = unfitted.TimeProblem(flow, {})
@@ -52,7 +53,7 @@ def rest() -> None:
             gamma = problem.gamma
             everywhere = gamma.inside() | gamma.outside()
             velocities = gamma.probe(problem.velocity, points, on=everywhere)
-            speeds.append(np.linalg.norm(velocities, axis=1).max())
+            speeds.append(np.linalg.norm(velocities, axis=0).max())
         print(f"rest, n = {n}: {speeds[0]:.1e} at first, {speeds[-1]:.1e} at t = 5", flush=True)
 
 
@@ -77,9 +78,10 @@ def migration_error(n: int, ratio: float) -> float:
 
 
 def migration() -> None:
-    """With equal viscosities."""
+    """For three ratios of the viscosities."""
     for n in 8, 12, 16, 24:
-        print(f"migration, n = {n}: {migration_error(n, 1.0):+.2%}", flush=True)
+        errors = [f"{migration_error(n, ratio):+.2%}" for ratio in (1e-3, 1.0, 1e3)]
+        print(f"migration, n = {n}: {', '.join(errors)}", flush=True)
 
 
 def taylor() -> None:
@@ -135,8 +137,12 @@ def iterations() -> None:
     cases = [(n, 1.0) for n in (6, 12, 24)] + [(12, 1e-3), (12, 1e3)]
     for n, ratio in cases:
         program = f"import drops; drops.migration_error({n}, {ratio})"
-        command = [sys.executable, "-c", program, "-unfitted_flow_ksp_converged_reason"]
-        output = subprocess.check_output(command, text=True, cwd=Path(__file__).parent)
+        output = subprocess.check_output(
+            [sys.executable, "-c", program],
+            text=True,
+            cwd=Path(__file__).parent,
+            env=os.environ | {"PETSC_OPTIONS": "-unfitted_flow_ksp_converged_reason"},
+        )
         total = sum(map(int, re.findall(r"iterations (\d+)", output)))
         print(f"iterations, n = {n}, ratio {ratio:g}: {total}", flush=True)
 

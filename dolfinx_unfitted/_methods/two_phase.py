@@ -15,7 +15,9 @@ from dolfinx import fem
 from ufl import div, dot, grad, inner, sym
 from ufl.core.expr import Expr
 
+from .._forms.compiled import integrate
 from .._forms.level_set import LevelSet
+from .._support.types import Array
 from .calculus import ghost_penalty, tangential_div, tangential_grad
 
 #: Nitsche's penalty, beside a viscosity over h.
@@ -50,7 +52,6 @@ class TwoPhaseForms:
         solution: The four unknowns.
         past: For each phase, the combination of earlier velocities in the time derivative.
         previous: For each, the last velocity, moved with the drift of the surface.
-        tension: P1, as ``curvature`` is.
         source: A divergence that makes up for the error in the flux through the walls.
     """
 
@@ -66,9 +67,12 @@ class TwoPhaseForms:
         self.solution = [fem.Function(space) for space in spaces]
         self.past = [fem.Function(space) for space in spaces[:2]]
         self.previous = [fem.Function(space) for space in spaces[:2]]
-        self.tension = fem.Function(gamma.phi.function_space)
-        self.curvature = fem.Function(gamma.phi.function_space)
+        self._tension = fem.Function(gamma.phi.function_space)
+        self._curvature = fem.Function(gamma.phi.function_space)
         self.source = fem.Constant(mesh, 0.0)
+        self._force = tangential_grad(gamma, self._tension)
+        self._force -= self._tension * self._curvature * gamma.normal
+        self._imbalance = fem.Constant(mesh, np.zeros(mesh.geometry.dim))
 
         def pair() -> fem.Constant:
             return fem.Constant(mesh, np.ones(2))
@@ -116,6 +120,17 @@ class TwoPhaseForms:
         # The flow that a gradient of pressure drives in each phase, and a jump across the surface.
         brakes = masses + np.array(viscosities) / self._diameter_squared.value
         self._mobilities.value[:] = *(1 / brakes), 1 / (h * brakes.max())
+
+    def set_surface(self, tension: Array, curvature: Array) -> None:
+        """Take these values at the vertices. Collective.
+
+        A closed surface exerts no net force. The O(h²) that remains would push a drop along.
+        """
+        self._tension.x.array[:] = tension
+        self._curvature.x.array[:] = curvature
+        ds = self._gamma.surface()
+        net = np.array([integrate(part * ds) for part in self._force])
+        self._imbalance.value[:] = net / integrate(1 * ds)
 
     def set_responses(self, dt: float, tension: float, elasticity: float) -> None:
         """Take the length of a step, the largest tension, and the most that dilation raises it."""
@@ -180,8 +195,8 @@ class TwoPhaseForms:
 
     def _loads(self, v: list[Expr], q: list[Expr]) -> ufl.Form:
         gamma = self._gamma
-        force = tangential_grad(gamma, self.tension) - self.tension * self.curvature * gamma.normal
-        work = dot(force, self._on_surface(v)) + self._response(self.previous, v)
+        work = dot(self._force - self._imbalance, self._on_surface(v))
+        work += self._response(self.previous, v)
         L = work * gamma.surface()
         for i, dx in enumerate(self._dx):
             L -= self.source * q[i] * dx

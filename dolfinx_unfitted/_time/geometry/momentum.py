@@ -136,8 +136,7 @@ class Momentum:
         inertia = self._set_past(t, earlier, known) if any(fluids.densities) else 0.0
         forms.set_fluids(fluids.viscosities, fluids.densities, fluids.gravity, inertia)
         forms.set_responses(last_step, forces.largest, forces.elasticity)
-        forms.tension.x.array[:] = forces.tension
-        forms.curvature.x.array[:] = forces.curvature
+        forms.set_surface(forces.tension, forces.curvature)
         forms.source.value[...] = self.walls.update(t)
         if earlier:
             self._set_previous(t, earlier[0])
