@@ -76,7 +76,7 @@ def test_a_picture_has_the_pressure_of_its_own_side():
     assert shown == pytest.approx(np.full_like(shown, -np.pi / 9), abs=0.02)
 
 
-@pytest.mark.parametrize("ratio", [1e-3, 1, 10])
+@pytest.mark.parametrize("ratio", [1e-3, 1, 1e3])
 def test_a_drop_migrates_toward_low_tension_at_second_order(ratio):
     speed = -0.1 / (4 * (1 + ratio))
 
@@ -84,9 +84,9 @@ def test_a_drop_migrates_toward_low_tension_at_second_order(ratio):
         problem = drop(n, viscosity=(ratio, 1), tension=sloping, walls=doublet(speed, 2))
         return mean(problem, problem.velocity[0]) / speed - 1
 
-    # With a viscous drop the terms of the error nearly cancel, so its slope would say little.
-    for n in 14, 28, 56:
-        assert abs(error(n)) < 0.1 * (3 / n) ** 2
+    sizes = 14, 28, 56
+    errors = [error(n) for n in sizes]
+    assert rates(sizes, errors) > 1.8 and abs(errors[1]) < 1e-3
 
 
 @pytest.mark.ranks

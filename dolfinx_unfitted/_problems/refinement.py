@@ -72,8 +72,14 @@ def refine(
         if not (remaining and gaining):
             break
         # Without the residuals of the other fields, those behind have the norm to themselves.
+        # They need only the digits that they lack.
         correction = np.zeros(len(x))
-        reason = solve_once(ksp, np.where(behind[fields.labels], residual, 0.0), correction)
+        gain = np.fmin.reduce(forcing[behind] / left[behind])
+        ksp.setTolerances(rtol=rtol * np.fmax(gain, 1.0))
+        try:
+            reason = solve_once(ksp, np.where(behind[fields.labels], residual, 0.0), correction)
+        finally:
+            ksp.setTolerances(rtol=rtol)
         iterations += ksp.its
         if reason < 0:
             break
