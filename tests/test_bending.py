@@ -194,6 +194,13 @@ def test_run_still_follows_an_explicit_speed_of_second_order():
     assert ripple(problem) / before == pytest.approx(np.exp(-3 * 0.7), rel=0.15)
 
 
+@pytest.mark.ranks
+def test_two_vesicles_are_warned_of():
+    pair = unfitted.union(ball(0.8, (-0.9, 0, 0)), ball(0.5, (1, 0, 0)))
+    with pytest.warns(UserWarning, match="trade area and volume"):
+        flowing(grid(2, 40), pair, **VESICLE).step(1e-4)
+
+
 def test_laws_that_need_a_stiffness_are_refused_without_one():
     for law in {"keep_area": True}, {"spontaneous": 1.0}:
         with pytest.raises(ValueError, match="give bending="):

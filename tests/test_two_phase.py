@@ -30,6 +30,11 @@ def position(problem):
     return ufl.SpatialCoordinate(problem.gamma.mesh)
 
 
+def strained(problem):
+    x = position(problem)
+    return mean(problem, x[0] ** 2 - x[1] ** 2)
+
+
 def area(problem):
     return integrate(1 * problem.gamma.inside())
 
@@ -110,14 +115,10 @@ def test_an_ellipse_relaxes_at_second_order():
         turned = [radial * x[0] - around * x[1], radial * x[1] + around * x[0]]
         return first * np.exp(-t / 2) / 4 * np.array(turned) / r
 
-    def ripple(problem):
-        x = position(problem)
-        return mean(problem, x[0] ** 2 - x[1] ** 2)
-
     def error(n):
         problem = drop(n, phi, tension=1.0, walls=walls)
-        before = ripple(problem)
-        return ripple(march(problem, 2, n // 2)) / before - np.exp(-1)
+        before = strained(problem)
+        return strained(march(problem, 2, n // 2)) / before - np.exp(-1)
 
     sizes = 12, 24, 48
     assert rates(sizes, [error(n) for n in sizes]) > 1.8
@@ -138,6 +139,41 @@ def test_hysings_bubble_reaches_its_speed():
     list(problem.run(0.92))
     assert mean(problem, problem.velocity[1]) == pytest.approx(0.2417, rel=0.01)
     assert area(problem) == pytest.approx(before, rel=1e-8)
+
+
+def test_short_steps_do_not_disturb_the_inertia():
+    def started():
+        fluids = {"viscosity": (0.02, 0.01), "density": (3, 1), "tension": 0.1}
+        return drop(15, ball(0.8), walls=squeeze, **fluids)
+
+    expected = strained(march(started(), 0.3, 12))
+    interrupted = march(started(), 0.15, 6)
+    interrupted.step(1e-6)
+    assert strained(march(interrupted, 0.15, 6)) == pytest.approx(expected, rel=0.02)
+    chosen = started()
+    list(chosen.run(0.3, every=0.02))
+    assert strained(chosen) == pytest.approx(expected, rel=0.03)
+
+
+def test_fluids_with_hardly_any_viscosity_start_from_rest():
+    fluids = {"viscosity": (1e-6, 1e-6), "density": (9, 1), "gravity": (1, 0), "walls": "slip"}
+    problem = drop(15, ball(0.8), **fluids)
+    assert abs(mean(problem, problem.velocity[0])) < 1e-5
+
+
+def test_run_finds_a_switch_that_python_makes():
+    def ellipse(x):
+        return np.hypot(x[0] / 1.1, x[1] / 0.7) - 1
+
+    late = drop(15, ellipse, tension=lambda gamma, u, t: 1.0 * (float(t) > 0.5))
+    early = drop(15, ellipse, tension=1.0)
+    list(late.run(2, every=2))
+    list(early.run(1.5))
+    assert strained(late) == pytest.approx(strained(early), rel=0.02)
+
+    pushed = drop(15, ball(0.6), walls=lambda x, t: np.array([(t > 0.3) + 0 * x[0], 0 * x[0]]))
+    list(pushed.run(0.7, every=0.7))
+    assert mean(pushed, position(pushed)[0]) == pytest.approx(0.4, abs=5e-3)
 
 
 def soluble_drop(ranks=comm):
@@ -231,6 +267,7 @@ def test_a_drop_that_reaches_a_wall_stops_the_run_and_loses_nothing():
         ({"viscosity": (0, 1)}, "viscosity must be positive"),
         ({"gravity": (0, -1)}, "gravity pulls on the density"),
         ({"walls": {"top": "slip"}}, "the walls are"),
+        ({"tension": lambda x: 1 + x[0]}, r"tension\(gamma, u, t\)"),
         ({"walls": "free"}, "'slip' or a velocity"),
         ({"walls": {"x-": (1, 0)}}, "same flux in and out"),
         ({"tension": lambda gamma, u, t: sloping(gamma, u, t) - 1}, "tension is negative"),

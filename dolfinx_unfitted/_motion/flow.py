@@ -1,5 +1,6 @@
 """A surface that moves by its own law."""
 
+import inspect
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
@@ -121,12 +122,26 @@ def first_shape(
 
 
 def _scalar(name: str, given: Scalar) -> Scalar:
-    return given if is_formula(given) else finite(name, given)
+    return _law_function(name, given) if is_formula(given) else finite(name, given)
 
 
 def tension_of(given: Scalar) -> Scalar:
     """The user's function, or a number that is not negative."""
-    return given if is_formula(given) else real("tension", given, zero=True)
+    if is_formula(given):
+        return _law_function("tension", given)
+    return real("tension", given, zero=True)
+
+
+def _law_function(name: str, function: Callable) -> Callable:
+    """The user's function, if it can take the arguments that it will get."""
+    try:
+        inspect.signature(function).bind("gamma", "u", "t")
+    except TypeError:
+        raise TypeError(
+            f"{name} must be a number or a function {name}(gamma, u, t); for a callable f of "
+            "points, give lambda gamma, u, t: gamma.sample(f)"
+        ) from None
+    return function
 
 
 def law_of(flow: GeometricFlow) -> Law:

@@ -17,6 +17,7 @@ from ..._geometry.offsets import Map, Offset, redistanced
 from ..._geometry.redistancing import seeds_of
 from ..._io.checkpoint_files import Saved
 from ..._meshes.band import Origin, mesh_between, mesh_of_cubes
+from ..._meshes.connected import Graph
 from ..._meshes.differences import RIDGE, Shape, shape_at
 from ..._meshes.grid import Grid, Lattice
 from ..._meshes.table import Extent, VertexTable, dilated
@@ -110,6 +111,11 @@ class Flowing(Prescribed):
             return (
                 f"the area has changed by {miss:.2%} in spite of keep_area. A sphere cannot keep "
                 "both its area and its volume in a flow; else take shorter steps or a finer grid"
+            )
+        if self._law.keep_area and _count_of_sheets(state.gamma) > 1:
+            return (
+                "keep_area and keep_volume hold for all parts of the surface together, so separate "
+                "vesicles trade area and volume; give each a problem of its own"
             )
         if self.feels_forces:
             return _neck_complaint(table)
@@ -276,6 +282,12 @@ class Flowing(Prescribed):
         if holds:
             note_held(cut, *band)
         return holds
+
+
+def _count_of_sheets(gamma: LevelSet) -> int:
+    cut = cut_of(gamma)
+    count, _ = Graph(gamma.phi.function_space).components(cut.dofs[cut.cells(0.0, 0.0)])
+    return count
 
 
 def _neck_complaint(table: VertexTable) -> str:

@@ -22,9 +22,10 @@ from ..._meshes.matching import fetch, node_names
 from ..._motion.fluids import Fluids
 from ..._motion.motion import MotionState, StepInterval
 from ..._support import memory
+from ..._support.guard import is_users
 from ..._support.parallel import reduce
 from ..._support.types import Array
-from ..bdf import combination, extrapolation
+from ..bdf import History, combination, extrapolation
 from .base import Band, Coverage, Feedback, GeometryState
 from .flow import Flowing, Maps, table_of
 from .momentum import FlowLevel, Momentum, SurfaceForces
@@ -75,9 +76,17 @@ class TwoFluids(Flowing):
         """Solve for the flow."""
         assert state.motion is not None
         t = state.motion.t
-        earlier = [level for level in state.memory if level.t < t][:2]
+        earlier = _usable([level for level in state.memory if level.t < t], t)
         forces = self._forces(state, feedback)
-        level = self._momentum.solve(t, earlier, forces, feedback.last_step)
+        try:
+            level = self._momentum.solve(t, earlier, forces, feedback.last_step)
+        except RuntimeError as error:
+            if is_users(error) or not self.doubt(state):
+                raise
+            raise RuntimeError(
+                f"the flow at t = {t:.6g} cannot be solved for, because a drop or a gap is too "
+                "small for the grid; refine the grid"
+            ) from error
         return state._replace(memory=(level, *earlier))
 
     def _shape(self, state: GeometryState) -> Shape:
@@ -137,7 +146,27 @@ class TwoFluids(Flowing):
         radius = self._displacement_at(state).radius
         drift_error = dt * float(np.linalg.norm(change_of_drift)) / (2 * radius)
         oscillation_error = _OSCILLATION_ERROR * dt**2 * self._frequency_squared(radius)
-        return interval._replace(error=max(interval.error, drift_error, oscillation_error))
+        data_error = dt * self._surprise(interval, feedback, radius) / (2 * radius)
+        errors = interval.error, drift_error, oscillation_error, data_error
+        return interval._replace(error=max(errors))
+
+    def _surprise(self, interval: StepInterval, feedback: Feedback, radius: float) -> float:
+        """The speed that the walls and the tension cause by not being linear in time in a step."""
+        fluids, projection = self._fluids, self._projection
+        times = interval.start.t + interval.dt * np.array([1.0, 0.5, 0.0])
+        last, middle, first = map(self._momentum.walls.velocities_at, times)
+        speed = reduce(self.comm, abs(first - 2 * middle + last).max(initial=0.0), MPI.MAX)
+        if not callable(fluids.law.tension):
+            return speed
+
+        def loads_at(t: float) -> Array:
+            given = projection.given("tension", fluids.law.tension, t, feedback.arguments)
+            return projection.loads_of("tension", given)
+
+        last, middle, first = map(loads_at, times)
+        tension = projection.largest_response(abs(first - 2 * middle + last), 0 * first)
+        resistance = sum(fluids.viscosities) + sum(fluids.densities) * radius**2 / interval.dt
+        return speed + tension / resistance
 
     def _with_velocities(
         self, motion: MotionState, velocities: Array, gamma: LevelSet
@@ -210,8 +239,8 @@ class TwoFluids(Flowing):
         fluids = self._fluids
         tension = self._projection.mean(self._forces(state, feedback).tension)
         slips = sum(2.0 ** (2 * w.axis + w.end) for w in fluids.walls if w.velocity is None)
-        self._momentum.walls.update(0.0)
-        walls = self._momentum.walls.values
+        owned = self._momentum.velocity_space.dofmap.index_map.size_local
+        walls = self._momentum.walls.velocities_at(0.0)[:owned]
         speeds = reduce(self.comm, (walls + 2 * abs(walls)).sum(axis=0))
         given = [*fluids.viscosities, *fluids.densities, *fluids.gravity]
         return [self._volume, tension, slips, *speeds, *given]
@@ -244,6 +273,14 @@ class TwoFluids(Flowing):
         self._largest_tension = saved.header["largest_tension"]
         by_level = velocities.transpose(1, 2, 0, 3), pressures.transpose(1, 2, 0)
         return tuple(map(FlowLevel, times, *by_level, np.array(saved.header["drifts"])))
+
+
+def _usable(levels: list[FlowLevel], t: float) -> tuple[FlowLevel, ...]:
+    """Up to two for a step to this time. After a far shorter one, BDF2 would amplify its errors."""
+    if not levels:
+        return ()
+    history = History(tuple(levels), tuple(levels[0].t - level.t for level in levels))
+    return history.newest(2).usable_for(t - levels[0].t).levels
 
 
 def _named_rows(V: fem.FunctionSpace, columns: list[Array]) -> Array:

@@ -29,7 +29,7 @@ from .walls import WallConditions
 #: Each phase's velocity is continued over this many layers of cells.
 _LAYERS = 3
 
-#: Fluids start from rest in a step of this part of the time that momentum takes to cross a cell.
+#: Fluids start from rest in a step of this part of the shortest time scale of a cell.
 _START = 1e-6
 
 #: The solver in 2D. Each step needs a new ordering, and that of least fill is the quickest made.
@@ -133,7 +133,7 @@ class Momentum:
         """
         fluids, forms = self._fluids, self._forms
         known = [self._nodes_of(side) for side in _SIDES]
-        inertia = self._set_past(t, earlier, known) if any(fluids.densities) else 0.0
+        inertia = self._set_past(t, earlier, known, forces.largest) if any(fluids.densities) else 0.0
         forms.set_fluids(fluids.viscosities, fluids.densities, fluids.gravity, inertia)
         forms.set_responses(last_step, forces.largest, forces.elasticity)
         forms.set_surface(forces.tension, forces.curvature)
@@ -161,13 +161,23 @@ class Momentum:
         neighbours = Neighbours(self._graph, self.velocity_space.dofmap.list[cells])
         return neighbours.by_node(np.ones(len(cells))) > 0
 
-    def _set_past(self, t: float, earlier: Sequence[FlowLevel], known: list[Array]) -> float:
+    def _fastest_rate(self, tension: float) -> float:
+        """Of viscosity, gravity and tension, on the scale of a cell."""
+        fluids, h = self._fluids, self._h
+        density = max(fluids.densities)
+        viscous = max(fluids.viscosities) / (density * h**2)
+        falling = np.sqrt(np.linalg.norm(fluids.gravity) / h)
+        capillary = np.sqrt(tension / (density * h**3))
+        return float(max(viscous, falling, capillary))
+
+    def _set_past(
+        self, t: float, earlier: Sequence[FlowLevel], known: list[Array], tension: float
+    ) -> float:
         """Find the earlier velocities of the fluid that is at each node now; return BDF's c₀."""
         if not earlier:
             for past in self._forms.past:
                 past.x.array[:] = 0
-            diffusion = max(self._fluids.viscosities) / max(self._fluids.densities)
-            return diffusion / (_START * self._h**2)
+            return self._fastest_rate(tension) / _START
         ages = [t - level.t for level in earlier]
         weights = backward_differences(ages)
         for phase, (past, nodes) in enumerate(zip(self._forms.past, known)):

@@ -51,13 +51,9 @@ class WallConditions:
         gaps = abs(self._x[wall.axis] - (lower, upper)[wall.end])
         return np.flatnonzero(gaps < spacing / 4)
 
-    def update(self, t: float) -> float:
-        """Take the velocities of this time, and return their flux out of the box over its volume.
-
-        Raises:
-            ValueError: If that is more than the corners of the box explain.
-        """
-        mesh = self._values[0].function_space.mesh
+    def velocities_at(self, t: float) -> Array:
+        """The given ones at the nodes, ``(nodes, dim)``, and zero within the box."""
+        comm = self._values[0].function_space.mesh.comm
         values = np.zeros(self._x.T.shape)
         for wall, nodes in zip(self._walls, self._nodes):
             if wall.velocity is None:
@@ -65,7 +61,17 @@ class WallConditions:
                 continue
             given = at_time(with_time(wall.velocity), t)  # type: ignore[arg-type]
             x = self._x[:, nodes]
-            values[nodes] = evaluate(mesh.comm, "a wall's velocity", given, x, (self._dim,)).T
+            values[nodes] = evaluate(comm, "a wall's velocity", given, x, (self._dim,)).T
+        return values
+
+    def update(self, t: float) -> float:
+        """Take the velocities of this time, and return their flux out of the box over its volume.
+
+        Raises:
+            ValueError: If that is more than the corners of the box explain.
+        """
+        mesh = self._values[0].function_space.mesh
+        values = self.velocities_at(t)
         for function in self._values:
             function.x.array[:] = values.ravel()
 
@@ -81,9 +87,3 @@ class WallConditions:
                 "flux in and out"
             )
         return net / np.ptp(self._grid.points, axis=0).prod()
-
-    @property
-    def values(self) -> Array:
-        """Those of the last :meth:`update` at this rank's own nodes, and zero within the box."""
-        V = self._values[0].function_space
-        return self._values[0].x.array.reshape(-1, self._dim)[: V.dofmap.index_map.size_local]
