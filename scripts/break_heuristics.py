@@ -669,7 +669,7 @@ BREAKAGES = [
         "test_runs_on_films.py::test_a_formula_s_drop_that_shrinks_away_with_a_bulk_field_is_named",
     ),
     Breakage(
-        "integrator/controller.py",
+        "bdf.py",
         "START_GROWTH = 8.0",
         "START_GROWTH = 2.0",
         "test_step_control.py::test_a_gentle_start_takes_few_steps",

@@ -61,6 +61,13 @@ def test_a_small_ripple_decays_at_its_rate():
     assert rates((40, 80, 160), errors) > 1.5 and abs(errors[-1]) < 5e-3
 
 
+def test_the_steps_that_grow_at_the_start_have_their_errors_bounded():
+    problem = flowing(2, 48, rippled(0.1), tension=1.0, keep_volume=True)
+    reference = march(flowing(2, 48, rippled(0.1), tension=1.0, keep_volume=True), 0.5, 40)
+    list(problem.run(0.5, every=0.5))
+    assert ripple(problem) == pytest.approx(ripple(reference), rel=0.05)
+
+
 @pytest.mark.parametrize("unit", [1e-6, 1e3])
 def test_run_finds_the_steps_in_any_unit(unit):
     background = Grid([(-2 * unit, -2 * unit), (2 * unit, 3 * unit)], (48, 48))

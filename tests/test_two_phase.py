@@ -9,7 +9,7 @@ from time_cases import march
 
 import dolfinx_unfitted as unfitted
 from dolfinx_unfitted import Field, Grid, TimeProblem, TwoPhaseFlow, integrate
-from helpers import ball, comm, rates
+from helpers import ROOT, ball, comm, rates
 
 OFF = (0.013, 0.021, 0)
 
@@ -203,6 +203,15 @@ def test_a_soluble_surfactant_is_kept_and_a_checkpoint_holds_the_flow(folder):
     assert figures(march(alone, 0.3, 3)) == pytest.approx(figures(march(whole, 0.3, 3)), rel=1e-6)
     assert whole.mass()["c"] > 1.2 * before["c"]
     assert sum(whole.mass().values()) == pytest.approx(sum(before.values()), rel=1e-12)
+
+
+def test_a_stored_flow_opens():
+    """The file holds the problem after two steps of 0.1. It must never be written again."""
+    stored = soluble_drop()
+    unfitted.load_checkpoint(ROOT / "tests/data/version3_fluids.checkpoint", stored)
+    whole = march(soluble_drop(), 0.3, 3)
+    assert strained(march(stored, 0.1, 1)) == pytest.approx(strained(whole), abs=1e-5)
+    assert stored.mass() == pytest.approx(whole.mass(), rel=1e-4)
 
 
 def pair(middle):

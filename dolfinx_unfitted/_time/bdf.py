@@ -13,6 +13,9 @@ Level = TypeVar("Level")
 #: BDF2 is stable only if steps grow by less than 1 + √2. After a longer one a run starts afresh.
 _STABLE_GROWTH = 2.4
 
+#: The most that a step may grow after one of the one-step method, which it may then be too.
+START_GROWTH = 8.0
+
 
 @dataclasses.dataclass(frozen=True)
 class History(Generic[Level]):

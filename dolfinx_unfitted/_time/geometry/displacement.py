@@ -26,7 +26,7 @@ from ..._motion.flow import Law
 from ..._motion.motion import StepInterval, at_time, is_formula, with_time
 from ..._support.parallel import reduce
 from ..._support.types import Array
-from ..bdf import backward_differences, extrapolation
+from ..bdf import START_GROWTH, backward_differences, extrapolation
 from .base import Arguments, Feedback
 from .bending import Filter, bending_terms
 from .instability import Ripples
@@ -60,7 +60,7 @@ class Displacement(NamedTuple):
 
 
 class _Past(NamedTuple):
-    """The last step: its length or zero, and its displacement and speed at each vertex."""
+    """The last step: its length, or zero if BDF2 cannot use it; and its displacement and speed."""
 
     dt: float
     distance: Array
@@ -129,7 +129,9 @@ class NormalDisplacement:
             distance = predicted + projection.smoothed(loads, _SAFETY * stiffness / inertia)
 
         # Both are about twice the error that a method of first order would make.
-        change = (distance - predicted) * (past.dt > 0)
+        change = distance - predicted
+        if not past.dt:
+            change = START_GROWTH * dt * (speed - past.speed)
         squares = projection.loads(change) * change + projection.weights * (dt * surprise) ** 2
         error = np.sqrt(max(projection.total(squares), 0.0) / projection.area) / (2 * self.radius)
         return Displacement(distance, speed, error, stretch)

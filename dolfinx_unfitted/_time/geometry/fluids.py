@@ -144,7 +144,7 @@ class TwoFluids(Flowing):
         interval = interval._replace(start=start, end=end)
         interval = self._displaced(state, interval, feedback, self._speed(state), translation)
         radius = self._displacement_at(state).radius
-        drift_error = dt * float(np.linalg.norm(change_of_drift)) / (2 * radius)
+        drift_error = dt**2 * _acceleration(state.memory) / (2 * radius)
         oscillation_error = _OSCILLATION_ERROR * dt**2 * self._frequency_squared(radius)
         data_error = dt * self._surprise(interval, feedback, radius) / (2 * radius)
         errors = interval.error, drift_error, oscillation_error, data_error
@@ -273,6 +273,14 @@ class TwoFluids(Flowing):
         self._largest_tension = saved.header["largest_tension"]
         by_level = velocities.transpose(1, 2, 0, 3), pressures.transpose(1, 2, 0)
         return tuple(map(FlowLevel, times, *by_level, np.array(saved.header["drifts"])))
+
+
+def _acceleration(levels: tuple[FlowLevel, ...]) -> float:
+    """That of the surface as a whole, in the last step."""
+    if len(levels) < 2:
+        return 0.0
+    now, before = levels[:2]
+    return float(np.linalg.norm(now.drift - before.drift)) / (now.t - before.t)
 
 
 def _usable(levels: list[FlowLevel], t: float) -> tuple[FlowLevel, ...]:

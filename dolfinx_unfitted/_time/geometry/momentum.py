@@ -133,7 +133,9 @@ class Momentum:
         """
         fluids, forms = self._fluids, self._forms
         known = [self._nodes_of(side) for side in _SIDES]
-        inertia = self._set_past(t, earlier, known, forces.largest) if any(fluids.densities) else 0.0
+        inertia = (
+            self._set_past(t, earlier, known, forces.largest) if any(fluids.densities) else 0.0
+        )
         forms.set_fluids(fluids.viscosities, fluids.densities, fluids.gravity, inertia)
         forms.set_responses(last_step, forces.largest, forces.elasticity)
         forms.set_surface(forces.tension, forces.curvature)

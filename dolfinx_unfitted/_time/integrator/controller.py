@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._support.types import Array
-from ..bdf import extrapolation
+from ..bdf import START_GROWTH, extrapolation
 from .stepper import Evolution, Step
 
 #: The errors of many steps add up, so one step may err by only this part of the tolerance.
@@ -19,9 +19,6 @@ MIN_SHRINK = 0.1
 
 #: The most, by the order. Steps that keep growing faster make BDF unstable.
 MAX_GROWTH = {2: 2.0, 3: 1.5, 4: 1.25, 5: 1.12}
-
-#: The most after a step of the one-step method, which the next may then be too.
-START_GROWTH = 8.0
 
 #: How far the material should go in one step, in cells. Twice as far is accepted.
 TRAVEL = 0.5
