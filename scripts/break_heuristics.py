@@ -563,7 +563,7 @@ BREAKAGES = [
     Breakage(
         "geometry/displacement.py",
         "_SAFETY = 1.5",
-        "_SAFETY = 1.0",
+        "_SAFETY = 0.5",
         "test_stabilisation.py::test_the_tension_keeps_a_circle_steady_in_long_steps",
     ),
     Breakage(

@@ -2,11 +2,12 @@
 
 import numpy as np
 import pytest
+import ufl
 from test_flows import OFF, flowing, miss, volume
 from test_step_control import spy
 from time_cases import Ball, ellipsoid, error, march, start_of, travelling_disc
 
-from dolfinx_unfitted import Field, Grid, LevelSet, Motion, TimeProblem
+from dolfinx_unfitted import Field, Grid, LevelSet, Motion, TimeProblem, integrate
 from dolfinx_unfitted._time.geometry import prescribed
 from dolfinx_unfitted._time.roughness import Roughness
 from dolfinx_unfitted._time.system import krylov
@@ -215,7 +216,20 @@ def test_a_band_mesh_serves_many_short_steps(monkeypatch):
 def test_the_tension_keeps_a_circle_steady_in_long_steps():
     problem = flowing(2, 32, ellipsoid, tension=1.0, keep_volume=True)
     radius = np.sqrt(volume(problem) / np.pi)
-    assert miss(march(problem, 30, 60), ball(radius)) < 1.5e-3
+    march(problem, 3, 30)
+    for _ in range(6):
+        assert miss(march(problem, 10, 10), ball(radius)) < 1e-3
+
+
+def test_an_ellipse_becomes_a_circle_in_steps_as_long_as_its_relaxation():
+    """Those shift its centre by a few percent of a cell, since a translation costs no energy."""
+    problem = flowing(2, 32, ellipsoid, tension=1.0, keep_volume=True)
+    radius = np.sqrt(volume(problem) / np.pi)
+    gamma = march(problem, 30, 60).gamma
+    ds, x = gamma.surface(), ufl.SpatialCoordinate(gamma.mesh)
+    centre = [integrate(part * ds) / integrate(1 * ds) for part in x]
+    assert miss(problem, ball(radius, (*centre, 0))) < 1e-3
+    assert np.hypot(*centre) < 0.05 * gamma.h
 
 
 def test_a_speed_that_jumps_between_cells_is_extended_smoothly():
