@@ -17,24 +17,26 @@ Place: TypeAlias = str | ufl.Measure | Callable[..., ufl.Measure]
 
 
 class Regions:
-    """The compartments on the geometry of one time."""
+    """The compartments on the geometry of one time. Making them is collective."""
 
     def __init__(self, places: Mapping[str, Place], gamma: LevelSet | Tissue) -> None:
         self._places = places
         self._gamma = gamma
-        self._regions: dict[str, Region] = {}
+        # All now, in one order: they are asked for in that of sets, which differs between ranks.
+        self._regions = {compartment: self._placed(compartment) for compartment in places}
+
+    def _placed(self, compartment: str) -> Region:
+        place = self._places[compartment]
+        if isinstance(place, str):
+            place = getattr(self._gamma, place)()
+        elif not isinstance(place, ufl.Measure):
+            place = place(self._gamma)
+        if not isinstance(place, ufl.Measure) or region_of(place) is None:
+            raise TypeError(f"the place of {compartment!r} is no region of the geometry")
+        return require_region(place)
 
     def of(self, compartment: str) -> Region:
         """That of one compartment."""
-        if compartment not in self._regions:
-            place = self._places[compartment]
-            if isinstance(place, str):
-                place = getattr(self._gamma, place)()
-            elif not isinstance(place, ufl.Measure):
-                place = place(self._gamma)
-            if not isinstance(place, ufl.Measure) or region_of(place) is None:
-                raise TypeError(f"the place of {compartment!r} is no region of the geometry")
-            self._regions[compartment] = require_region(place)
         return self._regions[compartment]
 
     def is_membrane(self, compartment: str) -> bool:
