@@ -10,6 +10,7 @@ from scipy.integrate import solve_ivp
 
 import dolfinx_unfitted as unfitted
 from dolfinx_unfitted import integrate
+from dolfinx_unfitted._networks.places import Regions
 from helpers import ball, comm, grid, on_band, rates, sphere
 
 #: A receptor binds a ligand, and then releases a messenger that enters the nucleus.
@@ -76,6 +77,16 @@ def test_fast_diffusion_at_the_files_sizes_gives_its_odes(kind):
     assert list(map(problem.mean, NAMES)) == pytest.approx(cell_odes(**sizes, until=0.5), rel=3e-3)
     total = sum(map(problem.amount, ["L", "M", "N", "LR"]))
     assert total == pytest.approx(1000 * sizes["cyt"], rel=1e-9)
+
+
+def test_compartments_are_placed_in_the_order_in_which_they_are_given():
+    """Placing is collective, and the order of a set of names differs between processes."""
+    gamma = on_band(sphere, 2, 8, inside=True)
+    calls = []
+    places = {name: lambda g, name=name: calls.append(name) or g.inside() for name in "cab"}
+    regions = Regions(places, gamma)
+    assert not any(map(regions.is_membrane, "abc"))
+    assert calls == ["c", "a", "b"]
 
 
 def test_only_the_ratios_of_the_files_sizes_matter_and_the_unit_of_length():
