@@ -702,7 +702,7 @@ BREAKAGES = [
         "../_geometry/offsets.py",
         "_OVERSHOOT = 0.05",
         "_OVERSHOOT = np.inf",
-        "test_two_phase.py::test_drops_merge_with_a_warning_and_keep_their_surfactant",
+        "test_flows.py::test_the_volume_is_kept_across_a_gap_of_one_cell",
     ),
     Breakage(
         "../_geometry/redistancing.py",

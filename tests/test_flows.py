@@ -144,6 +144,19 @@ def test_the_volume_is_kept_as_a_drop_vanishes_within_a_step():
     assert miss(problem, ball((first / np.pi) ** 0.5, (-0.8, 0, 0))) < 0.02
 
 
+@pytest.mark.parametrize("gap", [0.126, 0.13])
+def test_the_volume_is_kept_across_a_gap_of_one_cell(gap):
+    """The level set is flat between two columns of vertices, so the least lift fills the gap."""
+
+    def slabs(x):
+        across = abs(abs(x[0] - 0.0625 - 0.002 * x[1]) - gap / 2 - 0.5) - 0.5
+        return np.maximum(across, abs(x[1]) - 1.3)
+
+    problem = flowing(2, 32, slabs, tension=1.0, keep_volume=True)
+    first = volume(problem)
+    assert volume(march(problem, 0.01, 10)) == pytest.approx(first, rel=1e-8)
+
+
 def test_a_steady_shape_stays_in_very_long_steps():
     problem = flowing(2, 32, ellipsoid, speed=3.0, tension=1.0, keep_volume=True)
     radius = (volume(problem) / np.pi) ** 0.5
