@@ -728,6 +728,48 @@ BREAKAGES = [
         "_SECOND_ORDER = 0.0",
         "test_bending.py::test_run_still_follows_an_explicit_speed_of_second_order",
     ),
+    Breakage(
+        "geometry/flow.py",
+        "redistanced(table, state.gamma) if",
+        "table if",
+        "test_bending.py::test_surface_diffusion_flattens_a_ripple_at_its_rate",
+    ),
+    Breakage(
+        "geometry/flow.py",
+        "phi.share = 1.0",
+        "phi.share = 0.2",
+        "test_bending.py::test_a_torus_tends_to_cliffords",
+    ),
+    Breakage(
+        "../_methods/two_phase.py",
+        "net / integrate(1 * ds)",
+        "0 * net",
+        "test_two_phase.py::test_a_drop_migrates_toward_low_tension_at_second_order",
+    ),
+    Breakage(
+        "geometry/fluids.py",
+        ".usable_for(t - levels[0].t)",
+        "",
+        "test_two_phase.py::test_short_steps_do_not_disturb_the_inertia",
+    ),
+    Breakage(
+        "geometry/fluids.py",
+        "oscillation_error, data_error",
+        "oscillation_error",
+        "test_two_phase.py::test_run_finds_a_switch_that_python_makes",
+    ),
+    Breakage(
+        "geometry/momentum.py",
+        "max(viscous, falling, capillary)",
+        "viscous",
+        "test_two_phase.py::test_fluids_with_hardly_any_viscosity_start_from_rest",
+    ),
+    Breakage(
+        "geometry/instability.py",
+        "_RUINED = 0.3",
+        "_RUINED = np.inf",
+        "test_bending.py::test_steps_too_long_for_a_speed_of_second_order_stop_it",
+    ),
 ]
 
 

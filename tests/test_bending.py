@@ -194,6 +194,12 @@ def test_run_still_follows_an_explicit_speed_of_second_order():
     assert ripple(problem) / before == pytest.approx(np.exp(-3 * 0.7), rel=0.15)
 
 
+@pytest.mark.filterwarnings("ignore:.*too thin for the grid")
+def test_steps_too_long_for_a_speed_of_second_order_stop_it():
+    with pytest.raises(ValueError, match=r"speed is unstable.*tension="):
+        march(explicit(64, 2), 0.3, 20)
+
+
 @pytest.mark.ranks
 def test_two_vesicles_are_warned_of():
     pair = unfitted.union(ball(0.8, (-0.9, 0, 0)), ball(0.5, (1, 0, 0)))

@@ -9,12 +9,12 @@ from functools import partial
 
 import numpy as np
 
-from ..._forms.level_set import cut_of, functions_of
+from ..._forms.level_set import cut_of
 from ..._meshes.table import VertexTable
 from ..._motion.flow import Law
 from ..._motion.motion import StepInterval
 from ..._support.types import Array
-from .base import Coverage, Feedback, GeometryState
+from .base import Coverage, Feedback
 from .displacement import Displacement, NormalDisplacement
 from .flow import Flowing
 
@@ -55,19 +55,13 @@ class ActiveDisplacement(NormalDisplacement):
         projection = self.projection
         t = interval.start.t
         h = projection.gamma.h
-        dim = projection.gamma.mesh.geometry.dim
         ripples = _RIPPLE / h * _noise(cut_of(projection.gamma).points() / h)
         balanced = partial(feedback.relaxed_arguments, _INSTANT * interval.dt)
 
         # The speed has the smooth normal, so the surface has its Weingarten map from here on.
         before = self.values_of("speed", t, feedback)
-        maps = functions_of(projection.shown)[-1].x.array.reshape(-1, dim, dim)
-        kept = maps.copy()
-        try:
-            maps += ripples[:, None, None] / dim * np.eye(dim)
+        with projection.bent_by(ripples):
             after = self.values_of("speed", t, feedback._replace(arguments=balanced))
-        finally:
-            maps[:] = kept
         return self._largest_ratio(before - after, ripples)
 
     def _largest_ratio(self, effect: Array, cause: Array) -> float:
@@ -89,10 +83,3 @@ class Active(Flowing):
     def __init__(self, law: Law, coverage: Coverage) -> None:
         super().__init__(law, coverage)
         self.feels_forces |= law.material is not None or callable(law.tension)
-
-    def _displacement_at(self, state: GeometryState) -> NormalDisplacement:
-        known = super()._displacement_at(state)
-        if not isinstance(known, self._displacement_type):
-            known = self._displacement_type(self._law, known.projection)
-            self._displacement = known
-        return known

@@ -214,16 +214,10 @@ class NormalDisplacement:
             given = projection.given("speed", self._law.speed, t, arguments)
             return projection.loads_of("speed", given)
 
-        dim = projection.gamma.mesh.geometry.dim
-        maps = fitted[-1].x.array.reshape(-1, dim, dim)
-        kept = maps.copy()
         bend = 1e-4 / projection.gamma.h
         before = loads()
-        try:
-            maps += bend / dim * np.eye(dim)
+        with projection.bent_by(bend):
             after = loads()
-        finally:
-            maps[:] = kept
         return projection.largest_response(before, after) / bend
 
     def _velocities(self, interval: StepInterval, fraction: float) -> Array:

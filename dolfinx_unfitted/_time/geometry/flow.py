@@ -49,6 +49,8 @@ _MOST_STRETCHES = 3
 class Flowing(Prescribed):
     """A :class:`GeometricFlow`. Each step first finds the motion, and then follows it as given."""
 
+    _displacement_type = NormalDisplacement
+
     def __init__(self, law: Law, coverage: Coverage) -> None:
         super().__init__(law.motion, coverage)
         assert isinstance(law.motion.background, Grid)
@@ -165,7 +167,7 @@ class Flowing(Prescribed):
     def _displacement_at(self, state: GeometryState) -> NormalDisplacement:
         known = self._displacement
         if known is None or known.projection.gamma.mesh is not state.gamma.mesh:
-            known = NormalDisplacement(self._law, SurfaceProjection(state.gamma))
+            known = self._displacement_type(self._law, SurfaceProjection(state.gamma))
             self._displacement = known
         known.projection.move_to(state.gamma)
         return known
@@ -298,7 +300,9 @@ def _neck_complaint(table: VertexTable) -> str:
     index = lattice.index(keys)
     keys = keys[((index > 0) & (index < lattice.n[:, None])).all(axis=0)]
     shape = shape_at(table, keys)
-    widths = np.where(shape.slopes < RIDGE, 2 * (abs(shape.heights) / cell + shape.slopes), np.inf)
+    # A vertex is off the ridge by as many cells as its differences have slope.
+    half_widths = abs(shape.heights) / cell + shape.slopes
+    widths = np.where(shape.slopes < RIDGE, 2 * half_widths, np.inf)
     own = (widths.min(), keys[widths.argmin()]) if len(keys) else (np.inf, 0)
     width, key = min(table.comm.allgather(own))
     if width >= _NECK:

@@ -28,10 +28,7 @@ _GROWN = 2.0
 
 def _ripples(projection: SurfaceProjection, values: Array) -> Array:
     """The part of a function on the surface that varies within a few cells."""
-    spread = (_WIDTH * projection.gamma.h) ** 2
-    for _ in range(2):
-        values = values - projection.smoothed(projection.loads(values), spread)
-    return values
+    return projection.rough_part(projection.rough_part(values, _WIDTH), _WIDTH)
 
 
 class _FilteredDisplacement(ActiveDisplacement):

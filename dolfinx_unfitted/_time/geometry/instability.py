@@ -47,9 +47,6 @@ class Ripples:
     def _size(self, values: Array) -> float:
         return float(np.sqrt(abs(self._product(values, values))))
 
-    def _rough_part(self, values: Array) -> Array:
-        return values - self._projection.smoothed(self._projection.loads(values), self._h**2)
-
     def _multiple_of(self, cause: Array) -> float:
         """The speed as a multiple of a function, or zero if the two are not alike."""
         along, size = self._product(self._speed, cause), self._size(cause)
@@ -62,7 +59,7 @@ class Ripples:
         """
         if self._multiple_of(-self._last_speed) <= 1:
             return 0.0
-        ripples = self._rough_part(curvature)
+        ripples = self._projection.rough_part(curvature, 1.0)
         response = self._multiple_of(-ripples)
         last_step = self._size(self._last_distance) / self._size(self._last_speed)
         if response * last_step <= _OVERSHOOT * self._h**2:
@@ -72,6 +69,7 @@ class Ripples:
     def have_exploded(self, dt: float) -> bool:
         """Whether a long step has left only ripples, which would move by cells in the next."""
         size = self._size(self._speed)
-        if not 0 < _EXPLOSION * self._size(self._last_speed) < size or size * dt < self._h:
+        has_soared = 0 < _EXPLOSION * self._size(self._last_speed) < size
+        if not has_soared or size * dt < self._h:
             return False
-        return self._size(self._rough_part(self._speed)) > _ALIKE * size
+        return self._size(self._projection.rough_part(self._speed, 1.0)) > _ALIKE * size

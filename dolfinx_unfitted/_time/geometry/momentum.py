@@ -133,9 +133,9 @@ class Momentum:
         """
         fluids, forms = self._fluids, self._forms
         known = [self._nodes_of(side) for side in _SIDES]
-        inertia = (
-            self._set_past(t, earlier, known, forces.largest) if any(fluids.densities) else 0.0
-        )
+        inertia = 0.0
+        if any(fluids.densities):
+            inertia = self._set_past(t, earlier, known, forces.largest)
         forms.set_fluids(fluids.viscosities, fluids.densities, fluids.gravity, inertia)
         forms.set_responses(last_step, forces.largest, forces.elasticity)
         forms.set_surface(forces.tension, forces.curvature)
@@ -218,7 +218,8 @@ class Momentum:
         affine = cut.by_node(affine) / np.maximum(counts, 1)[:, None]
         extension = Extension(self._everywhere, counts > 0, ~known, _LAYERS)
         spread = extension.spread(affine).reshape(len(known), dim + 1, dim)
-        continued = spread[:, 0] + np.einsum("ni,nij->nj", self.x - centre, spread[:, 1:])
+        rises = np.einsum("ni,nij->nj", self.x - centre, spread[:, 1:])
+        continued = spread[:, 0] + rises
         beyond = np.where(extension.reached[:, None], continued, other)
         return np.where(known[:, None], velocity, beyond)
 

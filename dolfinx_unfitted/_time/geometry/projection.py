@@ -1,6 +1,8 @@
 """The data of a law of motion, as P1 functions on the surface."""
 
+import contextlib
 import numbers
+from collections.abc import Iterator
 
 from mpi4py import MPI
 
@@ -11,7 +13,7 @@ from ufl import dot, grad
 from ufl.core.expr import Expr
 
 from ..._forms.compiled import refreshed, unsampled_form
-from ..._forms.level_set import LevelSet, copy_of, cut_of, move_to
+from ..._forms.level_set import LevelSet, copy_of, cut_of, functions_of, move_to
 from ..._forms.outline import UFL_HINT, Outline, Template
 from ..._meshes.connected import Graph
 from ..._meshes.neighbours import Neighbours
@@ -174,6 +176,22 @@ class SurfaceProjection:
         matrix = Multiple(1.0, self._smoother.update(self._nodes))
         is_mass = spread <= 10 * self.gamma.h**2
         return solve_for([matrix], loads[:, None], 1e-9, is_mass)[:, 0]
+
+    def rough_part(self, values: Array, width: float) -> Array:
+        """What a function loses if it is smoothed over this many cells."""
+        return values - self.smoothed(self.loads(values), (width * self.gamma.h) ** 2)
+
+    @contextlib.contextmanager
+    def bent_by(self, curvature: Array | float) -> Iterator[None]:
+        """For a while, add to the curvature of the surface that is shown, which must have one."""
+        dim = self.gamma.mesh.geometry.dim
+        maps = functions_of(self.shown)[-1].x.array.reshape(-1, dim, dim)
+        kept = maps.copy()
+        try:
+            maps += np.reshape(curvature, (-1, 1, 1)) / dim * np.eye(dim)
+            yield
+        finally:
+            maps[:] = kept
 
     def largest_response(self, before: Array, after: Array) -> float:
         """The most that a function falls, from its loads before and after a change."""
