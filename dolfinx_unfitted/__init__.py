@@ -7,6 +7,7 @@ _require_supported_libraries()
 from ._forms.adapting import adapt
 from ._forms.compiled import form, integrate
 from ._forms.evaluator import evaluator
+from ._forms.indices import cell_indices
 from ._forms.level_set import LevelSet
 from ._geometry.combining import difference, intersection, union
 from ._geometry.intensities import read_field
@@ -31,6 +32,8 @@ from ._methods.calculus import (
     tangential_grad,
 )
 from ._methods.elliptic import solve_elliptic
+from ._methods.nitsche import nitsche
+from ._methods.shape_derivatives import shape_derivative
 from ._methods.stokes import solve_stokes
 from ._methods.vectors import surface_strain, tangential_part, tangential_penalty
 from ._motion.flow import GeometricFlow
@@ -63,6 +66,7 @@ __all__ = [
     "Trace",
     "TwoPhaseFlow",
     "adapt",
+    "cell_indices",
     "conormal",
     "create_band_mesh",
     "curve_mesh",
@@ -73,6 +77,7 @@ __all__ = [
     "integrate",
     "intersection",
     "load_checkpoint",
+    "nitsche",
     "normal_penalty",
     "plot",
     "read_field",
@@ -82,6 +87,7 @@ __all__ = [
     "redistance",
     "refine_toward",
     "save_checkpoint",
+    "shape_derivative",
     "solve_eigenproblem",
     "solve_elliptic",
     "solve_stokes",

@@ -693,7 +693,7 @@ BREAKAGES = [
         "test_tissues.py::test_an_oblique_wall_has_its_size",
     ),
     Breakage(
-        "../_geometry/offsets.py",
+        "../_forms/seeds.py",
         "_KINK = 0.1",
         "_KINK = 0.0",
         "test_flows.py::test_a_small_ripple_decays_at_its_rate",

@@ -15,7 +15,7 @@ from dolfinx import fem
 
 import dolfinx_unfitted as unfitted
 from dolfinx_unfitted import LevelSet, conormal, integrate
-from helpers import MESHES, ball, box, on_band, plane, rates, sphere
+from helpers import MESHES, ball, box, comm, on_band, plane, rates, sphere
 
 ranks = pytest.mark.ranks
 AXIS = np.array([1, 2, 2]) / 3
@@ -275,3 +275,90 @@ def test_degrees_and_tags_carry_over():
     for region in (a.inside() & b.inside() & dx(3), (dx & a.inside() & b.inside())(3)):
         assert size(region) == pytest.approx(0.3)
     assert size(a.inside() | ufl.dx) == pytest.approx(1)
+
+
+def random_volume(random, level_sets, depth):
+    """A nested expression of sides and bands, and the same as a test of the level sets' values."""
+    if depth == 0:
+        k, kind = random.integers(len(level_sets)), random.integers(3)
+        gamma = level_sets[k]
+        measure = (gamma.inside(), gamma.outside(), gamma.band(0.4))[kind]
+        return measure, lambda v: (v[k] < 0, v[k] > 0, abs(v[k]) < 0.4)[kind]
+    (one, first), (two, second) = (random_volume(random, level_sets, depth - 1) for _ in "12")
+    join = operator.and_ if random.random() < 0.5 else operator.or_
+    if random.random() < 0.4:
+        return ~join(one, two), lambda v: ~join(first(v), second(v))
+    return join(one, two), lambda v: join(first(v), second(v))
+
+
+def test_nested_regions_and_complements_against_the_faces_of_an_arrangement():
+    """Between two crossings along x, the length of each section of a region is linear."""
+    random, mesh = np.random.default_rng(5), box(2, 3)
+    for _ in range(12):
+        slopes, offsets = random.normal(size=4), random.normal(size=4)
+        level_sets = [LevelSet(mesh, plane((-a, 1), b)) for a, b in zip(slopes, offsets)]
+        measure, holds = random_volume(random, level_sets, 3)
+
+        a = np.append(np.repeat(slopes, 3), [0, 0])
+        b = np.append(np.add.outer(offsets, [-0.4, 0, 0.4]), [-2, 2])
+        with np.errstate(all="ignore"):
+            crossings = -np.subtract.outer(b, b) / np.subtract.outer(a, a)
+        breaks = np.unique(np.append(crossings[abs(crossings) < 2], [-2, 2]))
+        x = (breaks[1:] + breaks[:-1]) / 2
+        heights = np.sort(np.clip(np.outer(a, x) + b[:, None], -2, 2), axis=0)
+        y = (heights[1:] + heights[:-1]) / 2
+        is_within = holds([y - slope * x - offset for slope, offset in zip(slopes, offsets)])
+        area = (np.diff(heights, axis=0) * is_within).sum(axis=0) @ np.diff(breaks)
+        assert size(measure) == pytest.approx(area, abs=1e-11)
+        assert size(~measure) == pytest.approx(16 - area, abs=1e-11)
+
+
+@ranks
+@pytest.mark.parametrize("dim", [2, 3])
+def test_an_intersection_of_many_unions(dim):
+    """Multiplied out, it would have 2**40 terms."""
+    count = 40
+    create = dolfinx.mesh.create_box if dim == 3 else dolfinx.mesh.create_rectangle
+    mesh = create(comm, [[-2] * dim, [2] * dim], [60, 1, 1][:dim])
+    walls = np.linspace(-1.9, 1.9, 2 * count)
+    planes = [LevelSet(mesh, plane((1, 0), wall)) for wall in walls]
+    pairs = list(zip(planes[::2], planes[1::2]))
+    gaps = all_of([left.inside() | right.outside() for left, right in pairs])
+    slabs = count * (walls[1] - walls[0])
+    assert size(gaps) == pytest.approx((4 - slabs) * 4 ** (dim - 1))
+    assert size(~gaps) == pytest.approx(slabs * 4 ** (dim - 1))
+
+    floor = LevelSet(mesh, plane((0, 1), 0.1)).surface()
+    on_floor = all_of([floor & left.inside() | floor & right.outside() for left, right in pairs])
+    assert size(on_floor) == pytest.approx((4 - slabs) * 4 ** (dim - 2))
+
+
+def test_complements_that_mean_nothing_or_that_the_mesh_lacks():
+    gamma = on_band(sphere, 2, 16, inside=True)
+    for measure in gamma.surface(), gamma.cells(), gamma.inside()(1):
+        with pytest.raises(ValueError, match=r"~ (takes|does not take)"):
+            size(~measure)
+    with pytest.raises(ValueError, match="does not hold all of the outside"):
+        size(~gamma.inside())
+    left, low = (LevelSet(gamma.mesh, plane(normal, 0.01)) for normal in [(1, 0), (0, 1)])
+    corner = left.inside() | low.inside()
+    assert size(gamma.inside() & ~corner) == pytest.approx(np.pi / 4, rel=0.05)
+    with pytest.raises(ValueError, match="does not hold all"):
+        size(corner & (left.outside() | low.outside()))
+
+
+@ranks
+def test_the_cells_of_a_region_make_a_submesh():
+    mesh = box(2, 12)
+    outer, inner = LevelSet(mesh, ball(1.7)), LevelSet(mesh, ball(0.9))
+    ring = outer.inside() & ~inner.inside()
+    radii = np.linalg.norm(mesh.geometry.x[mesh.geometry.dofmaps[0]], axis=2)
+    expected = np.flatnonzero((radii.min(axis=1) < 1.7) & (radii.max(axis=1) > 0.9))
+    assert np.array_equal(unfitted.cell_indices(ring, ghosts=True), expected)
+    own = unfitted.cell_indices(ring)
+    assert np.array_equal(own, expected[expected < mesh.topology.index_map(2).size_local])
+    submesh = dolfinx.mesh.create_submesh(mesh, 2, own)[0]
+    assert size(ufl.dx(submesh)) == pytest.approx(size(outer.cells(ring)))
+
+    own[:] = 0
+    assert np.array_equal(unfitted.cell_indices(ring, ghosts=True), expected)

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -84,8 +85,16 @@ def fit_to_formula(
     return shape_of(gradients, np.einsum("nki,nkj->nij", tangents, across))
 
 
-def fit_to_values(points: Array, values: Array, x: Array, radii: Array) -> tuple[Array, Array]:
-    """:func:`shape_of` at points ``(d, n)``, from a cubic through the values within their radii.
+class Fit(NamedTuple):
+    """A fitted level set at some points: its values, and :func:`shape_of` it."""
+
+    levels: Array
+    normals: Array
+    maps: Array
+
+
+def fit_to_values(points: Array, values: Array, x: Array, radii: Array) -> Fit:
+    """At points ``(d, n)``, the cubic that fits the values within their radii best.
 
     Args:
         points: Where the level set is known, ``(m, d)``.
@@ -105,7 +114,8 @@ def fit_to_values(points: Array, values: Array, x: Array, radii: Array) -> tuple
         matrices = normal[..., :-1] + normal[:, :1, :1] * np.diag(ridge)
         coefficients[part] = np.linalg.solve(matrices, normal[..., -1:])[..., 0]
     slopes, bends = _derivatives(coefficients, dim)
-    return shape_of(slopes / radii[:, None], bends / radii[:, None, None] ** 2)
+    normals, maps = shape_of(slopes / radii[:, None], bends / radii[:, None, None] ** 2)
+    return Fit(coefficients[:, 0], normals, maps)
 
 
 @compiled("(f8[:, ::1], f8[::1], i8[::1], i8[:, ::1], i8)")

@@ -16,6 +16,7 @@ from .._support.types import Array
 from .pieces import cut_pieces
 from .shapes import Shape
 from .simplices import determinants, products
+from .terms import Term, holds, leaves, outer_leaves
 
 #: A value that cancels to this fraction of its terms is a level set meeting an earlier one's wall.
 _TIE = 1e-11
@@ -27,10 +28,6 @@ class Bound(NamedTuple):
     level_set: int
     low: float
     high: float
-
-
-#: The intersection of some bounds.
-Term = tuple[Bound, ...]
 
 
 class Pieces(NamedTuple):
@@ -45,38 +42,36 @@ class Pieces(NamedTuple):
     nodes: Array
 
 
-def may_meet(values: Sequence[Array], terms: Sequence[Term], count: int) -> Array:
+def may_meet(values: Sequence[Array], terms: Sequence[Term[Bound]], count: int) -> Array:
     """Which entities may have pieces, from each level set's values ``(vertices, count)``."""
-    found = np.zeros(count, bool)
-    for term in terms:
-        possible = np.ones(count, bool)
-        for index, low, high in term:
-            possible &= (values[index].min(axis=0) < high) & (values[index].max(axis=0) >= low)
-        found |= possible
-    return found
+
+    def is_possible(bound: Bound) -> Array:
+        own = values[bound.level_set]
+        return (own.min(axis=0) < bound.high) & (own.max(axis=0) >= bound.low)
+
+    return holds(terms, is_possible, count)
 
 
-def within(values: Sequence[Array], terms: Sequence[Term], count: int) -> Array:
+def within(values: Sequence[Array], terms: Sequence[Term[Bound]], count: int) -> Array:
     """Which entities lie wholly in one of the terms."""
-    found = np.zeros(count, bool)
-    for term in terms:
-        certain = np.ones(count, bool)
-        for index, low, high in term:
-            least, most = values[index].min(axis=0), values[index].max(axis=0)
-            certain &= (low <= least) & (least < high) & (most <= high)
-        found |= certain
-    return found
+
+    def is_certain(bound: Bound) -> Array:
+        least = values[bound.level_set].min(axis=0)
+        most = values[bound.level_set].max(axis=0)
+        return (bound.low <= least) & (least < bound.high) & (most <= bound.high)
+
+    return holds(terms, is_certain, count)
 
 
 def slice_entities(
-    shape: Shape, values: Sequence[Array], terms: Sequence[Term], entities: Array
+    shape: Shape, values: Sequence[Array], terms: Sequence[Term[Bound]], entities: Array
 ) -> Pieces:
     """The pieces of some entities that lie in the union of the terms, without overlap.
 
     Args:
         shape: Of the entities.
         values: Of each level set at the vertices of all entities, ``(vertices, n)``.
-        terms: Each has equally many zero sets.
+        terms: Each has equally many zero sets, and none within a union.
         entities: Those to slice.
     """
     finite = [np.clip(level_set[:, entities].T, -1e150, 1e150) for level_set in values]
@@ -84,7 +79,7 @@ def slice_entities(
     owners = np.repeat(np.arange(len(entities)), len(seeds))
     start = Pieces(owners, np.tile(seeds, (len(entities), 1, 1)))
     found: list[Pieces] = []
-    earlier: list[Term] = []
+    earlier: list[Term[Bound]] = []
     for _, group in itertools.groupby(sorted(terms, key=_zero_sets), _zero_sets):
         own = list(group)
         found.append(_slice(start, finite, own, earlier))
@@ -94,31 +89,40 @@ def slice_entities(
     return Pieces(entities[owners[order]], nodes[order])
 
 
-def _zero_sets(term: Term) -> list[int]:
-    return sorted(index for index, low, high in term if low == high)
+def _zero_sets(term: Term[Bound]) -> list[int]:
+    return sorted(index for index, low, high in outer_leaves(term) if low == high)
 
 
-def _slice(pieces: Pieces, values: list[Array], own: list[Term], earlier: list[Term]) -> Pieces:
+def _slice(
+    pieces: Pieces, values: list[Array], own: list[Term[Bound]], earlier: list[Term[Bound]]
+) -> Pieces:
     """The pieces in terms that have the same zero sets, but in none of the earlier terms."""
-    terms = own + earlier
-    # For each piece, the terms whose bounds it has met so far.
-    alive = np.ones((len(pieces.owners), len(terms)), bool)
+    bounds = list(dict.fromkeys(leaves(own + earlier)))
+    columns = {bound: column for column, bound in enumerate(bounds)}
+    # For each piece, the bounds that it has not broken so far.
+    alive = np.ones((len(pieces.owners), len(bounds)), bool)
+
+    def may_be_in(terms: list[Term[Bound]]) -> Array:
+        return holds(terms, lambda bound: alive[:, columns[bound]], len(alive))
+
     for index, at_vertices in enumerate(values):
         if index in _zero_sets(own[0]):
             parents, pieces = _zero_set(pieces, _at_nodes(pieces, at_vertices, 0.0))
             alive = alive[parents]
-        bounds = [[b for b in term if b.level_set == index and b.low < b.high] for term in terms]
-        levels = {level for bound in itertools.chain(*bounds) for level in bound[1:]}
+        mine = [bound for bound in bounds if bound.level_set == index and bound.low < bound.high]
+        levels = {level for bound in mine for level in bound[1:]}
         for level in sorted(levels - {-np.inf, np.inf}):
             parents, pieces, below = _split(pieces, _at_nodes(pieces, at_vertices, level))
-            is_floor = [any(bound.low == level for bound in mine) for mine in bounds]
-            is_ceiling = [any(bound.high == level for bound in mine) for mine in bounds]
-            alive = alive[parents] & ~np.where(below[:, None], is_floor, is_ceiling)
-            kept = alive[:, : len(own)].any(axis=1)
+            alive = alive[parents]
+            for bound in mine:
+                if level in (bound.low, bound.high):
+                    alive[:, columns[bound]] &= below if level == bound.high else ~below
+            kept = may_be_in(own)
             pieces, alive = Pieces(pieces.owners[kept], pieces.nodes[kept]), alive[kept]
 
     repeated = np.zeros(len(alive), bool)
-    for term, counted in zip(earlier, alive.T[len(own) :]):
+    for term in earlier:
+        counted = may_be_in([term])
         for index in _zero_sets(term):
             sizes = abs(values[index]).max(axis=1)[pieces.owners]
             counted &= abs(_at_nodes(pieces, values[index], 0.0)).max(axis=0) < _TIE * sizes

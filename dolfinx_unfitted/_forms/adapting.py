@@ -12,6 +12,7 @@ from .._meshes.band import Origin, origin_of, searchable
 from .._meshes.bisection import Simplices, ancestry
 from .._meshes.evaluation import evaluate
 from .._meshes.grading import Grading, Known
+from .._meshes.grid import require_walls
 from .._meshes.matching import hashes
 from .._meshes.refinement import ghost_mode_of, refined
 from .._support.inputs import real
@@ -52,6 +53,7 @@ def adapt(gamma: LevelSet, indicator: fem.Function, *, fraction: float = 0.5) ->
     shares = indicator.x.array[indicator.function_space.dofmap.list[: cut.owned, 0]]
     marked = _largest(cut.comm, shares, fraction)
     if origin := origin_of(mesh):
+        require_walls(origin.lattice.grid, "adapt", "use a finer Grid")
         if isinstance(cut.source, fem.Function):
             raise TypeError(
                 "on a band mesh, adapt needs phi as a callable, to find the finer cells"

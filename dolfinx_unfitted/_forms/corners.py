@@ -42,7 +42,7 @@ def corner_complaint(cut: Cut) -> str:
 def _lost_on_grid(cut: Cut, lattice: Lattice, is_zero: Array) -> Array:
     """Their centres ``(dim, n)``. A band mesh lacks these cells, but has some of their vertices."""
     index = np.rint(lattice.in_cubes(cut.points()[:, is_zero].T)).astype(np.int64)
-    on_boundary = ((index == 0) | (index == lattice.n)).any(axis=1)
+    on_boundary = lattice.on_walls(index).any(axis=(0, 2))
     cells = full_cells(lattice, cut.source, index[on_boundary].T)
     values = settle_on_grid(lattice, cut.source, cells.reshape(len(cells), -1))
     is_lost = (values.reshape(cells.shape[1:]) >= 0).all(axis=1)

@@ -1,20 +1,24 @@
 """The smooth normal and the Weingarten map of a level set, as functions. All are collective."""
 
+import contextlib
+from collections.abc import Iterator
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from dolfinx import fem
 
-from .._cutting.fits import fit_to_formula, fit_to_values
+from .._cutting.fits import Fit, fit_to_formula, fit_to_values
 from .._cutting.projection import linearise, project_by_newton
 from .._meshes import cells as meshcells
+from .._meshes.band import periods_of
 from .._meshes.connected import Graph
 from .._meshes.neighbours import Extension, Neighbours
+from .._meshes.periodic import send_with_images
 from .._meshes.source import source_of
 from .._support.guard import check_in
 from .._support.inputs import position, real
-from .._support.parallel import collective, hull, send_to_boxes
+from .._support.parallel import collective, hull
 from .._support.types import Array, PointFunction
 from .cut import Cut
 
@@ -78,7 +82,9 @@ def fill_curvature(cut: Cut, curvature: Curvature) -> None:
     sizes = near.by_node(cut.mesh.h(dim, cells))[mine] / counts[mine]
     if isinstance(cut.source, fem.Function):
         spacings = sizes / np.sqrt(dim)
-        normals, maps = _from_values(cut, x, np.maximum(_RADIUS * spacings, smoothing))
+        # Only the nodes of cut cells count: a mesh may have no more, and others may be clipped.
+        radii = np.maximum(_RADIUS * spacings, smoothing)
+        _, normals, maps = fit_on_cells(cut.source, cells, x, radii)
         sound = np.linalg.norm(maps, axis=(1, 2)) * spacings < _SHARPEST
         if isinstance(cut.given, WithDifferences):
             maps = _with_ripples(normals, maps, cut.given.curvatures(x), cut.given.share)
@@ -97,6 +103,19 @@ def fill_curvature(cut: Cut, curvature: Curvature) -> None:
     values = Extension(everywhere, known, ~known, _LAYERS).spread(values)
     for function, columns in zip(curvature, np.hsplit(values, [dim])):
         function.x.array[:] = columns.ravel()
+
+
+@contextlib.contextmanager
+def bent_by(weingarten: fem.Function, curvature: Array | float) -> Iterator[None]:
+    """For a while, add to the trace of a Weingarten map, to see how an expression responds."""
+    dim = weingarten.ufl_shape[0]
+    maps = weingarten.x.array.reshape(-1, dim, dim)
+    kept = maps.copy()
+    try:
+        maps += np.reshape(curvature, (-1, 1, 1)) / dim * np.eye(dim)
+        yield
+    finally:
+        maps[:] = kept
 
 
 def _with_ripples(normals: Array, maps: Array, differences: Array, share: float) -> Array:
@@ -126,14 +145,15 @@ def _from_formula(
     return normals, maps
 
 
-def _from_values(cut: Cut, x: Array, radii: Array) -> tuple[Array, Array]:
-    """Only the nodes of cut cells count: a mesh may have no more, and others may be clipped."""
-    V, cells = cut.source.function_space, cut.cells(0.0, 0.0)
+def fit_on_cells(phi: fem.Function, cells: Array, x: Array, radii: Array) -> Fit:
+    """The fits at points ``(dim, n)`` to a function's values in some of all ranks' own cells."""
+    V = phi.function_space
+    comm = V.mesh.comm
     used = Neighbours(Graph(V), V.dofmap.list[cells]).by_node(np.ones(len(cells)))
     mine = np.flatnonzero(used[: V.dofmap.index_map.size_local])
-    points, values = V.tabulate_dof_coordinates()[mine, : len(x)], cut.source.x.array[mine]
+    points, values = V.tabulate_dof_coordinates()[mine, : len(x)], phi.x.array[mine]
     wanted = hull(np.stack([x.T, x.T], axis=1), radii.max(initial=0.0))
     boxes = np.stack([points, points], axis=1)
-    points, values = send_to_boxes(cut.comm, wanted, boxes, points, values)
-    with collective(cut.comm):
+    points, values = send_with_images(comm, periods_of(V.mesh), wanted, boxes, points, values)
+    with collective(comm):
         return fit_to_values(points, values, x, radii)

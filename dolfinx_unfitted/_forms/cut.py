@@ -13,16 +13,20 @@ from dolfinx.mesh import Mesh
 
 from .._compiler.versions import require_float64
 from .._cutting.cases import meets
+from .._cutting.facing import unit_normals
 from .._cutting.simplices import edges, inverses
 from .._meshes import cells as meshcells
-from .._meshes.band import lattice_of
+from .._meshes.band import lattice_of, periods_of
 from .._meshes.formulas import as_callable
 from .._meshes.functions import as_function
+from .._meshes.grid import Lattice
+from .._meshes.periodic import Tears, find_tears, require_periodic_vector
+from .._meshes.source import source_of
 from .._meshes.zeros import may_be_zero, settle_on_grid, settle_on_mesh
 from .._support.guard import check_in
 from .._support.inputs import CHUNK, level_values, position, refuse_nan
 from .._support.parallel import anywhere, collective, reduce
-from .._support.types import Array, Data
+from .._support.types import Array, Data, PointFunction
 
 _SERIALS = itertools.count()
 
@@ -40,6 +44,7 @@ class Cut:
         memo: What has been found out about it since its last update.
         version: Counts the updates.
         h: The largest diameter of a cut cell.
+        periods: Those of the mesh.
     """
 
     _FAMILY = "Lagrange"
@@ -49,11 +54,13 @@ class Cut:
         check_in(mesh.comm)
         self.mesh, self.comm, self.shape = mesh, mesh.comm, meshcells.cell_shape(mesh)
         self.serial = next(_SERIALS)
+        self.periods = periods_of(mesh)
+        self._tears: Tears | None = None
         space = fem.functionspace(mesh, (self._FAMILY, 1))
         self.phi, self.values = fem.Function(space, name="phi"), fem.Function(space)
         self.dofs = space.dofmap.list
         self.owned = meshcells.owned_cells(mesh)
-        #: The geometry node of each P1 unknown.
+        #: A geometry node of each P1 unknown. One on a seam has several.
         self.nodes = np.empty(len(self.phi.x.array), np.int32)
         self.nodes[self.dofs] = meshcells.vertex_nodes(mesh)
         self.version, self.h = 0, 0.0
@@ -74,6 +81,7 @@ class Cut:
         """Move to where another level set on the same mesh is. Not collective."""
         self.values.x.array[:] = self.phi.x.array[:] = other.values.x.array
         self.source, self.given, self.h = other.source, other.given, other.h
+        self._tears = other._tears
         self.memo = dict(other.memo)
         self.version += 1
 
@@ -81,10 +89,22 @@ class Cut:
         """The vertices ``(gdim, n)``, in the order of the P1 unknowns."""
         return self.mesh.geometry.x.take(self.nodes, axis=0).T[: self.mesh.geometry.dim]
 
+    def places(self) -> Array:
+        """As :meth:`points`, but the same on all ranks: those on a seam are on the lower wall."""
+        return self.periods.wrapped(self.points())
+
+    def normals(self, cells: Array) -> Array:
+        """The unit normals ``(n, 3)`` of the level set in some flat cells. Not collective."""
+        corners = meshcells.vertex_nodes(self.mesh)[cells][:, self.shape.corner]
+        return unit_normals(self.mesh.geometry.x, self.at_nodes(), np.ascontiguousarray(corners))
+
     def at_nodes(self) -> Array:
         """The vertex values in the order of the geometry's nodes. Not collective."""
         values = np.zeros(len(self.mesh.geometry.x))
-        values[self.nodes] = self.values.x.array
+        if self.periods:
+            values[meshcells.vertex_nodes(self.mesh)] = self.values.x.array[self.dofs]
+        else:
+            values[self.nodes] = self.values.x.array
         return values
 
     def vertex_values(self, cells: Array | slice) -> Array:
@@ -107,13 +127,22 @@ class Cut:
 
     def _measure(self) -> None:
         cut = self.cells(0.0, 0.0)
-        if lattice := lattice_of(self.mesh):
+        if lattice := self._lattice():
             # Exactly the grid's, so that a band of width h is the one that the mesh was made for.
             h = lattice.grid.h if len(cut) else 0.0
         else:
             h = self.mesh.h(self.mesh.topology.dim, cut).max(initial=0.0)
         self.h = reduce(self.comm, h, MPI.MAX)
         self._fingerprint = meshcells.fingerprint(self.mesh)
+
+    def _lattice(self) -> Lattice | None:
+        lattice = lattice_of(self.mesh)
+        if self.periods and lattice is None:
+            raise ValueError(
+                "a periodic mesh cannot be moved or refined, which would tear its seam; make it "
+                "anew from another Grid"
+            )
+        return lattice
 
     def has_moved(self) -> bool:
         """Whether this rank's coordinates have changed since ``h`` was taken. Not collective."""
@@ -128,7 +157,8 @@ class Cut:
     def _read(self, phi: Data) -> None:
         self.source = as_callable(phi)
         self.given = phi
-        array, x = self.values.x.array, self.points()
+        self._tears = None
+        array, x = self.values.x.array, self.places()
         if self.source is None:
             self.source = as_function(self.mesh, phi)
             require_float64("phi", self.source.dtype)
@@ -141,11 +171,26 @@ class Cut:
             refuse_nan(array, x)
         self.values.x.scatter_forward()
         self._settle_zeros(x)
+        if self.periods and not isinstance(self.source, fem.Function):
+            self._continue_periodically(x)
         self.memo = {}
+
+    def _continue_periodically(self, x: Array) -> None:
+        """A formula need match on the walls only where a region's boundary comes near them."""
+        lattice = self._lattice()
+        assert lattice is not None
+        with collective(self.comm):
+            self._tears = find_tears(self.periods, self.source, x, lattice.spacing)
+        self.source = self.periods.continued(source_of(self.source))
+
+    def _refuse_tears(self, level: float) -> None:
+        assert self._tears is not None
+        cells = meets(self.vertex_values(slice(self.owned)) - level, 0.0, 0.0)
+        self._tears.refuse_at(level, np.isin(self._tears.places, self.dofs[: self.owned][cells]))
 
     def _settle_zeros(self, x: Array) -> None:
         phi = None if isinstance(self.source, fem.Function) else self.source
-        lattice = lattice_of(self.mesh)
+        lattice = self._lattice()
         if phi is None or lattice is None:
             settle_on_mesh(self.values, x, phi)
             return
@@ -166,6 +211,9 @@ class Cut:
         with collective(self.comm):
             if np.isinf(self.values.x.array).any():
                 self._refuse_infinite(cells, values[:, cells], low, high)
+            if self._tears is not None and len(self._tears.places):
+                for level in {low, high} - {-np.inf, np.inf}:
+                    self._refuse_tears(level)
         self.memo["cells", low, high] = cells
         return cells
 
@@ -191,6 +239,14 @@ class Cut:
                 f"phi is infinite at {position(where)}, a vertex of a cut cell; "
                 "clip phi to finite values, or refine the mesh"
             )
+
+    def require_periodic_velocity(self, velocity: PointFunction) -> None:
+        """Raise if a formula would tear the surface where that crosses a seam."""
+        if not self.periods:
+            return
+        x = self.places()[:, self.active(0.0, 0.0)]
+        with collective(self.comm):
+            require_periodic_vector(self.periods, "velocity", velocity, x)
 
     def require_current(self) -> None:
         """Raise if the user changed the interpolant in place, which cuts nothing anew."""

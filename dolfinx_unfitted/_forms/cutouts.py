@@ -10,12 +10,13 @@ from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from .._compiler.layout import Entity
 from .._cutting import slicing
+from .._cutting import terms as sets
 from .._cutting.shapes import Shape
 from .._cutting.slicing import Bound, Pieces
 from .._meshes import cells as meshcells
 from .._meshes.coverage import is_ragged
 from .._support.types import Array
-from .regions import Region, Term
+from .regions import Constraint, Region, Term
 
 
 class Cutout(NamedTuple):
@@ -52,7 +53,7 @@ def cutout(region: Region, tagged: Array | None = None) -> Cutout:
     if tagged is not None or region.around or not cuts:
         return _cut_out(region, tagged)
     # The key holds no level set, so that nothing that holds a mesh is in a reference cycle.
-    terms = tuple(tuple((c.cut.serial, *c[1:3]) for c in term) for term in region.terms)
+    terms = sets.mapped(region.terms, lambda c: (c.cut.serial, c.low, c.high))
     key = region.entity, terms, region.selection and (region.selection.chosen, region.is_wall)
     versions = [cut.version for cut in cuts]
     if key not in cuts[-1].memo or cuts[-1].memo[key][0] != versions:
@@ -86,7 +87,7 @@ def _walls(region: Region) -> Cutout:
     facing = region.selection.facing(meshcells.owned_cells(region.mesh))
     rows, nodes = [], []
     for column, cut in enumerate(partition.cuts):
-        terms = [term for term in region.terms if any(c.cut is cut and c.is_surface for c in term)]
+        terms = [term for term in region.terms if Constraint(cut, 0.0, 0.0) in term]
         if terms:
             part = dataclasses.replace(region, entity="cell", terms=tuple(terms))
             found = _sliced(part, np.flatnonzero(facing[:, column])[:, None])
@@ -125,12 +126,12 @@ def _sliced(region: Region, entities: Array) -> Cutout:
 
 def _numbered(
     region: Region, terms: Sequence[Term], cells: Array | slice, corners: Array | slice
-) -> tuple[list[Array], list[slicing.Term]]:
+) -> tuple[list[Array], sets.Terms[Bound]]:
     """The level sets' values at some vertices of cells, and terms that name them by number."""
     cuts = sorted({c.cut for c in region.constraints}, key=lambda cut: cut.serial)
     values = [cut.values.x.array[cut.dofs[cells, corners].T] for cut in cuts]
-    bounds = [tuple(Bound(cuts.index(c.cut), c.low, c.high) for c in term) for term in terms]
-    return values, bounds
+    numbers = {cut: number for number, cut in enumerate(cuts)}
+    return values, sets.mapped(terms, lambda c: Bound(numbers[c.cut], c.low, c.high))
 
 
 def _candidates(region: Region, tagged: Array | None) -> Array:
@@ -217,8 +218,8 @@ def penalty_facets(region: Region) -> Array:
     often nothing else holds the solution there.
     """
     mesh, cells = region.mesh, cells_of(region)
-    bulk = [term for term in region.terms if all(c.is_bulk for c in term)]
-    values, terms = _numbered(region, bulk if region.entity == "cell" else [], cells, slice(None))
+    bulk = sets.given(region.terms, lambda c: None if c.is_bulk else False)
+    values, terms = _numbered(region, bulk if region.entity == "cell" else (), cells, slice(None))
     return facets_among(mesh, cells, slicing.within(values, terms, len(cells)))[0]
 
 
@@ -232,6 +233,11 @@ def facets_among(mesh: Mesh, cells: Array, deep: Array) -> tuple[Array, Array]:
     beside, first = marks.take(sides.array), sides.offsets.take(facets)
     sums = beside.take(first) + beside.take(first + 1)
     return facets[sums >= 5], facets[sums == 2]
+
+
+def with_ghosts(mesh: Mesh, cells: Array) -> Array:
+    """Some of this rank's own cells, and its ghosts of those that the other ranks name."""
+    return np.flatnonzero(_over_ranks(mesh, cells, 1)).astype(np.int32)
 
 
 def _over_ranks(mesh: Mesh, cells: Array, values: Array | int) -> Array:

@@ -5,13 +5,16 @@ import warnings
 import numpy as np
 from dolfinx import fem
 
+from .._cutting.terms import AnyOf, outer_leaves
 from .._meshes import cells as meshcells
 from .._meshes.band import BandMesh, origin_of
 from .._meshes.coverage import coverage_complaint, has_all_cells, on_the_box
 from .._meshes.curving import note_followed, was_ever_followed
+from .._meshes.formulas import as_callable
 from .._meshes.search import checksum
 from .._meshes.source import source_of
 from .._support.parallel import anywhere, reduce
+from .._support.types import PointFunction
 from .cut import Cut
 from .cutouts import on_ragged_edge
 from .regions import Region, Term
@@ -60,10 +63,15 @@ def require_held(region: Region) -> None:
 def holds_between(cut: Cut, low: float, high: float) -> bool:
     """Whether a band mesh has all cells between two levels of a formula, and so all within."""
     bound = source_of(cut.given).lipschitz
-    held = has_all_cells(cut.mesh, cut.source, (low, high), len(cut.cells(low, high)), bound)
+    held = has_all_cells(cut.mesh, _formula(cut), (low, high), len(cut.cells(low, high)), bound)
     if held:
         note_held(cut, low, high)
     return held
+
+
+def _formula(cut: Cut) -> PointFunction:
+    """The level set as a search takes it, which itself looks at both walls of a seam."""
+    return as_callable(cut.given) if cut.periods else cut.source
 
 
 def note_held(cut: Cut, low: float, high: float) -> None:
@@ -93,8 +101,9 @@ def _complaint(region: Region) -> str:
 
 def _term_complaint(term: Term) -> str:
     complaints = []
-    for cut in dict.fromkeys(constraint.cut for constraint in term):
-        own = [constraint for constraint in term if constraint.cut is cut]
+    constraints = outer_leaves(term)
+    for cut in dict.fromkeys(constraint.cut for constraint in constraints):
+        own = [constraint for constraint in constraints if constraint.cut is cut]
         low, high = max(c.low for c in own), min(c.high for c in own)
         if any(constraint.is_surface for constraint in own):
             low = high = 0.0
@@ -105,6 +114,12 @@ def _term_complaint(term: Term) -> str:
         complaints.append(cut.memo["lacks", low, high])
         if not complaints[-1]:
             return ""
+    for union in term:
+        if isinstance(union, AnyOf):
+            of_terms = (_term_complaint((*constraints, *inner)) for inner in union.terms)
+            complaints.append(next(filter(None, of_terms), ""))
+            if not complaints[-1]:
+                return ""
     return complaints[0]
 
 
@@ -115,7 +130,7 @@ def _lacking(cut: Cut, low: float, high: float) -> str:
         return ""
     if same and origin.low <= low and high <= origin.high and _has_same_values(cut):
         return ""
-    phi = None if isinstance(cut.source, fem.Function) else cut.source
+    phi = None if isinstance(cut.source, fem.Function) else _formula(cut)
     cells = len(cut.cells(low, high))
     return coverage_complaint(cut.mesh, phi, cut.at_nodes(), low, high, cells, same)
 

@@ -16,9 +16,8 @@ from .regions import Region
 REGION, ALONG_NORMAL = "level_set_region", "level_set_along_normal"
 
 _MISSES_MOTION = (
-    "misses the motion of the cut. Write Hadamard's formula: for f * gamma.inside(), the motion "
-    "adds -f * dphi / |grad(phi)| * gamma.surface(). To hold the cut still, differentiate by a "
-    "copy of the function"
+    "misses the motion of the cut; use shape_derivative(J, gamma). To hold the cut still, "
+    "differentiate by a copy of the function"
 )
 
 

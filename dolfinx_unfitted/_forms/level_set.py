@@ -19,6 +19,7 @@ from .._meshes.source import source_of
 from .._support.inputs import CHUNK, pad, real
 from .._support.parallel import alone, anywhere, collective, hull
 from .._support.types import Array, Data
+from .advancing import advanced
 from .corners import corner_complaint
 from .curvature import Curvature, fill_curvature, new_curvature
 from .cut import Cut
@@ -27,6 +28,7 @@ from .fields import as_coefficient, projector, surroundings
 from .holding import ANOTHER_SURFACE, follows, is_origin, require_held
 from .local_bands import over_cell_size
 from .measures import around, cut_measure, require_region
+from .pieces import require_flat
 from .probing import probe
 from .regions import Region
 from .resolution import resolution_complaint
@@ -44,9 +46,10 @@ class LevelSet:
     measure, ``degree`` is the polynomial degree that the rule integrates exactly; by default it is
     exact for polynomial terms, and what the order of the elements needs for others.
 
-    The measures of any level sets on one mesh are intersected by ``&`` and united by ``|``.
-    With ``& ufl.ds`` and ``& ufl.dS`` they cut exterior and interior facets. On a graded band mesh,
-    a ``width`` is that at the largest cut cells, and narrows with the others.
+    The measures of any level sets on one mesh are intersected by ``&`` and united by ``|``, and
+    ``~`` is the complement of a volume. With ``& ufl.ds`` and ``& ufl.dS`` they cut exterior and
+    interior facets. On a graded band mesh, a ``width`` is that at the largest cut cells, and
+    narrows with the others.
 
     Args:
         mesh: Any mesh of triangles, tetrahedra, quadrilaterals or hexahedra.
@@ -153,6 +156,31 @@ class LevelSet:
 
         self._cut.update(phi, check)
         self._sides = {}
+
+    def advance(
+        self, dt: float, *, velocity: Data | None = None, speed: Data | None = None
+    ) -> None:
+        """Move the surface with ``velocity + speed n`` for a time, on its own mesh.
+
+        Afterwards ``phi`` is the signed distance near the surface, which may merge, split and cross
+        the mesh's boundary. A step may be of many cells. It is explicit: the speed is read on the
+        surface at its start, and is extended along the normals. If this raises, nothing has moved.
+
+        Args:
+            dt: The length of the step.
+            velocity: A vector, a callable of points or a UFL formula, whose paths are followed. A
+                ``Function``, or UFL with one, is read on the surface alone, as the speed is.
+            speed: Along the outward normal: a number, a callable of points, a ``Function`` or UFL.
+        """
+        dt = real("dt", float(dt) if isinstance(dt, fem.Constant) else dt, zero=True)
+        if velocity is None and speed is None:
+            raise TypeError("advance needs velocity= or speed=, or both")
+        self._cut.require_current()
+        require_flat(self.mesh, "advance")
+        require_surface(self)
+        self.update(
+            advanced(self._cut, dt, velocity, 0.0 if speed is None else speed, self._curvature)
+        )
 
     def _region(self, low: float, high: float, smeared: bool = False) -> Region:
         cut, origin = self._cut, origin_of(self.mesh)
@@ -393,6 +421,20 @@ def require_closed(gamma: LevelSet, user: str) -> None:
         raise ValueError(
             f"{user} needs a closed surface, but this one reaches the boundary of the mesh; "
             "enlarge the grid, or write the form with a condition on the rim"
+        )
+
+
+def require_off_seam(gamma: LevelSet, user: str) -> None:
+    """Raise if the cut cells reach a periodic wall. Collective."""
+    cut = cut_of(gamma)
+    if not cut.periods:
+        return
+    x = cut.points()[:, cut.active(0.0, 0.0)]
+    on_seam = [len(cut.periods.on_both_walls(x, axis)[0]) for axis in cut.periods.axes]
+    if anywhere(cut.comm, any(on_seam)):
+        raise NotImplementedError(
+            f"{user} does not take a surface that passes through a periodic wall; shift the box, "
+            "or write the forms yourself"
         )
 
 

@@ -1,4 +1,4 @@
-"""UFL measures on regions, which ``&`` and ``|`` combine."""
+"""UFL measures on regions, which ``&``, ``|`` and ``~`` combine."""
 
 import dataclasses
 from typing import Any
@@ -12,7 +12,7 @@ from .._support.inputs import integer
 from .cut import Cut
 from .integrals import ALONG_NORMAL, REGION, CutIntegral, region_of
 from .ordinary import tagged_entities
-from .regions import Region, Tagged, Term
+from .regions import Region, Tagged, Term, surfaces_in
 
 _DEGREE = "quadrature_degree"
 
@@ -60,6 +60,11 @@ class CutMeasure(ufl.Measure):
             raise ValueError("both sides of | must have the same subdomain; tag the union")
         region = require_region(self) | _as_region(other, require_region(self).mesh)
         return _combined(region, self, other, self)
+
+    def __invert__(self) -> "CutMeasure":
+        if self.subdomain_id() != "everywhere":
+            raise ValueError("~ does not take a subdomain; tag the complement, as in (~region)(1)")
+        return self.reconstruct(metadata={REGION: ~require_region(self)})
 
     __rand__, __ror__ = __and__, __or__
 
@@ -115,7 +120,7 @@ def by_surfaces(measure: ufl.Measure) -> dict[tuple[Cut, ...], ufl.Measure]:
     core = require_region(measure).core()
     groups: dict[tuple[Cut, ...], list[Term]] = {}
     for term in core.terms:
-        surfaces = tuple(c.cut for c in term if c.is_surface or c.smeared)
+        surfaces = tuple(c.cut for c in surfaces_in(term))
         groups.setdefault(surfaces, []).append(term)
     if len(groups) == 1:
         return dict.fromkeys(groups, measure)

@@ -83,9 +83,9 @@ def _cross_length(sides: Array) -> float:
     return np.sqrt(square)
 
 
-def require_flat(mesh: Mesh) -> None:
-    """Raise unless the cells are flat simplices that fill the space."""
-    meshcells.require_simplices(mesh, "Trace or redistance")
+def require_flat(mesh: Mesh, what: str = "Trace or redistance") -> None:
+    """Raise unless the cells are flat simplices that fill the space, which ``what`` needs."""
+    meshcells.require_simplices(mesh, what)
     if meshcells.geometry_degree(mesh) > 1 or mesh.geometry.dim != mesh.topology.dim:
         raise NotImplementedError(
             "curved and manifold meshes are not supported here; use a flat mesh"

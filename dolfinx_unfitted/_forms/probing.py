@@ -14,6 +14,7 @@ from ufl.core.expr import Expr
 
 from .._cutting.simplices import edges, products
 from .._cutting.tree import BoxTree, bounding_boxes
+from .._meshes.band import periods_of
 from .._meshes.cells import cell_shape
 from .._support.parallel import anywhere, collective, reduce
 from .._support.types import Array
@@ -49,7 +50,7 @@ def probe(measure: ufl.Measure, u: Expr, points: npt.ArrayLike) -> Array:
     cells, (owners, weights) = found.entities[:, 0], found.all_pieces()
     nodes = products(weights, cell_shape(mesh).vertices[found.corners[owners, 0]])
     corners = CellPoints(mesh, cells, owners, nodes).x.T.reshape(*nodes.shape[:2], dim)
-    distances, pieces, places = _nearest(np.ascontiguousarray(corners), x)
+    distances, pieces, places = _nearest_image(mesh, np.ascontiguousarray(corners), x)
     least = reduce(comm, distances, MPI.MIN)
     if np.isinf(least).any():
         raise ValueError("the region is empty, so there is nothing to probe; check its level sets")
@@ -98,11 +99,32 @@ def _as_columns(points: npt.ArrayLike, dim: int) -> Array:
     return given
 
 
+def _nearest_image(mesh: Mesh, simplices: Array, x: Array) -> tuple[Array, Array, Array]:
+    """:func:`_nearest`, for the image of each point that is nearest on a periodic mesh."""
+    periods = periods_of(mesh)
+    x = np.ascontiguousarray(periods.wrapped(x.T).T)
+    found = _nearest(simplices, x)
+    if not periods:
+        return found
+    box = np.array([periods.lower, periods.lower + periods.lengths])
+    bounds = reduce(mesh.comm, found[0], MPI.MIN)
+    for steps in itertools.product((-1, 0, 1), repeat=len(periods.axes)):
+        images = x.copy()
+        images[:, periods.axes] += steps * periods.lengths[list(periods.axes)]
+        gaps = np.linalg.norm(images - np.clip(images, *box), axis=1)
+        tried = np.flatnonzero((gaps <= bounds) & any(steps))
+        beyond = _nearest(simplices, images[tried])
+        is_nearer = beyond[0] < found[0][tried]
+        for old, new in zip(found, beyond):
+            old[tried[is_nearer]] = new[is_nearer]
+    return found
+
+
 def _nearest(simplices: Array, x: Array) -> tuple[Array, Array, Array]:
     """For each point: the distance, the nearest simplex, and the barycentric coordinates there."""
     distances, chosen = np.full(len(x), np.inf), np.zeros(len(x), np.int64)
     places = np.zeros((len(x), simplices.shape[1]))
-    if not len(simplices):
+    if not (len(simplices) and len(x)):
         return distances, chosen, places
     tree, bounds = BoxTree(bounding_boxes(simplices)), KDTree(simplices.mean(axis=1)).query(x)[0]
     for part in np.array_split(np.arange(len(x)), len(x) // _BATCH + 1):

@@ -1,7 +1,6 @@
 """What a cut measure is over, and how two such sets are intersected or united."""
 
 import dataclasses
-import itertools
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ from dolfinx.mesh import Mesh
 
 from .._compiler.internals import same_mesh
 from .._compiler.layout import Entity
+from .._cutting import terms as sets
 from .._support.types import Array
 from .cut import Cut
 from .partition import Selection, partition_of
@@ -38,12 +38,58 @@ class Constraint(NamedTuple):
 
     @property
     def is_bulk(self) -> bool:
-        """Whether it is a whole side of the surface."""
+        """Whether it is all that lies beyond one level."""
         return bool(np.isinf([self.low, self.high]).any())
 
+    @property
+    def is_side(self) -> bool:
+        """Whether it is the inside or the outside."""
+        return self.is_bulk and 0 in (self.low, self.high)
 
-#: The intersection of some constraints. With none it is everything.
-Term = tuple[Constraint, ...]
+    def opposite(self) -> "Terms":
+        """The complement of a volume."""
+        ranges = (-np.inf, self.low), (self.high, np.inf)
+        return tuple((Constraint(self.cut, low, high),) for low, high in ranges if low < high)
+
+
+#: The intersection of constraints, and of unions of volumes. With none it is everything.
+Term = sets.Term[Constraint]
+
+#: The union of some terms.
+Terms = sets.Terms[Constraint]
+
+
+def surfaces_in(term: Term) -> tuple[Constraint, ...]:
+    """The surfaces that a term lies on, and the bands that stand for one."""
+    return tuple(c for c in sets.outer_leaves(term) if c.is_surface or c.smeared)
+
+
+def volumes_by_surfaces(terms: Iterable[Term]) -> dict[tuple[Constraint, ...], Terms]:
+    """For each set of surfaces that some terms lie on, the volume that clips it."""
+    volumes: dict[tuple[Constraint, ...], Terms] = {}
+    for term in terms:
+        surfaces = surfaces_in(term)
+        volume = tuple(part for part in term if part not in surfaces)
+        volumes[surfaces] = sets.united(volumes.get(surfaces, ()), (volume,))
+    return volumes
+
+
+def beside(terms: Terms, cut: Cut, inside: bool) -> Terms:
+    """What a volume is just inside the surface of a level set, or just outside it."""
+
+    def truth(constraint: Constraint) -> bool | None:
+        if constraint.cut is not cut:
+            return None
+        if inside:
+            return constraint.low < 0 <= constraint.high
+        return constraint.low <= 0 < constraint.high
+
+    return sets.given(terms, truth)
+
+
+def clipped(surfaces: Iterable[Constraint], *volumes: Terms) -> Terms:
+    """The part of the intersection of some surfaces that lies in all of some volumes."""
+    return _distinct(sets.intersected((tuple(surfaces),), *volumes))
 
 
 @dataclasses.dataclass(eq=False)
@@ -71,7 +117,7 @@ class Region:
 
     mesh: Mesh
     entity: Entity = "cell"
-    terms: tuple[Term, ...] = ((),)
+    terms: Terms = ((),)
     around: tuple["Region", ...] = ()
     version: int | None = None
     tagged: Tagged | None = None
@@ -124,7 +170,7 @@ class Region:
     @property
     def constraints(self) -> list[Constraint]:
         """Those of all terms."""
-        return list(dict.fromkeys(itertools.chain(*self.terms)))
+        return list(dict.fromkeys(sets.leaves(self.terms)))
 
     @property
     def cuts(self) -> list[Cut]:
@@ -141,7 +187,7 @@ class Region:
     @property
     def dim(self) -> int:
         """Its dimension."""
-        surfaces = sum(constraint.is_surface for constraint in self.terms[0])
+        surfaces = sum(constraint.is_surface for constraint in surfaces_in(self.terms[0]))
         return self.mesh.topology.dim - self.is_on_facets - surfaces
 
     @property
@@ -153,8 +199,8 @@ class Region:
     def single(self) -> Constraint | None:
         """Its one constraint, if it is nothing but that on cells."""
         is_plain = self.entity == "cell" and not self.around and self.selection is None
-        if is_plain and len(self.constraints) == 1:
-            return self.terms[0][0] if len(self.terms) == 1 else None
+        if is_plain and len(self.constraints) == 1 and not self.is_whole:
+            return self.constraints[0]
         return None
 
     @property
@@ -171,11 +217,11 @@ class Region:
             is_below = values < constraint.high if constraint.high < np.inf else True
             return np.logical_and(is_above, is_below)
 
-        return np.any([np.all(list(map(holds, term)), axis=0) for term in self.terms], axis=0)
+        return sets.holds(self.terms, holds, len(self.cuts[0].values.x.array))
 
     def with_cuts(self, other: Callable[[Cut], Cut]) -> "Region":
         """The same set, with another level set in the place of each."""
-        terms = [tuple(c._replace(cut=other(c.cut)) for c in term) for term in self.terms]
+        terms = sets.mapped(self.terms, lambda c: c._replace(cut=other(c.cut)))
         around = tuple(region.with_cuts(other) for region in self.around)
         return dataclasses.replace(self, terms=_distinct(terms), around=around)
 
@@ -192,7 +238,12 @@ class Region:
                 f"& cannot intersect {_name(self)} with {_name(other)}; intersect the level sets' "
                 "own regions with one of ufl.ds, ufl.dS, cells() or facets()"
             )
-        terms = _distinct(one + two for one in _beside(self, other) for two in _beside(other, self))
+        terms = _distinct(
+            term
+            for surfaces, volume in volumes_by_surfaces(_terms_meeting(self, other)).items()
+            for others, other_volume in volumes_by_surfaces(_terms_meeting(other, self)).items()
+            for term in clipped(surfaces + others, volume, other_volume)
+        )
         around = tuple(dict.fromkeys(self.around + other.around))
         selection = self.selection or other.selection
         if self.selection and other.selection:
@@ -235,22 +286,41 @@ class Region:
             )
         return dataclasses.replace(self, selection=self.selection | other.selection)
 
+    def __invert__(self) -> "Region":
+        if self.selection is not None:
+            raise ValueError("~ does not take a tissue's regions; unite the other cells by |")
+        if any(map(surfaces_in, self.terms)):
+            raise ValueError(
+                "~ takes a volume, not a surface; for the rest of a surface, write "
+                "gamma.surface() & ~volume"
+            )
+        if self.around or self.is_whole:
+            raise ValueError(
+                "~ does not take whole cells or facets; take the complement of the volume first"
+            )
+        terms = sets.complement(self.terms, Constraint.opposite)
+        return dataclasses.replace(self, terms=_distinct(terms))
 
-def _beside(region: Region, other: Region) -> tuple[Term, ...]:
+
+def _terms_meeting(region: Region, other: Region) -> Terms:
     """The terms of a region that meets another. A wall lies on the edge of a label's volume."""
     if region.selection is None or region.is_wall or not other.is_wall:
         return region.terms
     cuts = region.selection.partition.cuts
-    return tuple(tuple(c for c in term if c.cut not in cuts) for term in region.terms)
+    return sets.given(region.terms, lambda c: True if c.cut in cuts else None)
 
 
-def _distinct(terms: Iterable[Term]) -> tuple[Term, ...]:
+def _distinct(terms: Iterable[Term]) -> Terms:
     """The terms without repeats, each with its constraints in one order and without repeats."""
 
     def order(constraint: Constraint) -> tuple[float, ...]:
         return (constraint.cut.serial, *constraint[1:])
 
-    return tuple(dict.fromkeys(tuple(sorted(set(term), key=order)) for term in terms))
+    def ordered(term: Term) -> Term:
+        unions = [part for part in term if isinstance(part, sets.AnyOf)]
+        return *sorted(set(sets.outer_leaves(term)), key=order), *dict.fromkeys(unions)
+
+    return tuple(dict.fromkeys(map(ordered, terms)))
 
 
 def _require_one_mesh(one: Region, other: Region) -> None:

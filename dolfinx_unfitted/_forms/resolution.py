@@ -5,7 +5,6 @@ from mpi4py import MPI
 import numpy as np
 
 from .._cutting.distance import Nearest
-from .._cutting.facing import unit_normals
 from .._meshes import cells as meshcells
 from .._meshes.band import origin_of
 from .._meshes.source import Inventory
@@ -36,8 +35,7 @@ def resolution_complaint(cut: Cut, stock: Inventory | None) -> str:
         return ""
     dim, pieces = len(stock.points), surface_pieces(cut)
     middles = pieces.corners.mean(axis=1) - stock.points.mean(axis=1)
-    x = cut.mesh.geometry.x[cut.nodes]
-    normals = unit_normals(x, cut.values.x.array, cut.dofs[pieces.cells])[:, :dim]
+    normals = cut.normals(pieces.cells)[:, :dim]
     cones = pieces.areas @ np.einsum("ij,ij->i", middles, normals) / dim
     volume, area = reduce(cut.comm, [cones, pieces.areas.sum()])
     h = cut.h or _size_of_cells(cut)

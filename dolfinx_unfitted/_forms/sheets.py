@@ -6,7 +6,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .._cutting.facing import facing_pairs, one_side, unit_normals
+from .._cutting.facing import facing_pairs, one_side
 from .._meshes.band import origin_of
 from .._meshes.connected import NOTHING, Graph, local_components
 from .._support.inputs import position
@@ -25,12 +25,14 @@ class _Support(NamedTuple):
     """A field's unknowns on this rank.
 
     Attributes:
-        cut: The vertices of the cut cells.
+        cells: The cut cells.
+        cut: Their vertices.
         band: Those of the cells around them that carry the field too, if there are any.
         counted: The vertices that two sheets must not share. A body's own walls may share the
             vertices within it.
     """
 
+    cells: Array
     cut: Array
     band: Array
     counted: Array
@@ -52,7 +54,7 @@ def leak_complaint(cut: Cut, low: float, high: float, among: Array | None = None
     cells = cut.cells(0.0, 0.0)
     if among is not None:
         cells, band = np.intersect1d(cells, among), np.intersect1d(band, among)
-    support = _Support(cut.dofs.take(cells, axis=0), cut.dofs.take(band, axis=0), counted)
+    support = _Support(cells, cut.dofs.take(cells, axis=0), cut.dofs.take(band, axis=0), counted)
     graph = Graph(cut.phi.function_space)
     place = _between_components(cut, graph, support)
     if place is None:
@@ -104,7 +106,7 @@ def _between_components(cut: Cut, graph: Graph, support: _Support) -> Array | No
 def _within_a_fold(cut: Cut, graph: Graph, support: _Support, width: float) -> Array | None:
     """A vertex shared by two parts that face each other, and are joined only far from it."""
     x, values = cut.mesh.geometry.x.take(cut.nodes, axis=0), cut.values.x.array
-    normals = unit_normals(x, values, support.cut.take(cut.shape.corner, axis=1))
+    normals = cut.normals(support.cells)
     pairs = facing_pairs(support.cut, normals, support.band, support.counted)
     vertices = _sample(np.flatnonzero(pairs[:, 1] >= 0))
     facing = support.cut[pairs[vertices]]
@@ -120,7 +122,8 @@ def _within_a_fold(cut: Cut, graph: Graph, support: _Support, width: float) -> A
     corners = x[support.cut[:, 0]]
     for index in _sample(np.arange(len(suspects))):
         place, pair, size = suspects[index]
-        near = support.cut[((corners - place) ** 2).sum(axis=1) < (reach * size) ** 2]
+        gaps = cut.periods.shortest(corners - place)
+        near = support.cut[(gaps**2).sum(axis=1) < (reach * size) ** 2]
         # The patch has a size that no refinement changes, so every rank can hold it.
         patch = np.concatenate(cut.comm.allgather(graph.numbers[near]))
         levels = np.concatenate(cut.comm.allgather(values[near]))

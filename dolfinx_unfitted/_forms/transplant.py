@@ -89,4 +89,10 @@ class _Transplanted(CutMeasure):
     def __or__(self, other: ufl.Measure) -> CutMeasure:
         return transplanted(self._plain() | self._measure_here(other), *self.metadata()[_TWINS])
 
+    def __invert__(self) -> CutMeasure:
+        raise ValueError(
+            "~ needs a mesh of both sides, and this moving surface has none; write the region "
+            "with gamma.inside() and gamma.outside()"
+        )
+
     __rand__, __ror__ = __and__, __or__

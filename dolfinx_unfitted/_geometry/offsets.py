@@ -3,7 +3,6 @@
 Each step redistances the old level set, which also extends the displacement from its surface.
 """
 
-from collections.abc import Callable
 from functools import partial
 
 from mpi4py import MPI
@@ -11,22 +10,18 @@ from mpi4py import MPI
 import numpy as np
 from scipy.optimize import brentq
 
-from .._forms.level_set import LevelSet
+from .._cutting.characteristics import Map
+from .._forms.level_set import LevelSet, cut_of
+from .._forms.seeds import Seeds, displaced, seeds_of, strain_of
 from .._meshes.table import Extent, VertexTable, grown
 from .._support.parallel import anywhere, reduce
 from .._support.types import Array
-from .redistancing import ClosestPointRedistancing, Seeds, seeds_of
+from .redistancing import ClosestPointRedistancing
 
 _MOST_LIFTS = 8
 
 #: If a lift overshoots the volume by more than this part of itself, it is bracketed.
 _OVERSHOOT = 0.05
-
-#: The displacement is linear in each cell, so its gradient jumps, by about this part of itself.
-_KINK = 0.1
-
-#: Moves this rank's points ``(gdim, n)``. Collective.
-Map = Callable[[Array], Array]
 
 
 def _identity(x: Array) -> Array:
@@ -36,7 +31,7 @@ def _identity(x: Array) -> Array:
 def redistanced(table: VertexTable, gamma: LevelSet) -> VertexTable:
     """The table of ``gamma``, with the distance as its level set. Collective."""
     lattice = table.lattice
-    seeds = seeds_of(gamma, np.empty((len(gamma.phi.x.array), 0)))
+    seeds = seeds_of(cut_of(gamma), np.empty((len(gamma.phi.x.array), 0)))
     distance = ClosestPointRedistancing(table, seeds, 2 * table.far)
     levels = distance(lattice.coordinates(lattice.index(table.keys)))[:, 0]
     rows = table.rows.copy()
@@ -88,22 +83,16 @@ class Offset:
         seeds = self._seeds
         h = self._h
         points = (seeds.points + (share * seeds.values[:, :1] + lift) * seeds.normals).T
-        tilts = share * np.linalg.norm(seeds.gradients[..., 0], axis=1)
-        strains = tilts * (tilts + _KINK)
         back: Map = _identity
         if maps is not None:
             forth, back = maps
             points = forth(points)
-            turned = (back(points + h * seeds.normals.T) - back(points)).T / h
-            strains += abs(np.linalg.norm(turned, axis=1) - 1)
-            strains += ((turned - seeds.normals) ** 2).sum(axis=1)
-        strain = reduce(self._comm, strains.max(initial=0.0), MPI.MAX)
+        strain = strain_of(self._comm, seeds, share, back if maps else None, points, h)
         steepest = 1 + min(strain, 3.0)
 
         def rows_at(distance: ClosestPointRedistancing, keys: Array) -> Array:
             x = lattice.coordinates(lattice.index(keys))
-            rows = distance(back(x))
-            return np.column_stack([rows[:, 0] - share * rows[:, 1] - lift, rows[:, 1:]])
+            return displaced(distance(back(x)), share, lift)
 
         strip = lattice.nearest(held)
         reach = share * self._usual + abs(lift)

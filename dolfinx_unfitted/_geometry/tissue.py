@@ -27,7 +27,7 @@ from .._forms.probing import probe
 from .._forms.regions import Region
 from .._meshes import cells as meshcells
 from .._meshes.band import mesh_between
-from .._meshes.grid import Grid
+from .._meshes.grid import Grid, require_walls
 from .._meshes.rivals import claims_on
 from .._support.parallel import collective, reduce
 from .._support.types import Array, Data
@@ -65,6 +65,7 @@ class Tissue:
     def __init__(self, comm: MPI.Intracomm, grid: Grid, labels: Labels | ImageSource) -> None:
         if not isinstance(comm, MPI.Comm) or not isinstance(grid, Grid):
             raise TypeError("Tissue takes an MPI communicator, then a Grid, then the labels")
+        require_walls(grid, "a Tissue")
         with collective(comm):
             labels = labels if isinstance(labels, Labels) else read_labels(labels)
         dim = labels.image.values.ndim

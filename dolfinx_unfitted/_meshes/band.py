@@ -21,8 +21,12 @@ from .cells import fingerprint
 from .formulas import as_callable
 from .grid import Grid, Lattice
 from .partition import Bisection, index_map, lookup, number_vertices
+from .periodic import Periods
 from .search import find_cells
 from .source import source_of
+
+#: The levels of a mesh of the outside. A surface on facets belongs to the cells inside it.
+OUTSIDE = -np.finfo(float).tiny, np.inf
 
 
 class Origin(NamedTuple):
@@ -59,6 +63,12 @@ def origin_of(mesh: Mesh) -> Origin | None:
     """What a band mesh was made from, also for a mesh that dolfinx has refined from one."""
     domain = mesh.ufl_domain()
     return getattr(domain.ufl_coordinate_element(), "_band_origin", None) if domain else None
+
+
+def periods_of(mesh: Mesh) -> Periods:
+    """Those of a band mesh's grid. Any other mesh has none."""
+    origin = origin_of(mesh)
+    return origin.lattice.periods if origin else Periods()
 
 
 def lattice_of(mesh: Mesh) -> Lattice | None:
@@ -162,33 +172,46 @@ def _assemble(
     cell_corners += (cube << dim)[:, None]
     used = np.zeros(len(corner_keys), bool)
     used[cell_corners] = True
-    vertices = np.sort(corner_keys[used])
-    vertices = vertices[np.diff(vertices, prepend=-1) > 0]
-    corner_vertex = np.searchsorted(vertices, corner_keys)
-    claimed = np.zeros(len(vertices), bool)
-    claimed[corner_vertex[np.flatnonzero(used[: owned_cubes << dim])]] = True
 
-    index = lattice.index(vertices)
-    vertex_map, order = number_vertices(comm, vertices, claimed, rank_of(index))
-    local = np.empty(len(order) + 1, np.int32)
-    local[order] = np.arange(len(order))
-    cells = local[corner_vertex].take(cell_corners)
+    def numbered(corner_keys: Array) -> tuple[Points, Array]:
+        """The corners that differ in their keys, and their indices."""
+        distinct = np.sort(corner_keys[used])
+        distinct = distinct[np.diff(distinct, prepend=-1) > 0]
+        places = np.searchsorted(distinct, corner_keys)
+        claimed = np.zeros(len(distinct), bool)
+        claimed[places[np.flatnonzero(used[: owned_cubes << dim])]] = True
+        index = lattice.index(distinct)
+        point_map, order = number_vertices(comm, distinct, claimed, rank_of(index))
+        local = np.empty(len(order) + 1, np.int32)
+        local[order] = np.arange(len(order))
+        return Points(point_map, local[places].take(cell_corners)), index[:, order]
 
-    mesh = finished_mesh(comm, vertex_map, cell_map, cells, lattice.coordinates(index[:, order]).T)
+    nodes, index = numbered(corner_keys)
+    vertices = numbered(lattice.first_keys(corner_keys))[0] if lattice.periods else nodes
+    mesh = finished_mesh(comm, cell_map, vertices, nodes, lattice.coordinates(index).T)
     return BandMesh(mesh, marked_domain(coordinate_elements(dim, 1)[0], origin), origin)
 
 
+class Points(NamedTuple):
+    """The vertices or the geometry nodes of a mesh, and those of each cell."""
+
+    index_map: IndexMap
+    of_cells: Array
+
+
 def finished_mesh(
-    comm: MPI.Intracomm, vertex_map: IndexMap, cell_map: IndexMap, cells: Array, x: Array
+    comm: MPI.Intracomm, cell_map: IndexMap, vertices: Points, nodes: Points, x: Array
 ) -> Any:
-    """What ``Mesh`` takes first, from simplices and their points ``(n, dim)``. Collective."""
+    """What ``Mesh`` takes first, from simplices and their nodes ``(n, dim)``. Collective."""
     dim = x.shape[1]
     cell_type = (CellType.triangle, CellType.tetrahedron)[dim - 2]
-    cell_numbers = cell_map.local_to_global(np.arange(len(cells), dtype=np.int32))
-    topology = create_topology(cell_type, vertex_map, cell_map, cells, cell_numbers)
-    nodes = vertex_map.local_to_global(np.arange(len(x), dtype=np.int32))
+    cell_numbers = cell_map.local_to_global(np.arange(len(nodes.of_cells), dtype=np.int32))
+    topology = create_topology(
+        cell_type, vertices.index_map, cell_map, vertices.of_cells, cell_numbers
+    )
+    numbers = nodes.index_map.local_to_global(np.arange(len(x), dtype=np.int32))
     cmap = coordinate_elements(dim, 1)[1]
-    geometry = create_geometry(vertex_map, cells, cmap, np.ascontiguousarray(x), nodes)
+    geometry = create_geometry(*nodes, cmap, np.ascontiguousarray(x), numbers)
     return join_mesh(comm, topology, geometry)
 
 
@@ -207,12 +230,14 @@ def _ghost_cells(
     index = lattice.index(keys)
     # A rank's part is a box, so two opposite corners tell whether a cube is at its border.
     at_border = (rank_of(index - 1) != comm.rank) | (rank_of(index + 1) != comm.rank)
+    for axis in lattice.periods.axes:
+        at_border |= (index[axis] == 0) | (index[axis] == lattice.n[axis] - 1)
     border = np.flatnonzero(at_border[cube])
     offers, destinations = [], []
     for last in (False, True):
         beyond, other = lattice.neighbours(index[:, cube[border]], simplex[border], last)
         ranks = rank_of(beyond)
-        keep = (ranks != comm.rank) & ((beyond >= 0) & (beyond < lattice.n[:, None])).all(axis=0)
+        keep = (ranks != comm.rank) & lattice.has_cubes(beyond)
         neighbour = lattice.keys(beyond) * per_cube + other
         offers.append(np.column_stack([ids[border], first + border, neighbour])[keep])
         destinations.append(ranks[keep])

@@ -20,7 +20,7 @@ def on_the_box(mesh: Mesh, facets: Array) -> Array:
     lattice = origin.lattice
     x = mesh.geometry.x[facets, : lattice.dim]
     index = np.round(lattice.in_cubes(x), 6)
-    return ((index == 0).all(axis=1) | (index == lattice.n).all(axis=1)).any(axis=1)
+    return lattice.on_walls(index).all(axis=2).any(axis=(0, 2))
 
 
 def is_ragged(mesh: Mesh, facets: Array) -> Array:
@@ -73,7 +73,7 @@ def coverage_complaint(
     if held:
         return ""
     if high == np.inf:
-        what, remedy = "the outside of the surface", "use a mesh of the whole box"
+        what, remedy = "the outside of the surface", "pass outside=True to create_band_mesh"
     elif low == -np.inf:
         what, remedy = "the inside of the surface", "pass inside=True to create_band_mesh"
     elif low < high:

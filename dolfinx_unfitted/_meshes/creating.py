@@ -7,9 +7,9 @@ from dolfinx.mesh import GhostMode, Mesh
 
 from .._support.inputs import integer, real
 from .._support.types import Data
-from .band import Origin, mesh_between, searchable
+from .band import OUTSIDE, Origin, mesh_between, searchable
 from .grading import Grading
-from .grid import Grid, Lattice
+from .grid import Grid, Lattice, require_walls
 
 
 def create_band_mesh(
@@ -22,6 +22,7 @@ def create_band_mesh(
     inside: bool = False,
     ghost_mode: GhostMode = GhostMode.shared_facet,
     levels: int = 0,
+    outside: bool = False,
 ) -> Mesh:
     """Make a distributed mesh of the cells of a grid that meet a surface or a band. Collective.
 
@@ -41,6 +42,7 @@ def create_band_mesh(
         ghost_mode: Integrals over interior facets need ``GhostMode.shared_facet``.
         levels: Halve cells up to this often where the surface is curved or thin, or nears itself.
             The ``width`` is then that at the grid's own cells, and narrows with the others.
+        outside: Also take the cells outside the surface. With ``inside``, that is the whole box.
 
     Raises:
         MemoryError: If a solve on the mesh would not fit in memory.
@@ -54,10 +56,18 @@ def create_band_mesh(
         raise TypeError("create_band_mesh takes an MPI communicator, then a Grid, then phi")
     if not isinstance(ghost_mode, GhostMode):
         raise TypeError(f"ghost_mode must be a dolfinx.mesh.GhostMode, not {ghost_mode!r}")
-    high = real("width", width, zero=True)
-    low = -np.inf if inside else -high
+    width = real("width", width, zero=True)
+    low = -np.inf if inside else -width
+    high = np.inf if outside else width
+    if outside and low == 0:
+        low = OUTSIDE[0]
     if integer("levels", levels, 0) == 0:
         return mesh_between(comm, grid, phi, low, high, lipschitz, ghost_mode)
+    require_walls(grid, "levels=", "use a finer Grid")
+    if outside:
+        raise NotImplementedError(
+            "levels= does not go with outside=; change the sign of phi, and pass inside=True"
+        )
     function, bound = searchable(phi, lipschitz)
     grading = Grading(comm, Origin(Lattice(grid), phi, low, high, bound, -1, levels), function)
     grading.refine()

@@ -18,7 +18,7 @@ from .._support.inputs import CHUNK, integer, level_values, position
 from .._support.parallel import anywhere, collective, reduce
 from .._support.types import Array, Data
 from . import cells as meshcells
-from .band import BandMesh, coordinate_elements, marked_domain, origin_of
+from .band import BandMesh, coordinate_elements, marked_domain, origin_of, periods_of
 from .formulas import as_callable
 from .functions import as_function, averaged
 from .sliding import slide_along_boundary
@@ -70,15 +70,15 @@ def curve_mesh(mesh: Mesh, phi: Data, degree: int) -> Mesh:
         return mesh
     vector_element, cmap = coordinate_elements(dim, degree)
     space, element = fem.functionspace(mesh, vector_element), vector_element.sub_elements[0]
-    dofs, index_map = space.dofmap.list, space.dofmap.index_map
+    dofs = space.dofmap.list
     points = element.basix_element.points
     barycentric = np.column_stack([1 - points.sum(axis=1), points])
     flat = fem.Function(space)
     x = flat.x.array.reshape(-1, dim)
     vertices = meshcells.cell_vertices(mesh, slice(None))
-    x[dofs] = products(
-        np.broadcast_to(barycentric, (len(dofs), *barycentric.shape)).copy(), vertices
-    )
+    weights = np.broadcast_to(barycentric, (len(dofs), *barycentric.shape)).copy()
+    x[dofs] = flat_nodes = products(weights, vertices)
+    x[:] = periods_of(mesh).wrapped(x.T).T
     flat.x.scatter_forward()
 
     cells, values = _on_cut_cells(mesh, phi, element, x, dofs)
@@ -104,7 +104,7 @@ def curve_mesh(mesh: Mesh, phi: Data, degree: int) -> Mesh:
         return further * (np.linalg.norm(further, axis=2) < reach[:, None])[..., None]
 
     slide_along_boundary(deformation, cells, values[:, : dim + 1] < 0, correction)
-    limited = _limit(deformation, element, x)
+    limited = _limit(deformation, element, flat_nodes)
     limited[cells[lost]] = True
     if count := reduce(mesh.comm, int(limited.sum())):
         warnings.warn(
@@ -113,8 +113,13 @@ def curve_mesh(mesh: Mesh, phi: Data, degree: int) -> Mesh:
             stacklevel=2,
         )
 
-    numbers = index_map.local_to_global(np.arange(len(x), dtype=np.int32))
-    geometry = create_geometry(index_map, dofs, cmap, x + shift, numbers)
+    nodes, places = space.dofmap, x + shift
+    if periods_of(mesh):  # The cells on the two sides of a seam cannot share their nodes.
+        nodes = fem.functionspace(mesh, ("DG", degree)).dofmap
+        places = np.empty((dofs.size, dim))
+        places[nodes.list] = flat_nodes + shift[dofs]
+    numbers = nodes.index_map.local_to_global(np.arange(len(places), dtype=np.int32))
+    geometry = create_geometry(nodes.index_map, nodes.list, cmap, places, numbers)
     curved = join_mesh(mesh.comm, mesh, geometry)
     domain = marked_domain(vector_element, origin_of(mesh))
     result: Any = (
@@ -181,21 +186,24 @@ def _on_cut_cells(mesh: Mesh, phi: Any, element: Any, x: Array, dofs: Array) -> 
     return cells, values
 
 
-def _limit(deformation: fem.Function, element: Any, x: Array) -> Array:
+def _limit(deformation: fem.Function, element: Any, flat_nodes: Array) -> Array:
     """Shrink the deformation around cells that it would crush; return which. Collective."""
     space = deformation.function_space
     dofs = space.dofmap.list[: meshcells.owned_cells(space.mesh)]
-    shift, limited = deformation.x.array.reshape(x.shape), np.zeros(len(dofs), bool)
+    dim = flat_nodes.shape[2]
+    shift = deformation.x.array.reshape(-1, dim)
+    limited = np.zeros(len(dofs), bool)
     changed = shift.any(axis=1)
     while True:
-        cells, curved = np.flatnonzero(changed[dofs].any(axis=1)), x + shift
+        cells = np.flatnonzero(changed[dofs].any(axis=1))
         ratios = np.empty(len(cells))
         for i in range(0, len(cells), _BATCH):
-            nodes = curved.take(dofs[cells[i : i + _BATCH]], axis=0)
+            part = cells[i : i + _BATCH]
+            nodes = flat_nodes[part] + shift.take(dofs[part], axis=0)
             ratios[i : i + _BATCH] = least_volume_ratio(element, nodes)
         crushed = cells[ratios < _LEAST_VOLUME]
         if not anywhere(space.mesh.comm, len(crushed)):
             return limited
         limited[crushed] = True
-        changed = averaged(space, crushed, np.zeros((len(crushed), dofs.shape[1], x.shape[1])))[1]
+        changed = averaged(space, crushed, np.zeros((len(crushed), dofs.shape[1], dim)))[1]
         shift[changed] *= 0.7

@@ -53,7 +53,7 @@ def shape_at(table: VertexTable, keys: Array) -> Shape:
     dim = lattice.dim
     h = lattice.spacing
     steps = np.array(list(itertools.product((-1, 0, 1), repeat=dim)))
-    values = table.at((keys + (steps @ lattice.strides)[:, None]).ravel())[:, 0]
+    values = table.at(lattice.shifted(keys, steps).ravel())[:, 0]
     values = values.reshape(len(steps), len(keys))
 
     def at(step: Array) -> Array:

@@ -13,9 +13,11 @@ from .._cutting.simplices import edges, inverses
 from .._cutting.tree import BoxTree, bounding_boxes
 from .._support.inputs import field_values, position
 from .._support.native import compiled
-from .._support.parallel import collective, hull, reduce, send_to_boxes
+from .._support.parallel import collective, hull, reduce
 from .._support.types import Array
 from . import cells as meshcells
+from .band import periods_of
+from .periodic import send_with_images
 
 _ON_FACET = -1e-12
 
@@ -43,11 +45,12 @@ class Patch:
         boxes = bounding_boxes(nodes)
         sizes = np.linalg.norm(boxes[:, 1] - boxes[:, 0], axis=1)
         padded = boxes + sizes[:, None, None] * [[-1], [1]]
-        nodes, values, boxes, sizes = send_to_boxes(
-            mesh.comm, box, padded, nodes, meshcells.nodal_values(function, own), boxes, sizes
+        values = meshcells.nodal_values(function, own)
+        nodes, values, sizes = send_with_images(
+            mesh.comm, periods_of(mesh), box, padded, nodes, values, sizes
         )
         self._box, self._name, self._shape = box, function.name, function.ufl_shape
-        self._tree, self._reach = BoxTree(boxes), sizes.max(initial=0.0)
+        self._tree, self._reach = BoxTree(bounding_boxes(nodes)), sizes.max(initial=0.0)
         self.kink_spacing = reduce(mesh.comm, self._reach / 4 * (element.degree == 1), MPI.MAX)
         self._values = CellPolynomials(element, values)
         self._origins = np.ascontiguousarray(nodes[:, 0])

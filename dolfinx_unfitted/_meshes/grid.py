@@ -10,6 +10,7 @@ import numpy.typing as npt
 
 from .._support.inputs import integer
 from .._support.types import Array, PointFunction
+from .periodic import Periods
 from .source import source_of
 
 
@@ -22,11 +23,14 @@ class Grid:
         n: The number of cubes along every axis, or one number for each axis.
         diagonal: ``"right"`` splits every cube as ``dolfinx.mesh.create_box`` does.
             ``"reflected"`` mirrors a cube along each axis in which its index is odd.
+        periodic: Whether opposite walls are one: for all axes, or for each. All spaces on the
+            grid's band meshes are then periodic, and a surface may pass through those walls.
 
     Attributes:
         points: The corners, shape ``(2, dim)``.
         n: The number of cubes along each axis.
         diagonal: As given.
+        periodic: For each axis, whether it is.
         h: The diameter of a cell.
 
     Example:
@@ -37,10 +41,16 @@ class Grid:
     points: Array
     n: tuple[int, ...]
     diagonal: str
+    periodic: tuple[bool, ...]
     h: float
 
     def __init__(
-        self, points: npt.ArrayLike, n: int | Sequence[int] | Array, *, diagonal: str = "reflected"
+        self,
+        points: npt.ArrayLike,
+        n: int | Sequence[int] | Array,
+        *,
+        diagonal: str = "reflected",
+        periodic: bool | Sequence[bool] = False,
     ) -> None:
         try:
             corners = np.array(points, dtype=np.float64)
@@ -62,7 +72,8 @@ class Grid:
         if 6 * math.prod(size + 1 for size in sizes) >= 2**63:
             raise ValueError(f"n = {n} has more cells than 64-bit indices count; use a smaller n")
         h = float(np.linalg.norm((corners[1] - corners[0]) / sizes))
-        vars(self).update(points=corners, n=sizes, diagonal=diagonal, h=h)
+        flags = _periodic_flags(periodic, sizes)
+        vars(self).update(points=corners, n=sizes, diagonal=diagonal, periodic=flags, h=h)
 
     @classmethod
     def around(
@@ -86,7 +97,28 @@ class Grid:
         return cls([centre - half, centre + half], counts, diagonal=diagonal)
 
     def __repr__(self) -> str:
-        return f"Grid({self.points.tolist()}, {self.n}, diagonal={self.diagonal!r})"
+        periodic = f", periodic={self.periodic}" if any(self.periodic) else ""
+        return f"Grid({self.points.tolist()}, {self.n}, diagonal={self.diagonal!r}{periodic})"
+
+
+def _periodic_flags(given: bool | Sequence[bool], sizes: tuple[int, ...]) -> tuple[bool, ...]:
+    flags = np.asarray(given)
+    if flags.dtype != bool or flags.shape not in ((), (len(sizes),)):
+        raise ValueError(
+            f"periodic must be True or False, or one of these for each of the {len(sizes)} axes, "
+            f"not {given!r}"
+        )
+    flags = np.broadcast_to(flags, len(sizes))
+    # With fewer cubes, two different edges would join the same two vertices.
+    if (np.array(sizes)[flags] < 3).any():
+        raise ValueError(f"a periodic axis needs 3 cubes or more, but n is {sizes}")
+    return tuple(flags.tolist())
+
+
+def require_walls(grid: Grid, what: str, remedy: str = "use a Grid with walls") -> None:
+    """Raise if the grid is periodic, which ``what`` cannot respect."""
+    if any(grid.periodic):
+        raise NotImplementedError(f"{what} is not supported on a periodic Grid; {remedy}")
 
 
 class Lattice:
@@ -96,6 +128,8 @@ class Lattice:
     fastest. A cube has the index and the key of its lowest vertex. Its corners are numbered by
     bits, bit ``a`` for axis ``a``. Simplex ``s`` walks from corner 0 to the opposite corner along
     the axes ``orders[s]``; mirroring a cube flips the bits of its ``parity`` in every corner.
+
+    Along a periodic axis, the index n is a second place of the vertex with the index 0.
     """
 
     def __init__(self, grid: Grid) -> None:
@@ -103,6 +137,9 @@ class Lattice:
         self.dim = dim = len(grid.n)
         self.n = np.array(grid.n, np.int64)
         self.spacing = (grid.points[1] - grid.points[0]) / self.n
+        self.is_periodic = np.array(grid.periodic)
+        axes = tuple(np.flatnonzero(grid.periodic).tolist())
+        self.periods = Periods(axes, grid.points[0], grid.points[1] - grid.points[0])
         self.strides = np.array([np.prod(self.n[axis + 1 :] + 1) for axis in range(dim)])
         self.corners = np.arange(2**dim)[:, None] >> np.arange(dim) & 1
         self.orders = np.array(list(itertools.permutations(range(dim))))
@@ -115,6 +152,39 @@ class Lattice:
     def index(self, keys: Array) -> Array:
         """The indices ``(dim, n)`` of keys."""
         return np.array(np.unravel_index(keys, tuple(self.n + 1)))
+
+    def wrapped(self, index: Array) -> Array:
+        """The first places of vertices ``(dim, ...)``, which may be beyond periodic walls."""
+        if self.periods:
+            index = index.copy()
+            for axis in self.periods.axes:
+                index[axis] %= self.n[axis]
+        return index
+
+    def clamped(self, index: Array) -> Array:
+        """Indices ``(dim, ...)`` that are beyond a wall, moved onto it. A seam is no wall."""
+        upper = np.where(self.is_periodic, 2**62, self.n)
+        lower = np.where(self.is_periodic, -(2**62), 0)
+        return np.clip(index.T, lower, upper).T
+
+    def has_cubes(self, index: Array) -> Array:
+        """Which cubes ``(dim, n)`` are in the box or in an image of it."""
+        is_within = (index >= 0) & (index < self.n[:, None])
+        return (is_within | self.is_periodic[:, None]).all(axis=0)
+
+    def on_walls(self, index: Array) -> Array:
+        """Which of the vertices ``(..., dim)`` are on each lower and each upper wall."""
+        return np.array([index == 0, index == self.n]) & ~self.is_periodic
+
+    def shifted(self, keys: Array, steps: Array) -> Array:
+        """The keys ``(steps, n)`` of the vertices that are some steps ``(steps, dim)`` away."""
+        if not self.periods:
+            return keys + (steps @ self.strides)[:, None]
+        return self.keys(self.wrapped(self.index(keys)[:, None] + steps.T[:, :, None]))
+
+    def first_keys(self, keys: Array) -> Array:
+        """Those of the vertices' first places."""
+        return self.keys(self.wrapped(self.index(keys))) if self.periods else keys
 
     def coordinate(self, axis: int, index: Array) -> Array:
         """One coordinate of vertices, the same to the last bit wherever it is asked for."""
@@ -133,7 +203,7 @@ class Lattice:
     def nearest(self, x: Array) -> Array:
         """The keys of the vertices that are nearest to points ``(dim, n)``."""
         index = np.rint(self.in_cubes(x.T)).T
-        return self.keys(np.clip(index, 0, self.n[:, None]).astype(np.int64))
+        return self.keys(self.wrapped(self.clamped(index).astype(np.int64)))
 
     def parity(self, index: Array) -> Array:
         """The bits of the axes along which cubes are mirrored."""
@@ -149,7 +219,8 @@ class Lattice:
         flipped = self.parity(index) >> axis & 1
         beyond = index.copy()
         beyond[axis, np.arange(len(axis))] += np.where(flipped == last, 1, -1)
-        if self.is_mirrored:
-            return beyond, simplex
+        beyond = self.wrapped(beyond)
         rolled = np.roll(self.orders, 1 if last else -1, axis=1)
-        return beyond, (rolled[:, None] == self.orders).all(axis=2).argmax(axis=1)[simplex]
+        shifted = (rolled[:, None] == self.orders).all(axis=2).argmax(axis=1)[simplex]
+        is_mirror_image = self.parity(beyond) != self.parity(index)
+        return beyond, np.where(is_mirror_image, simplex, shifted)

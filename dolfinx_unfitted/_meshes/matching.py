@@ -9,6 +9,7 @@ from dolfinx import fem
 from .._support.parallel import Route
 from .._support.types import Array
 from . import cells as meshcells
+from .band import periods_of
 from .copies import copying_of
 from .partition import lookup
 
@@ -37,7 +38,7 @@ def node_names(V: fem.FunctionSpace) -> Array:
     mesh, dofs = V.mesh, V.dofmap.list
     linear = basix.create_element(basix.ElementFamily.P, mesh.basix_cell(), 1)
     weights = np.asarray(linear.tabulate(0, V.element.interpolation_points))[0, :, :, 0]
-    places = mesh.geometry.x
+    places = periods_of(mesh).wrapped(mesh.geometry.x.T).T
     if copying := copying_of(mesh):
         places = np.column_stack([places, copying.node_labels])
     vertices = hashes(places)[meshcells.vertex_nodes(mesh)]

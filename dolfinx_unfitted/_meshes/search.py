@@ -17,6 +17,7 @@ from .._support.parallel import Route, collective, offset, reduce
 from .._support.rows import distinct_rows
 from .._support.types import Array
 from .grid import Lattice
+from .periodic import find_tears
 from .source import source_of
 from .zeros import may_be_zero, settle_on_grid
 
@@ -159,7 +160,7 @@ class _Search:
             for blocks in batches:
                 values = self._sample(blocks, 1, split)
                 self._slope(values, 1)
-                values = self._settled(values, blocks)
+                values = self._settled(self._joined_at_seam(values, blocks), blocks)
                 if values.min() > high or values.max() < low:
                     continue
                 near = _over_corners(np.logical_or, values <= high)
@@ -202,6 +203,26 @@ class _Search:
         first, numbers = distinct_rows(points.T)  # Blocks share nearly half of their vertices.
         values = level_values(lambda x: clipped(x, reach), points[:, first])
         return values[numbers].reshape(x.shape[1:])
+
+    def _joined_at_seam(self, values: Array, blocks: Array) -> Array:
+        """The values, with those of the lower walls on the upper ones that are periodic."""
+        lattice = self.lattice
+        if not lattice.periods:
+            return values
+        is_on_seam = np.zeros(values.shape, bool)
+        for axis in lattice.periods.axes:
+            along = blocks[axis] + np.arange(len(values))[:, None]
+            is_wall = (along == 0) | (along >= lattice.n[axis])
+            is_on_seam |= is_wall.reshape(len(values), *(1,) * (lattice.dim - 1 - axis), -1)
+        *within, block = np.nonzero(is_on_seam)
+        index = np.minimum(blocks[:, block] + within, lattice.n[:, None])
+        x = lattice.coordinates(lattice.wrapped(index))
+        tears = find_tears(lattice.periods, self.phi, x, lattice.spacing)
+        for level in {self.low, self.high} - {-np.inf, np.inf}:
+            tears.refuse_at(level)
+        values = values.copy()
+        values[is_on_seam] = level_values(self.phi, x)
+        return values
 
     def _settled(self, values: Array, blocks: Array) -> Array:
         """The values at every vertex of the blocks, with their zeros as they are to be cut."""

@@ -12,17 +12,22 @@ from .._cutting.cases import meets
 from .._cutting.cubics import Cubics
 from .._cutting.pieces import cut_pieces
 from .._cutting.simplices import determinants, edges, inverses, products
-from .._support.parallel import Route, anywhere, reduce, send_to_boxes
+from .._support.parallel import Route, anywhere, reduce
 from .._support.types import Array
 from .grid import Lattice
 from .partition import Bisection, lookup
+from .periodic import send_with_images
 
 
 def dilated(lattice: Lattice, keys: Array) -> Array:
     """The sorted keys of these vertices, and of all that share a cube with one."""
-    for stride, last in zip(lattice.strides, lattice.n):
+    for stride, last, is_periodic in zip(lattice.strides, lattice.n, lattice.is_periodic):
         along = keys // stride % (last + 1)
-        keys = _distinct(keys, keys[along > 0] - stride, keys[along < last] + stride)
+        if is_periodic:
+            beside = [keys + ((along + step) % last - along) * stride for step in (-1, 1)]
+        else:
+            beside = [keys[along > 0] - stride, keys[along < last] + stride]
+        keys = _distinct(keys, *beside)
     return keys
 
 
@@ -45,7 +50,7 @@ class Extent(NamedTuple):
 
     Attributes:
         reach: It has all cells in which the level set is smaller than this somewhere.
-        outer: The sign of the level set on the walls of the box.
+        outer: The sign of the level set on the walls of the box. A periodic box has no use for it.
         strain: How far its slope may be from 1.
     """
 
@@ -57,7 +62,8 @@ class Extent(NamedTuple):
 class VertexTable:
     """It holds both ends of each edge that the surface crosses. All calls are collective.
 
-    So any other vertex is on the side of the last one before it on its line.
+    So any other vertex is on the side of the last one before it on its line. One on a seam is held
+    in its first place alone.
 
     Args:
         comm: The ranks.
@@ -81,6 +87,7 @@ class VertexTable:
 
     def at(self, keys: Array) -> Array:
         """The rows of any vertices. Those that the table lacks are zero but for the level set."""
+        keys = self.lattice.first_keys(keys)
         route = Route(self.comm, self._rank_of(keys))
         return route.reply(self._own(route.send(keys)))
 
@@ -92,20 +99,53 @@ class VertexTable:
         found, missing = rows[places], np.flatnonzero(known[places] != keys)
         same_line = known[places[missing]] // length == keys[missing] // length
         signs = np.where(same_line, np.sign(found[missing, 0]), self.outer)
+        if self.lattice.periods:
+            signs = self._signs_in_periodic_box(keys[missing], places[missing])
         found[missing] = 0
         found[missing, 0] = signs * self.far
         return found
 
+    def _signs_in_periodic_box(self, keys: Array, places: Array) -> Array:
+        """Those of vertices that the table lacks, from the places of the last ones before them.
+
+        No wall tells the side of a line that has no vertex of the table. But the next line that has
+        one is then wholly on that side, and so is the next plane beside an empty plane.
+        """
+        fallback = self._sign_for_empty_rank(keys)
+        if not len(self.keys):
+            return np.full(len(keys), fallback)
+        before = np.maximum(places, 0)
+        after = np.minimum(places + 1, len(self.keys) - 1)
+        strides = self.lattice.strides[:-1, None]
+        shared = [
+            (self.keys[own] // strides == keys // strides).sum(axis=0) for own in (before, after)
+        ]
+        return np.sign(self.rows[np.where(shared[0] >= shared[1], before, after), 0])
+
+    def _sign_for_empty_rank(self, keys: Array) -> float:
+        """All of its vertices are on one side, that of the nearest vertex of the table."""
+        is_asking = len(keys) > 0 and not len(self.keys)
+        if not anywhere(self.comm, is_asking):
+            return self.outer
+        index = self.lattice.index(self.keys)
+        asked = self.comm.allgather(self.lattice.index(keys[:1] if is_asking else keys[:0]))
+        answers = [(np.inf, float(self.outer))] * self.comm.size
+        for rank, vertex in enumerate(asked):
+            if vertex.size and index.size:
+                steps = abs(index - vertex).sum(axis=0)
+                answers[rank] = steps.min(), np.sign(self.rows[steps.argmin(), 0])
+        return min(self.comm.alltoall(answers))[1]
+
     def cubics(self, box: Array) -> Cubics:
         """The level set within this rank's box, as a callable that is not collective."""
-        lattice, keys, values = self.lattice, self.keys, self.rows[:, 0]
-        if self.comm.size > 1:
-            x = lattice.coordinates(lattice.index(keys)).T
+        lattice, values = self.lattice, self.rows[:, 0]
+        index = lattice.index(self.keys)
+        if self.comm.size > 1 or lattice.periods:
+            x = lattice.coordinates(index).T
             boxes = x[:, None] + 2.5 * lattice.spacing * np.array([[-1], [1]])
-            keys, values = send_to_boxes(self.comm, box, boxes, keys, values)
-        return Cubics(
-            lattice.index(keys), values, lattice.grid.points[0], lattice.spacing, self.far
-        )
+            x, values = send_with_images(self.comm, lattice.periods, box, boxes, x, values)
+            index = np.rint(lattice.in_cubes(x)).T.astype(np.int64)
+        return Cubics(index, values, lattice.grid.points[0], lattice.spacing, self.far)
 
     def cubes(self, low: float, high: float) -> tuple[Array, Array]:
         """This rank's cubes that meet ``low < phi_h < high``, and bits for their cells that do.
@@ -117,10 +157,11 @@ class VertexTable:
         if sides:
             length = lattice.n[-1] + 1
             lines = _distinct(keys // length) * length
-            if self.outer in sides:
+            if self.outer in sides or lattice.periods:
                 lines = np.arange(np.prod(lattice.n[:-1] + 1)) * length
                 lines = lines[self._rank_of(lines) == self.comm.rank]
             everywhere = (lines[:, None] + np.arange(length)).ravel()
+            everywhere = everywhere[lattice.first_keys(everywhere) == everywhere]
             deep = np.isin(np.sign(self._own(everywhere)[:, 0]), sides)
             keys = _distinct(keys, everywhere[deep])
         keys, _, values = self._corners(keys)
@@ -153,7 +194,19 @@ class VertexTable:
         areas = abs(determinants(np.concatenate([normals[:, None], edges(pieces)], axis=1)))
         areas /= math.factorial(dim - 1)
         cones = areas * np.einsum("ij,ij->i", pieces[:, 0], normals) / dim
-        return tuple(reduce(self.comm, [cones.sum(), areas.sum()]))
+        volume = cones.sum() + sum(map(self._cones_over_seam, lattice.periods.axes))
+        return tuple(reduce(self.comm, [volume, areas.sum()]))
+
+    def _cones_over_seam(self, axis: int) -> float:
+        """This rank's share of the cones from the box's middle to the inside on two walls."""
+        lattice, dim = self.lattice, self.lattice.dim
+        counts = np.where(np.arange(dim) == axis, 1, lattice.n)
+        mine = np.arange(self.comm.rank, counts.prod(), self.comm.size)
+        _, _, values = self._corners(lattice.keys(np.array(np.unravel_index(mine, counts))))
+        facets = lattice.simplices[lattice.orders[:, -1] == axis, :-1]
+        _, pieces = cut_pieces(np.hstack([*values[facets]]), -np.inf, 0.0)
+        share = abs(determinants(pieces)).sum() / (len(facets) * counts.prod())
+        return share * lattice.periods.lengths.prod() / dim
 
     def raise_by(self, height: float) -> None:
         """Move the surface outward by a small part of a cell, in place."""

@@ -17,7 +17,7 @@ from .._cutting.nudges import NUDGE, ZeroCells, new_signs, stranded_vertices
 from .._support.inputs import level_values, position
 from .._support.parallel import Route, anywhere, collective, hull, reduce
 from .._support.types import Array, PointFunction
-from .cells import add_over_ranks, cell_shape, owned_cells
+from .cells import add_over_ranks, cell_shape, cell_vertices, owned_cells
 from .connected import Graph
 from .grid import Lattice
 
@@ -69,19 +69,23 @@ def _settle_batch(lattice: Lattice, phi: PointFunction, index: Array) -> Array:
 def _stars(lattice: Lattice, phi: PointFunction, index: Array) -> _Stars:
     dim, count = index.shape
     steps = np.array(list(itertools.product((-1, 0, 1), repeat=dim))).T
-    around = np.clip(index[:, :, None] + steps[:, None], 0, lattice.n[:, None, None])
+    index = lattice.wrapped(index)
+    phi = lattice.periods.continued(phi)
+    around = lattice.clamped(index[:, :, None] + steps[:, None])
     x = lattice.coordinates(around).reshape(dim, -1)
     values = level_values(phi, x)
-    zero = _on_surface(phi, x, values, lattice.grid.points, lattice.grid.h)
+    box = np.where(lattice.is_periodic, [[-np.inf], [np.inf]], lattice.grid.points)
+    zero = _on_surface(phi, x, values, box, lattice.grid.h)
 
     # The cells around each vertex, in the numbers of its own copy of its neighbours.
     centres = 3**dim * np.arange(count) + 3**dim // 2
     stars = []
     for corner in lattice.corners:
         cubes = index - corner[:, None]
-        exists = ((cubes >= 0) & (cubes < lattice.n[:, None])).all(axis=0)
+        exists = lattice.has_cubes(cubes)
         shifts = (lattice.corners - corner) @ 3 ** np.arange(dim)[::-1]
-        cells = shifts[lattice.simplices ^ lattice.parity(cubes)[exists, None, None]]
+        parity = lattice.parity(lattice.wrapped(cubes))
+        cells = shifts[lattice.simplices ^ parity[exists, None, None]]
         stars.append((cells + centres[exists, None, None])[(cells == 0).any(axis=2)])
     vertices = np.concatenate(stars)
     vertices = vertices[zero[vertices].sum(axis=1) >= dim]
@@ -123,8 +127,10 @@ def settle_on_mesh(values: fem.Function, x: Array, phi: PointFunction | None) ->
     if not anywhere(comm, suspects.sum() >= on_facet):
         return
     dofs = V.dofmap.list[: owned_cells(mesh)]
-    vertices = dofs[suspects[dofs].sum(axis=1) >= on_facet]
-    lengths = np.linalg.norm(x[:, vertices[:, 0]] - x[:, vertices[:, 1]], axis=0)
+    cells = np.flatnonzero(suspects[dofs].sum(axis=1) >= on_facet)
+    vertices = dofs[cells]
+    corners = cell_vertices(mesh, cells)
+    lengths = np.linalg.norm(corners[:, 0] - corners[:, 1], axis=1)
     h = reduce(comm, lengths.max(initial=0.0), MPI.MAX)
     if h == 0:
         return

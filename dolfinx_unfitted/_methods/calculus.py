@@ -129,7 +129,7 @@ def ghost_penalty(
     Example:
         >>> a = u * v * ds + gamma.h * unfitted.ghost_penalty(gamma, u, v)
     """
-    dS = gamma.facets(measure, degree=2 * _degree(v) if _may_jump(v) else _rule(gamma, v))
+    dS = gamma.facets(measure, degree=2 * degree_of(v) if _may_jump(v) else _rule(gamma, v))
     if is_frame_free(u) and is_frame_free(v) and gamma.mesh.geometry.dim == gamma.mesh.topology.dim:
         dS = along_normal(dS)
     return jumps(gamma, u, v) * dS
@@ -137,7 +137,7 @@ def ghost_penalty(
 
 def jumps(gamma: LevelSet, u: Expr, v: Expr) -> Expr:
     """The integrand of the ghost penalty."""
-    n, h, degree = ufl.FacetNormal(gamma.mesh)("+"), avg(cell_size(gamma)), _degree(v)
+    n, h, degree = ufl.FacetNormal(gamma.mesh)("+"), avg(cell_size(gamma)), degree_of(v)
     total = inner(jump(u), jump(v)) / h if _may_jump(v) else 0
     weight = h
     for j in range(1, degree + 1):
@@ -174,8 +174,9 @@ def cell_size(gamma: LevelSet) -> Expr:
 
 def _rule(gamma: LevelSet, v: ufl.core.expr.Expr) -> int:
     """The degree of a product of two first derivatives. On a box, a derivative lowers none."""
-    return 2 * _degree(v) - 2 * cell_shape(gamma.mesh).is_simplex
+    return 2 * degree_of(v) - 2 * cell_shape(gamma.mesh).is_simplex
 
 
-def _degree(v: Expr) -> int:
+def degree_of(v: Expr) -> int:
+    """That of a test function, or 1 if it is lower."""
     return max(ufl.algorithms.estimate_total_polynomial_degree(v), 1)

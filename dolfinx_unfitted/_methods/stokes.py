@@ -6,7 +6,7 @@ from ufl import dot, inner
 from ufl.core.expr import Expr
 
 from .._forms.compiled import integrate
-from .._forms.level_set import LevelSet, require_closed, require_surface
+from .._forms.level_set import LevelSet, require_closed, require_off_seam, require_surface
 from .._meshes.cells import geometry_degree
 from .._problems.defaults import Options
 from .._problems.lifetime import release
@@ -53,6 +53,7 @@ def solve_stokes(
     """
     require_surface(gamma)
     require_closed(gamma, "solve_stokes")
+    require_off_seam(gamma, "solve_stokes")
     mesh, ds = gamma.mesh, gamma.surface(degree=4)
     dim, order = mesh.geometry.dim, min(geometry_degree(mesh), 2) + 1
     f = tangential_part(gamma, coefficient(gamma, "f", f, (dim,)))

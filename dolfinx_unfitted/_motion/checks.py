@@ -31,10 +31,11 @@ class Boundary:
             )
         comm, values = gamma.mesh.comm, cut_of(gamma).at_nodes()
         if self._facets is None:
-            nodes = nodes_on_the_box(gamma.mesh)
-            # The box's boundary is connected, so the surface meets it if it has both signs.
-            signs = reduce(comm, [(values[nodes] < 0).sum(), (values[nodes] >= 0).sum()])
-            nodes = nodes if signs.all() else nodes[:0]
+            walls = _nodes_on_walls(gamma.mesh)
+            # A wall is connected, so the surface meets it if it has both signs.
+            signs = [[(values[own] < 0).sum(), (values[own] >= 0).sum()] for own in walls]
+            is_met = reduce(comm, signs).all(axis=1)
+            nodes = np.concatenate([own if met else own[:0] for own, met in zip(walls, is_met)])
         else:
             inside = values[self._facets] < 0
             nodes = self._facets[inside.any(axis=1) & ~inside.all(axis=1)].ravel()
@@ -48,13 +49,14 @@ class Boundary:
                 )
 
 
-def nodes_on_the_box(mesh: meshcells.Mesh) -> Array:
-    """The geometry nodes of a band mesh on the boundary of its grid. Not collective."""
+def _nodes_on_walls(mesh: meshcells.Mesh) -> list[Array]:
+    """The geometry nodes of a band mesh on each wall of its grid. Not collective."""
     origin = origin_of(mesh)
     assert origin is not None
     lower, upper = origin.lattice.grid.points
     margin, x = 0.1 * origin.lattice.spacing, mesh.geometry.x[:, : len(lower)]
-    return np.flatnonzero((x < lower + margin) | (x > upper - margin)) // len(lower)
+    is_on_wall = np.array([x < lower + margin, x > upper - margin]) & ~origin.lattice.is_periodic
+    return [np.flatnonzero(wall) for side in is_on_wall for wall in side.T]
 
 
 class Slip:

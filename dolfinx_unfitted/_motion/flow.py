@@ -23,7 +23,7 @@ Scalar = float | Callable[[LevelSet, Mapping[str, Expr], fem.Constant], Expr | f
 class GeometricFlow:
     """A surface that moves with ``velocity + (speed - tension H) n``, as its material does.
 
-    It may merge and split, and must stay a cell away from the walls of the box.
+    It may merge and split, and must stay a cell away from the walls that are not periodic.
 
     Args:
         background: The grid. Only the vertices near the surface are stored.

@@ -21,7 +21,8 @@ class TwoPhaseFlow:
     """Two incompressible fluids that fill a box, and a surface with tension between them.
 
     It is a geometry for :class:`TimeProblem`, whose fields the flow carries. The fluids start at
-    rest. Drops may merge and pinch off, and must stay a cell away from the walls.
+    rest. Drops may merge and pinch off, and must stay a cell away from the walls that are not
+    periodic.
 
     Args:
         grid: The box, all of which is meshed.
@@ -66,12 +67,18 @@ class TwoPhaseFlow:
             viscosities=_pair("viscosity", viscosity, zero=False),
             densities=_pair("density", density, zero=True),
             gravity=_vector("gravity", [0.0] * dim if gravity is None else gravity, dim),
-            walls=_walls(walls, dim),
+            walls=_walls(walls, grid.periodic),
         )
         if any(self._fluids.gravity) and not any(self._fluids.densities):
             raise ValueError(
                 "gravity pulls on the density, and there is none; for a drop that rises in Stokes "
                 "flow, give small densities and a strong gravity"
+            )
+        is_held = any(wall.velocity is not None for wall in self._fluids.walls)
+        if any(grid.periodic) and not (is_held or any(self._fluids.densities)):
+            raise ValueError(
+                "in this periodic box nothing holds Stokes flow in place, so its mean velocity is "
+                "open; give a density, or a wall that does not slip"
             )
 
 
@@ -120,15 +127,18 @@ def _vector(name: str, given: object, dim: int) -> tuple[float, ...]:
     return tuple(finite(name, entry) for entry in given)
 
 
-def _walls(given: Condition | Mapping[str, Condition] | None, dim: int) -> list[Wall]:
+def _walls(
+    given: Condition | Mapping[str, Condition] | None, periodic: tuple[bool, ...]
+) -> list[Wall]:
     """A lid ends at the walls beside it, and nothing passes through a wall that slips."""
-    axes = "xyz"[:dim]
+    dim = len(periodic)
+    axes = {name: axis for axis, name in enumerate("xyz"[:dim]) if not periodic[axis]}
     conditions = given if isinstance(given, Mapping) else dict.fromkeys(axes, given)
-    keys = [axis + end for axis in axes for end in ("", "-", "+")]
+    keys = [name + end for name in axes for end in ("", "-", "+")]
     if unknown := [key for key in conditions if key not in keys]:
         raise ValueError(f"walls names {unknown}, but the walls are {keys}")
     moving, resting, slipping = [], [], []
-    for axis, name in enumerate(axes):
+    for name, axis in axes.items():
         for end, sign in enumerate("-+"):
             condition = conditions.get(name + sign, conditions.get(name))
             if condition is None:

@@ -7,8 +7,9 @@ from .._cutting.clipping import deposit
 from .._cutting.splitting import deposit_on_grid
 from .._cutting.tree import bounding_boxes
 from .._meshes import cells as meshcells
-from .._meshes.band import lattice_of
-from .._support.parallel import hull, send_to_boxes
+from .._meshes.band import lattice_of, periods_of
+from .._meshes.periodic import send_with_images
+from .._support.parallel import hull
 from .._support.types import Array
 
 
@@ -34,9 +35,12 @@ def land(
         that came here its tallies, and the fractions of it in the other and in the marked cells.
     """
     x, nodes = mesh.geometry.x[:, : mesh.geometry.dim], meshcells.vertex_nodes(mesh).take(cells, 0)
-    if mesh.comm.size > 1:
+    periods = periods_of(mesh)
+    if mesh.comm.size > 1 or periods:
         wanted, boxes = hull(bounding_boxes(x[:, None])), bounding_boxes(corners)
-        corners, masses, tallies = send_to_boxes(mesh.comm, wanted, boxes, corners, masses, tallies)
+        corners, masses, tallies = send_with_images(
+            mesh.comm, periods, wanted, boxes, corners, masses, tallies
+        )
     lattice = lattice_of(mesh) if meshcells.geometry_degree(mesh) == 1 else None
     if lattice is None:
         loads, landed = deposit(corners, masses, x[nodes], marked)

@@ -15,9 +15,11 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from .._meshes import cells as meshcells
+from .._meshes.band import periods_of
 from .._meshes.formulas import as_callable
 from .._meshes.functions import as_function
-from .._meshes.grid import Grid
+from .._meshes.grid import Grid, Lattice
+from .._meshes.periodic import Periods
 from .._meshes.source import Source, source_of
 from .._meshes.table import VertexTable
 from .._support.inputs import call
@@ -89,6 +91,14 @@ class Parts(NamedTuple):
     velocity: TimeData | None
     lipschitz: float | None
     by_itself: bool = False
+
+    @property
+    def periods(self) -> Periods:
+        """Those of the background."""
+        background = self.background
+        return (
+            Lattice(background).periods if isinstance(background, Grid) else periods_of(background)
+        )
 
 
 def parts_of(motion: Motion) -> Parts:

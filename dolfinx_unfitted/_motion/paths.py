@@ -1,6 +1,6 @@
 """Where the material of a surface goes in one step."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -9,12 +9,15 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from .._cutting.characteristics import Map, runge_kutta
 from .._cutting.cubics import Cubics
 from .._cutting.projection import height_and_normal, project_by_newton
 from .._forms.level_set import LevelSet, cut_of
 from .._forms.pieces import SurfacePieces, surface_pieces
+from .._meshes.cells import vertex_nodes
 from .._meshes.connected import Graph
 from .._meshes.evaluation import Patch
+from .._meshes.periodic import Periods
 from .._meshes.source import source_of
 from .._meshes.table import VertexTable
 from .._support.inputs import field_values, level_values
@@ -123,11 +126,11 @@ class Footprint(NamedTuple):
     vertices: Array
 
 
-def readable(f: Still | VertexTable, box: Array) -> PointFunction:
+def readable(f: Still | VertexTable, box: Array, periods: Periods) -> PointFunction:
     """A level set or a velocity as a callable within a box. Collective; calling it is not."""
     if isinstance(f, VertexTable):
         return f.cubics(box)
-    return Patch(f, box) if isinstance(f, fem.Function) else f
+    return Patch(f, box) if isinstance(f, fem.Function) else periods.continued(f)
 
 
 def surroundings(interval: StepInterval, x: Array, h: float) -> Array:
@@ -147,28 +150,22 @@ def surroundings(interval: StepInterval, x: Array, h: float) -> Array:
     )
 
 
-def flow(interval: StepInterval, box: Array, backward: bool = False) -> Callable[[Array], Array]:
+def flow(interval: StepInterval, box: Array, backward: bool = False) -> Map:
     """The map of points ``(gdim, n)`` over the step, by the classical Runge-Kutta method.
 
     Making it is collective; calling it is not.
     """
     assert interval.start.velocity is not None and interval.end.velocity is not None
-    first, last = readable(interval.start.velocity, box), readable(interval.end.velocity, box)
+    periods = interval.motion.periods
+    first = readable(interval.start.velocity, box, periods)
+    last = readable(interval.end.velocity, box, periods)
     middle = blend(first, last, 0.5)
     if is_formula(interval.motion.velocity):
-        middle = at_time(with_time(interval.motion.velocity), interval.start.t + interval.dt / 2)
-    dt = interval.dt
+        halfway = interval.start.t + interval.dt / 2
+        middle = periods.continued(at_time(with_time(interval.motion.velocity), halfway))
     if backward:
-        first, last, dt = last, first, -dt
-
-    def move(x: Array) -> Array:
-        k1 = field_values("velocity", first, x, (len(x),))
-        k2 = field_values("velocity", middle, x + dt / 2 * k1, (len(x),))
-        k3 = field_values("velocity", middle, x + dt / 2 * k2, (len(x),))
-        k4 = field_values("velocity", last, x + dt * k3, (len(x),))
-        return x + dt / 6 * (k1 + 2 * (k2 + k3) + k4)
-
-    return move
+        return runge_kutta(last, middle, first, -interval.dt)
+    return runge_kutta(first, middle, last, interval.dt)
 
 
 def follow(gamma: LevelSet, interval: StepInterval, departed: Departed | None = None) -> Paths:
@@ -188,14 +185,19 @@ def follow(gamma: LevelSet, interval: StepInterval, departed: Departed | None = 
     dofs = cut.dofs.take(pieces.cells, axis=0)
     count, labels = Graph(gamma.phi.function_space).components(dofs)
     components = labels[dofs[:, 0]]
-    examples, corner_of = distinct_rows(_edges_under(dofs, pieces.nodes))
+    nodes = vertex_nodes(gamma.mesh).take(pieces.cells, axis=0)
+    examples, corner_of = distinct_rows(_edges_under(nodes, pieces.nodes))
     dim = pieces.nodes.shape[1]
     corner_of = corner_of.reshape(-1, dim)
     start = np.ascontiguousarray(pieces.corners.reshape(-1, dim).take(examples, axis=0).T)
     groups = components[examples // dim]
 
+    if is_formula(interval.end.velocity):
+        cut.require_periodic_velocity(interval.end.velocity)
     box = surroundings(interval, start, h)
-    before, after = readable(interval.start.phi, box), readable(interval.end.phi, box)
+    before, after = (
+        readable(state.phi, box, cut.periods) for state in (interval.start, interval.end)
+    )
     if isinstance(before, Cubics) and isinstance(after, Cubics):
         carry = flow(interval, box) if interval.end.velocity else lambda x: x
         with collective(comm):
@@ -238,16 +240,15 @@ def follow(gamma: LevelSet, interval: StepInterval, departed: Departed | None = 
 
 
 def _change_of_velocity(interval: StepInterval, box: Array, x: Array) -> Array:
-    velocities = [
-        readable(state.velocity, box) for state in (interval.start, interval.end) if state.velocity
-    ]
+    states, periods = (interval.start, interval.end), interval.motion.periods
+    velocities = [readable(state.velocity, box, periods) for state in states if state.velocity]
     with collective(interval.motion.comm):
         first, last = (field_values("velocity", w, x, (len(x),)) for w in velocities)
     return np.linalg.norm(last - first, axis=0)
 
 
 @compiled("(i4[:, ::1], f8[:, :, ::1])")
-def _edges_under(dofs: Array, nodes: Array) -> Array:
+def _edges_under(vertices: Array, nodes: Array) -> Array:
     """A key for the edge or the vertex that each corner of each piece lies on, as one column."""
     keys = np.empty(nodes.shape[:2], np.int64)
     for piece in range(len(nodes)):
@@ -255,7 +256,7 @@ def _edges_under(dofs: Array, nodes: Array) -> Array:
             low, high = 2**31 - 1, 0
             for v in range(nodes.shape[2]):
                 if nodes[piece, k, v] != 0:
-                    low, high = min(low, dofs[piece, v]), max(high, dofs[piece, v])
+                    low, high = min(low, vertices[piece, v]), max(high, vertices[piece, v])
             keys[piece, k] = low << 32 | high
     return keys.reshape(-1, 1)
 
@@ -267,9 +268,7 @@ def _linearise_cubics(phi: Cubics, x: Array) -> tuple[Array, Array]:
     return np.nan_to_num(height), np.nan_to_num(normal)
 
 
-def _along_normals(
-    phis: tuple[Cubics, Cubics], carry: Callable[[Array], Array], start: Array
-) -> Array:
+def _along_normals(phis: tuple[Cubics, Cubics], carry: Map, start: Array) -> Array:
     """The ends of paths that go half their way along the old normal, and half along the new."""
     before, after = phis
     level, normal = _linearise_cubics(before, start)

@@ -9,7 +9,7 @@ import ufl
 from .._forms.integrals import region_of
 from .._forms.level_set import LevelSet
 from .._forms.measures import cut_measure, require_region
-from .._forms.regions import Constraint, Region
+from .._forms.regions import Constraint, Region, beside
 from .._geometry.tissue import Tissue
 
 #: As ``Field`` takes it.
@@ -82,12 +82,12 @@ def _between(one: Region, other: Region) -> Region | None:
             return None
         return Region.selected(one.selection.boundary()) & one & other
     edge = None
-    for first, second in itertools.product(one.terms, other.terms):
-        for a, b in itertools.product(first, second):
-            if a.cut is b.cut and 0 in {a.low, a.high} & {b.low, b.high} and a.low != b.low:
-                rest = tuple(c for c in first + second if c.cut is not a.cut)
-                part = Region.of(a.cut, 0.0, 0.0) & Region(one.mesh, terms=(rest,))
-                edge = part if edge is None else edge | part
+    for a, b in itertools.product(one.constraints, other.constraints):
+        if a.cut is b.cut and 0 in {a.low, a.high} & {b.low, b.high} and a.low != b.low:
+            part = Region.of(a.cut, 0.0, 0.0)
+            for region, side in (one, a), (other, b):
+                part &= Region(one.mesh, terms=beside(region.terms, side.cut, side.low < 0))
+            edge = part if edge is None else edge | part
     return edge
 
 

@@ -16,9 +16,9 @@ from .._geometry.images import Image
 from .._geometry.labels import Labels
 from .._geometry.tissue import Tissue
 from .._meshes.grid import Grid
+from .._methods.nitsche import NITSCHE_PENALTY, Nitsche
 from .._support.inputs import integer
 from .._support.types import Array
-from .._time.system.fluxes import NITSCHE_PENALTY
 from .equations import Setting
 from .formulas import Scope, symbol
 from .start import Profile, Start
@@ -186,9 +186,8 @@ def _box_terms(
                     f"the condition {parameter!r} fixes the value of {species!r}, which needs a "
                     "positive number as its diffusion"
                 )
-            mismatch = u[species] - given
-            flux = ufl.dot(ufl.grad(u[species]), normal) - NITSCHE_PENALTY / h * mismatch
-            term = D * (flux * v[species] + mismatch * ufl.dot(ufl.grad(v[species]), normal))
+            terms = Nitsche.of_diffusion(D, u[species], given, normal, NITSCHE_PENALTY / h)
+            term = -terms.integrand(v[species])
         is_on_wall = ufl.conditional(side * normal[axis] > 0.5, 1.0, 0.0)
         forms.append(is_on_wall * term * (tissue.cell(label) & ufl.ds(tissue.mesh)))
     return forms

@@ -114,6 +114,11 @@ def hull(boxes: Array, padding: float = 0.0) -> Array:
     return np.array([lower - padding, upper + padding])
 
 
+def boxes_meeting(many: Array, one: Array) -> Array:
+    """Which of the boxes ``(n, 2, d)`` meet another."""
+    return np.flatnonzero(((many[:, 0] <= one[1]) & (many[:, 1] >= one[0])).all(axis=1))
+
+
 def send_to_boxes(comm: MPI.Comm, wanted: Array, boxes: Array, *arrays: Array) -> list[Array]:
     """Give each rank the rows, from all ranks, whose box meets the box it wants. Collective.
 
@@ -123,15 +128,11 @@ def send_to_boxes(comm: MPI.Comm, wanted: Array, boxes: Array, *arrays: Array) -
         boxes: The box of each row, ``(n, 2, d)``.
         *arrays: Arrays of ``n`` rows.
     """
-
-    def meeting(many: Array, one: Array) -> Array:
-        return np.flatnonzero(((many[:, 0] <= one[1]) & (many[:, 1] >= one[0])).all(axis=1))
-
     check_in(comm)
     everyone = np.empty((comm.size, *wanted.shape))
     comm.Allgather(np.ascontiguousarray(wanted), everyone)
-    near = meeting(everyone, hull(boxes))
-    picks = [meeting(boxes, everyone[rank]) for rank in near]
+    near = boxes_meeting(everyone, hull(boxes))
+    picks = [boxes_meeting(boxes, everyone[rank]) for rank in near]
     rows = np.concatenate([np.empty(0, np.int64), *picks])
     route = Route(comm, np.repeat(near, [len(pick) for pick in picks] or 0))
     return [route.send(array[rows]) for array in arrays]

@@ -164,7 +164,7 @@ def _initial(
     """The values ``(vertices, species)`` at the start, which are zero off the band."""
     width = settings.width_at(gamma)
     active = cut_of(gamma).active(-width, width)
-    x = pad(cut_of(gamma).points()[:, active])
+    x = pad(cut_of(gamma).places()[:, active])
     if isinstance(u0, list | tuple):
         given = np.array([settings.values("u0", f, gamma, x, ()) for f in u0])
     else:

@@ -5,14 +5,13 @@ import zlib
 from collections.abc import Hashable
 from typing import NamedTuple
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import unique_post_traversal
 
+from .._cutting.terms import mapped
 from .._forms.canonical import canonical_operands, in_order
 from .._forms.compiled import integrate
 from .._forms.cut import Cut
@@ -60,10 +59,11 @@ def are_close(ours: list[float], theirs: list[float]) -> bool:
     return len(ours) == len(theirs) and np.allclose(ours, theirs, 1e-6, 0, equal_nan=True)
 
 
-def _moments(comm: MPI.Comm, x: Array, values: Array, h: float) -> list[float]:
+def _moments(cut: Cut, x: Array, values: Array) -> list[float]:
     """For each column, a sum that changes with its sign and its pattern, and is far from zero."""
-    wave = 1 + np.sin(x @ _WAVE_VECTOR[: x.shape[1]] / (h or 1.0) + 1) / 2
-    return reduce(comm, (2 * abs(values) + wave[:, None] * values).sum(axis=0)).tolist()
+    x = cut.periods.wrapped(x.T).T
+    wave = 1 + np.sin(x @ _WAVE_VECTOR[: x.shape[1]] / (cut.h or 1.0) + 1) / 2
+    return reduce(cut.comm, (2 * abs(values) + wave[:, None] * values).sum(axis=0)).tolist()
 
 
 def _moment_on(integral: ufl.Integral, h: float) -> ufl.Form:
@@ -82,11 +82,11 @@ def fingerprint_of(evolution: CoupledModel, state: State) -> Fingerprint:
     origin: list[float] = []
     for block, own in zip(system.blocks, values):
         x = block.space.tabulate_dof_coordinates()[: block.owned]
-        origin += _moments(cut.comm, x, own[: block.owned, block.evolves], cut.h)
+        origin += _moments(cut, x, own[: block.owned, block.evolves])
     if geometry.motion is not None and geometry.motion.velocity is not None:
-        x = cut.points()[:, cut.own_cut_vertices()]
+        x = cut.places()[:, cut.own_cut_vertices()]
         velocity = evaluate(cut.comm, "velocity", geometry.motion.velocity, x, (len(x),))
-        origin += _moments(cut.comm, x.T, velocity.T, cut.h)
+        origin += _moments(cut, x.T, velocity.T)
     origin += map(float, evolution.geometry.figures(geometry, evolution.feedback(state)))
     system.read_diffusion(state.t)
     origin += [D.mean for block in system.blocks for D in block.diffusivities]
@@ -110,7 +110,7 @@ def figures_of_regions(state: State) -> list[float]:
     for support in state.space.supports:
         own = support.nodes.own
         x = support.nodes.space.tabulate_dof_coordinates()[own]
-        found += _moments(cut.comm, x, support.weights[own, None], cut.h)
+        found += _moments(cut, x, support.weights[own, None])
     return found
 
 
@@ -166,7 +166,7 @@ class _Describer:
         values = function.x.array.reshape(-1, V.dofmap.index_map_bs)[:owned]
         if V.element.interpolation_ident and not V.ufl_element().is_mixed and not V.component():
             x = V.tabulate_dof_coordinates()[:owned]
-            self.figures += _moments(self._cut.comm, x, values, self._cut.h)
+            self.figures += _moments(self._cut, x, values)
         else:  # The signs of other unknowns depend on the partition.
             self.figures.append(reduce(self._cut.comm, float(abs(values).sum())))
         return "function"
@@ -176,7 +176,7 @@ class _Describer:
             self._cuts[cut] = len(self._cuts) + 1
             vertices = cut.own_cut_vertices()
             values = cut.values.x.array[vertices, None]
-            self.figures += _moments(cut.comm, cut.points().T[vertices], values, cut.h)
+            self.figures += _moments(cut, cut.points().T[vertices], values)
         return self._cuts[cut]
 
     def _measure(self, integral: ufl.Integral) -> Hashable:
@@ -188,7 +188,7 @@ class _Describer:
         return where, region and self._region(region)
 
     def _region(self, region: Region) -> Hashable:
-        terms = [[(self._level_set(c.cut), *map(float, c[1:])) for c in t] for t in region.terms]
+        terms = mapped(region.terms, lambda c: (self._level_set(c.cut), *map(float, c[1:])))
         words = repr(terms), tuple(map(self._region, region.around))
         return (*words, repr(sorted(region.selection.chosen))) if region.selection else words
 

@@ -8,6 +8,8 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import ufl
 
+from .._cutting.terms import given
+from .._forms.cut import Cut
 from .._forms.integrals import region_of
 from .._forms.level_set import LevelSet, cut_of, members_of
 from .._forms.level_sets import LevelSets
@@ -111,9 +113,10 @@ def _place(name: str, on: Callable, measure: ufl.Measure, gamma: LevelSet) -> st
             f"in motion, the region of {name!r} must be a volume, or the whole surface of one of "
             "the level sets; for a patch, use that surface, and a rate that is zero elsewhere"
         )
-    enclosures = [
-        key
-        for cut, key in moving.items()
-        if all(any(c.cut is cut and c.high <= 0 for c in term) for term in region.terms)
-    ]
+    enclosures = [key for cut, key in moving.items() if _lies_within(region, cut)]
     return MovingRegion(on, enclosures[0] if enclosures else None, False)
+
+
+def _lies_within(region: Region, cut: Cut) -> bool:
+    """Whether nothing of a volume is left outside a surface."""
+    return not given(region.terms, lambda c: False if c.cut is cut and c.high <= 0 else None)

@@ -72,7 +72,7 @@ def vertex_rows(gamma: LevelSet, width: float, *columns: Array) -> Array:
     cut = cut_of(gamma)
     owned = gamma.phi.function_space.dofmap.index_map.size_local
     keep = np.flatnonzero(cut.active(-width, width)[:owned])
-    return np.column_stack([cut.points().T, cut.values.x.array, *columns])[keep]
+    return np.column_stack([cut.places().T, cut.values.x.array, *columns])[keep]
 
 
 def vertex_columns(gamma: LevelSet, width: float, saved: Saved) -> Array:
@@ -83,7 +83,7 @@ def vertex_columns(gamma: LevelSet, width: float, saved: Saved) -> Array:
     """
     cut, dim = cut_of(gamma), gamma.mesh.geometry.dim
     active = np.flatnonzero(cut.active(-width, width))
-    rows, found = fetch(cut.comm, saved.tables[0], cut.points().T[active])
+    rows, found = fetch(cut.comm, saved.tables[0], cut.places().T[active])
     # Another machine's round-off may move a vertex into the band; it has no bearing on Γ_h.
     same = found & np.isclose(rows[:, dim], cut.values.x.array[active], 1e-9, 1e-9 * width)
     # A grid twice as fine has all our vertices too, so compare the cells' size.

@@ -55,7 +55,7 @@ class ActiveDisplacement(NormalDisplacement):
         projection = self.projection
         t = interval.start.t
         h = projection.gamma.h
-        ripples = _RIPPLE / h * _noise(cut_of(projection.gamma).points() / h)
+        ripples = _RIPPLE / h * _noise(cut_of(projection.gamma).places() / h)
         balanced = partial(feedback.relaxed_arguments, _INSTANT * interval.dt)
 
         # The speed has the smooth normal, so the surface has its Weingarten map from here on.

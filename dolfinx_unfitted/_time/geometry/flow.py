@@ -10,11 +10,12 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from ufl.core.expr import Expr
 
+from ..._cutting.characteristics import Map
 from ..._forms.curvature import WithDifferences
 from ..._forms.holding import note_held
 from ..._forms.level_set import LevelSet, cut_of, move
-from ..._geometry.offsets import Map, Offset, redistanced
-from ..._geometry.redistancing import seeds_of
+from ..._forms.seeds import seeds_of
+from ..._geometry.offsets import Offset, redistanced
 from ..._io.checkpoint_files import Saved
 from ..._meshes.band import Origin, mesh_between, mesh_of_cubes
 from ..._meshes.connected import Graph
@@ -148,7 +149,7 @@ class Flowing(Prescribed):
             outer = -1 if level_values(phi, lattice.grid.points[:1].T)[0] < 0 else 1
         rows = np.clip(np.where(values == 0, 1e-300, values), -1e100, 1e100)[:, None]
         given = VertexTable(self.comm, lattice, keys, rows, Extent(0.0, outer, np.inf))
-        still = seeds_of(gamma, np.zeros((len(cut.values.x.array), 2)))
+        still = seeds_of(cut, np.zeros((len(cut.values.x.array), 2)))
         return Offset(given, still).moved(0.0, None, np.empty((lattice.dim, 0)))
 
     def _require_within(self, gamma: LevelSet, t: float) -> None:
@@ -156,7 +157,7 @@ class Flowing(Prescribed):
         cut, lattice = cut_of(gamma), self._lattice
         x = cut.points()[:, cut.active(0.0, 0.0)]
         index = lattice.index(lattice.nearest(x))
-        at_wall = ((index == 0) | (index == lattice.n[:, None])).any(axis=0)
+        at_wall = lattice.on_walls(index.T).any(axis=(0, 2))
         with collective(self.comm):
             if at_wall.any():
                 raise ValueError(
@@ -203,7 +204,8 @@ class Flowing(Prescribed):
         held = _edges_of(state.gamma, feedback.footprints)
 
         def offset_by(distance: Array) -> Offset:
-            return Offset(table, seeds_of(state.gamma, np.column_stack([distance, step.speed])))
+            columns = np.column_stack([distance, step.speed])
+            return Offset(table, seeds_of(cut_of(state.gamma), columns))
 
         def shape(offset: Offset, part: StepInterval) -> VertexTable:
             share = part.dt / interval.dt
@@ -297,8 +299,7 @@ def _neck_complaint(table: VertexTable) -> str:
     lattice = table.lattice
     cell = lattice.spacing.max()
     keys = table.keys[abs(table.rows[:, 0]) < min(_NECK / 2 * cell, table.reach)]
-    index = lattice.index(keys)
-    keys = keys[((index > 0) & (index < lattice.n[:, None])).all(axis=0)]
+    keys = keys[~lattice.on_walls(lattice.index(keys).T).any(axis=(0, 2))]
     shape = shape_at(table, keys)
     # A vertex is off the ridge by as many cells as its differences have slope.
     half_widths = abs(shape.heights) / cell + shape.slopes

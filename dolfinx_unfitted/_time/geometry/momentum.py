@@ -87,7 +87,8 @@ class Momentum:
         self._grid = grid
         self._fluids = fluids
         self._gamma = gamma
-        self._h = Lattice(grid).spacing.min()
+        self._lattice = Lattice(grid)
+        self._h = self._lattice.spacing.min()
         diameter = float(np.linalg.norm(np.ptp(grid.points, axis=0)))
         self._forms = forms = TwoPhaseForms(gamma, self._h, diameter, any(fluids.densities))
         spaces = [u.function_space for u in forms.solution]
@@ -194,7 +195,7 @@ class Momentum:
 
     def _evaluated(self, velocity: Array, x: Array) -> Array:
         """At points ``(n, dim)``. What has come in through a wall takes the velocity there."""
-        x = np.clip(x, *self._grid.points)
+        x = np.where(self._lattice.is_periodic, x, np.clip(x, *self._grid.points))
         comm = self._gamma.mesh.comm
         return evaluate(comm, "velocity", self.function(velocity), x.T, x.shape[1:]).T
 
@@ -204,22 +205,20 @@ class Momentum:
         dim = mesh.geometry.dim
         cells = cut_of(self._gamma).cells(0.0, 0.0)
         dofs = self.velocity_space.dofmap.list[cells]
-        centre = self._grid.points.mean(axis=0)
-        vertices = cell_vertices(mesh, cells) - centre
+        vertices = cell_vertices(mesh, cells)
         values = velocity[dofs]
         gradients = products(inverses(edges(vertices)), edges(values[:, : dim + 1]))
-        constants = values.mean(axis=1)[:, None] - products(
-            vertices.mean(axis=1)[:, None], gradients
-        )
-        affine = np.concatenate([constants, gradients], axis=1).reshape(len(cells), (dim + 1) * dim)
 
         cut = Neighbours(self._graph, dofs)
         counts = cut.by_node(np.ones(len(cells)))
-        affine = cut.by_node(affine) / np.maximum(counts, 1)[:, None]
         extension = Extension(self._everywhere, counts > 0, ~known, _LAYERS)
-        spread = extension.spread(affine).reshape(len(known), dim + 1, dim)
-        rises = np.einsum("ni,nij->nj", self.x - centre, spread[:, 1:])
-        continued = spread[:, 0] + rises
+
+        def average(rows: Array) -> Array:
+            return extension.spread(cut.by_node(rows) / np.maximum(counts, 1)[:, None])
+
+        centres = vertices.mean(axis=1)
+        rises = self._lattice.periods.mean_offsets(self.x, centres, gradients, average)
+        continued = average(values.mean(axis=1)) + rises.sum(axis=1)
         beyond = np.where(extension.reached[:, None], continued, other)
         return np.where(known[:, None], velocity, beyond)
 

@@ -13,7 +13,7 @@ from ..._forms.holding import holds_between
 from ..._forms.level_set import LevelSet, copy_of, cut_of, move, offer_sides
 from ..._forms.resolution import resolution_complaint
 from ..._io.checkpoint_files import Saved
-from ..._meshes.band import mesh_between
+from ..._meshes.band import OUTSIDE, mesh_between
 from ..._meshes.curving import curve_mesh
 from ..._meshes.grid import Grid
 from ..._meshes.source import source_of
@@ -37,8 +37,7 @@ _STEPS = 8
 #: On a surface of fewer pieces, new forms cost more than cells do, and it is for more steps.
 _FEW_PIECES = 2000
 
-#: A surface on facets belongs to the cells inside it, so the outside needs those too.
-_SIDES = {"inside": (-np.inf, 0.0), "outside": (-np.finfo(float).tiny, np.inf)}
+_SIDES = {"inside": (-np.inf, 0.0), "outside": OUTSIDE}
 
 
 class Followed(NamedTuple):
@@ -158,7 +157,7 @@ class Prescribed(Geometry):
         """How far beyond the new surface, in phi, the footprints reach."""
         if self._grid is None or not footprints:
             return 0.0
-        x = cut_of(gamma).points()
+        x = cut_of(gamma).places()
         reach = 0.0
         for sign, vertices in footprints:
             reach = (sign * self._heights(end, x[:, vertices])).max(initial=reach)

@@ -2,7 +2,6 @@
 
 import contextlib
 import numbers
-from collections.abc import Iterator
 
 from mpi4py import MPI
 
@@ -13,6 +12,7 @@ from ufl import dot, grad
 from ufl.core.expr import Expr
 
 from ..._forms.compiled import refreshed, unsampled_form
+from ..._forms.curvature import bent_by
 from ..._forms.level_set import LevelSet, copy_of, cut_of, functions_of, move_to
 from ..._forms.outline import UFL_HINT, Outline, Template
 from ..._meshes.connected import Graph
@@ -181,17 +181,9 @@ class SurfaceProjection:
         """What a function loses if it is smoothed over this many cells."""
         return values - self.smoothed(self.loads(values), (width * self.gamma.h) ** 2)
 
-    @contextlib.contextmanager
-    def bent_by(self, curvature: Array | float) -> Iterator[None]:
+    def bent_by(self, curvature: Array | float) -> contextlib.AbstractContextManager[None]:
         """For a while, add to the curvature of the surface that is shown, which must have one."""
-        dim = self.gamma.mesh.geometry.dim
-        maps = functions_of(self.shown)[-1].x.array.reshape(-1, dim, dim)
-        kept = maps.copy()
-        try:
-            maps += np.reshape(curvature, (-1, 1, 1)) / dim * np.eye(dim)
-            yield
-        finally:
-            maps[:] = kept
+        return bent_by(functions_of(self.shown)[-1], curvature)
 
     def largest_response(self, before: Array, after: Array) -> float:
         """The most that a function falls, from its loads before and after a change."""

@@ -302,6 +302,7 @@ class FieldBlock:
             x = cut_of(self.gamma).points()[:, active]
         else:
             x = self.space.tabulate_dof_coordinates()[active].T[: mesh.geometry.dim]
+        x = cut_of(self.gamma).periods.wrapped(x)
         for column, (name, field) in enumerate(self.fields.items()):
             label = f"the initial value of {name!r}"
             given = field.initial

@@ -20,19 +20,20 @@ from ufl.algorithms import expand_derivatives
 from ufl.core.expr import Expr
 
 from ..._compiler.integrands import substitute
+from ..._cutting.terms import Terms, mapped, united
+from ..._forms.cut import Cut
 from ..._forms.integrals import region_of
-from ..._forms.level_set import LevelSet, unit
-from ..._forms.measures import cut_measure, require_region
+from ..._forms.level_set import LevelSet
+from ..._forms.measures import by_surfaces, cut_measure, require_region
 from ..._forms.outline import UFL_HINT
-from ..._forms.regions import Constraint, Region
-from ..._methods.calculus import cell_size, jumps, normals_of, weighted
+from ..._forms.regions import Region
+from ..._methods.calculus import cell_size, jumps, weighted
+from ..._methods.edges import facet_conormal, rims_of
+from ..._methods.nitsche import NITSCHE_PENALTY, Nitsche
 from ..._support.guard import guarded
 from ..field import Field, Law, measure_of
 from .block import FieldBlock
 from .diffusion import as_ufl
-
-#: Nitsche's σ, over the square of the degree. With the ghost penalty, it is safe for any cut.
-NITSCHE_PENALTY = 40.0
 
 #: Once a field has followed, a ripple in its fixed value changes the flux as this σ would at once.
 RIPPLE_RESPONSE = 1.0
@@ -104,7 +105,7 @@ class Fields(ByName):
             )
         self._asked.add(name)
         self._require_known_flux()
-        return self._nitsche(name, edge)[1]
+        return self._nitsche(name, edge)[1].outflow
 
     def _require_known_flux(self) -> None:
         for name in self._asked & self._has_own_flux:
@@ -137,8 +138,8 @@ class Fields(ByName):
     def _diffusivity(self, name: str) -> Expr:
         return as_ufl(name, self._given[name].diffusion, self._gamma, self._time)
 
-    def _nitsche(self, name: str, kind: str) -> tuple[Edge, Expr, Expr]:
-        """The edge, the flux through it, and the diffusivity times the error in the value."""
+    def _nitsche(self, name: str, kind: str) -> tuple[Edge, Nitsche]:
+        """An edge with a fixed value, and the terms there."""
         field, u = self._given[name], self[name]
         assert field.fixed is not None
         measure = measure_of(field, self._gamma)
@@ -146,18 +147,18 @@ class Fields(ByName):
         g = self._evaluated(f"the fixed value of {name!r}", field.fixed[kind], field.shape)
         D, n = self._diffusivity(name), edge.normal
         sigma = self._penalty * field.degree**2 / cell_size(self._gamma)
-        flux = D * (sigma * (u - g) - dot(grad(u), n))
         if self._first_step and not field.carried and field.initial is not None:
             # Given values miss g, if only by interpolation, and σ would make a large flux of that.
             # It lasts for an instant, so take what the step will draw from a layer at the edge.
             h, dt = cell_size(self._gamma), self._first_step
             depth = ufl.sqrt(D * dt + h**2 / (12 * self._gamma.mesh.topology.dim))
-            transfer = D * sigma * depth / (D * sigma * dt + depth)
-            flux = transfer * (u - g) - D * dot(grad(u), n)
+            sigma *= depth / (D * sigma * dt + depth)
+        terms = Nitsche.of_diffusion(D, u, g, n, sigma)
         if field.velocity is not None:
-            outflow = dot(self._velocity(name), n)
-            flux += ufl.max_value(outflow, 0) * u + ufl.min_value(outflow, 0) * g
-        return edge, flux, D * (u - g)
+            speed = dot(self._velocity(name), n)
+            upwind = ufl.max_value(speed, 0) * u + ufl.min_value(speed, 0) * g
+            terms = terms._replace(outflow=terms.outflow + upwind)
+        return edge, terms
 
 
 def fixed_value_terms(
@@ -166,8 +167,8 @@ def fixed_value_terms(
     """Nitsche's terms for each fixed value of a field, with those of its fluxes in the rates."""
     forms = []
     for kind in u._given[name].fixed or ():
-        edge, flux, mismatch = u._nitsche(name, kind)
-        integrand = inner(mismatch, dot(grad(v), edge.normal)) - inner(flux, v)
+        edge, terms = u._nitsche(name, kind)
+        integrand = -terms.integrand(v)
         for integral in rates:
             if (own := _normal_flux(integral, v, edge.normal, block, name)) != 0:
                 u._has_own_flux.add(name)
@@ -200,60 +201,59 @@ def _normal_flux(integral: ufl.Integral, v: Expr, n: Expr, block: FieldBlock, na
     return flux
 
 
-def _levels(region: Region) -> list[list[tuple[float, float]]]:
+def _levels(region: Region) -> Terms[tuple[float, float]]:
     """The bounds on the level sets that make a region."""
-    return [[(c.low, c.high) for c in term] for term in region.terms]
+    return mapped(region.terms, lambda c: (c.low, c.high))
 
 
-def _single_term(measure: ufl.Measure) -> tuple[Region, list[Constraint], list[Constraint]]:
-    """A region, the surfaces that it lies on, and the sides of surfaces that it lies within."""
+def _surfaces_under(measure: ufl.Measure) -> tuple[Cut, ...]:
+    """The surfaces that a region with fixed values lies on."""
     region = require_region(measure)
-    surfaces = [c for c in region.constraints if c.is_surface]
-    sides = [c for c in region.constraints if c.is_bulk]
-    is_plain = len(region.terms) == 1 and region.entity == "cell" and not region.around
-    if not is_plain or len(surfaces + sides) < len(region.constraints):
+    surfaces, *others = by_surfaces(measure)
+    has_bands = not all(c.is_surface or c.is_side for c in region.constraints)
+    if others or has_bands or region.entity != "cell" or region.around:
         raise NotImplementedError(
-            "fixed= needs a region that is an intersection of inside(), outside() and surface(); "
-            "join shapes by union() in place of |"
+            "fixed= needs a volume or one surface, with no width, that inside() and outside() "
+            "clip; join surfaces by union() in place of |"
         )
-    return region, surfaces, sides
+    return surfaces
 
 
 def _box_of(measure: ufl.Measure) -> Edge:
-    region, surfaces, _ = _single_term(measure)
-    normal = ufl.FacetNormal(region.mesh)
-    for across in normals_of([c.cut for c in surfaces]):
-        normal = unit(normal - dot(normal, across) * across)
-    return Edge(measure & ufl.ds(region.mesh), normal)
+    mesh = require_region(measure).mesh
+    return Edge(measure & ufl.ds(mesh), facet_conormal(mesh, _surfaces_under(measure)))
 
 
 def _rim_of(measure: ufl.Measure, name: str) -> Edge:
     """Where the region ends at a level set. Each point takes the normal of the nearest one."""
-    region, surfaces, sides = _single_term(measure)
-    if not sides:
+    _surfaces_under(measure)
+    region = require_region(measure)
+    rims = rims_of(region)
+    if not rims:
         raise ValueError(
             f"{name!r} lives on the whole surface, which has no edge to fix a value on; clip its "
             "region by another level set, or use the key 'box'"
         )
-    terms, normal, nearest = [], None, None
-    for side in sides:
-        terms.append(
-            tuple(Constraint(c.cut, 0.0, 0.0) if c is side else c for c in surfaces + sides)
+    if len({rim.cut for rim in rims}) < len(rims):
+        raise NotImplementedError(
+            f"{name!r} has fixed values, so it cannot live on both sides of one level set"
         )
-        outward = normals_of([c.cut for c in (*surfaces, side)])[-1] * (1 if side.low < 0 else -1)
-        slope = grad(side.cut.phi)
-        distance = side.cut.phi**2 / dot(slope, slope)
+    normal, nearest = None, None
+    for rim in rims:
+        outward = rim.normal
+        slope = grad(rim.cut.phi)
+        distance = rim.cut.phi**2 / dot(slope, slope)
         if nearest is not None:
             is_nearer = ufl.lt(distance, nearest)
             outward = ufl.conditional(is_nearer, outward, normal)
             distance = ufl.conditional(is_nearer, distance, nearest)
         normal, nearest = outward, distance
-    rim = dataclasses.replace(region, terms=tuple(terms)).with_cuts(lambda cut: cut)
+    whole = dataclasses.replace(region, terms=united(*(rim.region.terms for rim in rims)))
     if region.selection and len(region.selection.chosen) > 1:
         if not set(region.cuts) <= set(region.selection.partition.cuts):
             raise NotImplementedError(f"{name!r} has fixed values, so its cells cannot be clipped")
-        rim = dataclasses.replace(rim, selection=region.selection.boundary())
-    return Edge(cut_measure(rim, None), normal)
+        whole = dataclasses.replace(whole, selection=region.selection.boundary())
+    return Edge(cut_measure(whole, None), normal)
 
 
 def advection_terms(

@@ -16,7 +16,7 @@ from ufl.corealg.traversal import unique_post_traversal
 from ..._compiler.integrands import substitute
 from ..._forms.compiled import default_degree_of
 from ..._forms.integrals import region_of
-from ..._forms.regions import Region
+from ..._forms.regions import Region, surfaces_in
 from .sorting import LINEAR, Parts
 
 
@@ -59,7 +59,8 @@ def _may_conflict(reaction: _Term, other: _Term) -> bool:
 def _manifolds(region: Region) -> set[object]:
     """For each of a region's parts, its kind of entity and the surfaces that it lies on."""
     return {
-        (region.entity, frozenset(c.cut for c in term if c.is_surface)) for term in region.terms
+        (region.entity, frozenset(c.cut for c in surfaces_in(term) if c.is_surface))
+        for term in region.terms
     }
 
 

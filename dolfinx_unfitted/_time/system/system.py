@@ -14,6 +14,7 @@ from ..._forms.level_set import LevelSet
 from ..._forms.measures import require_region
 from ..._forms.outline import UFL_HINT, Outline
 from ..._forms.sides import side_of, with_sides
+from ..._methods.nitsche import NITSCHE_PENALTY
 from ..._problems.nodes import NodeSet
 from ..._problems.scalar_matrices import MatrixSums
 from ..._support.guard import guarded
@@ -25,7 +26,6 @@ from ..field import measure_of
 from .block import FieldBlock
 from .equations import Equations, LinearTerms
 from .fluxes import (
-    NITSCHE_PENALTY,
     ByName,
     Fields,
     advection_terms,

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._meshes.cells import cell_vertices
 from ..._support.types import Array
 from ..system.block import Support
 
@@ -20,12 +21,11 @@ def cell_gradients(corners: Array, values: Array) -> Array:
     return np.linalg.pinv(edges) @ rises
 
 
-def nodal_gradients(support: Support, x: Array, values: Array, chosen: Array) -> Array:
+def nodal_gradients(support: Support, values: Array, chosen: Array) -> Array:
     """At each vertex, the mean gradient of the chosen cells around it, or zero. Collective.
 
     Args:
         support: Of the functions.
-        x: The vertices, ``(nodes, dim)``.
         values: ``(nodes, functions)``.
         chosen: A mask of the support's cells.
 
@@ -33,9 +33,10 @@ def nodal_gradients(support: Support, x: Array, values: Array, chosen: Array) ->
         ``(nodes, dim * functions)``.
     """
     dofs = support.nodes.dofs[chosen]
-    width = x.shape[1] * values.shape[1]
+    corners = cell_vertices(support.nodes.space.mesh, support.nodes.cells[chosen])
+    width = corners.shape[2] * values.shape[1]
     by_cell = np.zeros((len(chosen), width))
-    by_cell[chosen] = cell_gradients(x[dofs], values[dofs]).reshape(len(dofs), width)
+    by_cell[chosen] = cell_gradients(corners, values[dofs]).reshape(len(dofs), width)
     sums = support.neighbours.by_node(by_cell)
     counts = support.neighbours.by_node(chosen * 1.0)
     return sums / np.maximum(counts, 1)[:, None]

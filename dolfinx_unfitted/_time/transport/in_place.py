@@ -65,10 +65,11 @@ class InPlace(Stationary):
         values = rows[:, 2:]
 
         # Taylor's formula, about the mean of the nearest known vertices.
-        x = cut_of(self.block.gamma).points().T
+        cut = cut_of(self.block.gamma)
+        x = cut.points().T
         extension = Extension(support.neighbours, known, support.nodes.mask)
-        offsets = x - extension.spread(x)
-        gradients = extension.spread(self._gradients_at_rim(x, values, known))
+        offsets = cut.periods.mean_offsets(x, x, np.ones((*x.shape, 1)), extension.spread)[..., 0]
+        gradients = extension.spread(self._gradients_at_rim(values, known))
         gradients = gradients.reshape(*x.shape, values.shape[1])
         values = extension.spread(values) + np.einsum("ni,nif->nf", offsets, gradients)
 
@@ -77,13 +78,13 @@ class InPlace(Stationary):
         self._speeds = self._depths(support.weights - old_weights, distances) / move.interval.dt
         return [self.record(own) for own in np.hsplit(values, len(old.levels))]
 
-    def _gradients_at_rim(self, x: Array, values: Array, known: Array) -> Array:
+    def _gradients_at_rim(self, values: Array, known: Array) -> Array:
         """Those at the known vertices that have a gained neighbour."""
         support = self.block.support
         dofs = support.nodes.dofs
         is_beside_gained = support.neighbours.around(~known * 1.0) > 0
         at_rim = known[dofs].all(axis=1) & is_beside_gained[dofs].any(axis=1)
-        return nodal_gradients(support, x, values, at_rim)
+        return nodal_gradients(support, values, at_rim)
 
     def _require_swept(self, distances: Array, move: Move) -> None:
         """Raise if the surface's move does not explain each vertex's distance from a known one."""

@@ -10,7 +10,6 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..._cutting.facing import unit_normals
 from ..._forms.level_set import cut_of
 from ..._support.parallel import reduce
 from ..._support.types import Array
@@ -46,8 +45,7 @@ def bending_of(block: FieldBlock) -> Bending:
     cut = cut_of(block.gamma)
     neighbours = block.support.neighbours
     dofs = block.support.nodes.dofs
-    x = cut.mesh.geometry.x.take(cut.nodes, axis=0)
-    normals = unit_normals(x, cut.values.x.array, dofs)
+    normals = cut.normals(block.support.nodes.cells)
     by_node = neighbours.by_node(np.column_stack([normals, np.ones(len(dofs))]))
     local = np.sqrt(_variances(by_node))
     total, count = reduce(cut.comm, [_variances(neighbours.by_cell(by_node)).sum(), len(dofs)])

@@ -66,7 +66,7 @@ class SemiLagrangian(Projecting):
         box = surroundings(interval, corners[:, np.isfinite(corners[0])], h)
         box += move.paths.farthest * np.array([[-1], [1]])
         back = flow(interval, box, backward=True)
-        phi = readable(interval.end.phi, box)
+        phi = readable(interval.end.phi, box, interval.motion.periods)
         read = Patch(before, box, old.support.nodes.cells)
         dim = mesh.geometry.dim
         step = _DIFFERENCE * h

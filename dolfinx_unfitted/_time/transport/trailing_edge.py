@@ -12,6 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..._forms.level_set import cut_of
+from ..._meshes.cells import cell_vertices
 from ..._support.parallel import reduce
 from ..._support.types import Array
 from ..system.block import FieldBlock
@@ -42,9 +43,10 @@ def edge_errors(block: FieldBlock, flow: Flow, values: Array, before: Array, dt:
         dt: Its length.
     """
     cut = cut_of(block.gamma)
-    dofs = cut.dofs[cut.cells(0.0, 0.0)]
+    cells = cut.cells(0.0, 0.0)
+    dofs = cut.dofs[cells]
     nodal = np.column_stack([cut.values.x.array, flow.potential, values])
-    gradients = cell_gradients(cut.points().T[dofs], nodal[dofs])
+    gradients = cell_gradients(cell_vertices(cut.mesh, cells), nodal[dofs])
     normals = gradients[:, :, 0]
     normals = normals / np.linalg.norm(normals, axis=1, keepdims=True)
     velocities = flow.velocity[dofs].mean(axis=1) + gradients[:, :, 1]

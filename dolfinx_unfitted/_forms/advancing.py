@@ -1,0 +1,256 @@
+"""A step of a level set on any flat mesh of simplices. All calls are collective.
+
+It is the step of ``seeds.py``, with the distance of ``smooth_distance.py``.
+"""
+
+import math
+import warnings
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from ufl.algorithms import extract_coefficients
+from ufl.core.expr import Expr
+
+from .._compiler.integrands import substitute
+from .._cutting.characteristics import Map, runge_kutta
+from .._cutting.tree import bounding_boxes
+from .._meshes.connected import Graph
+from .._meshes.evaluation import Patch
+from .._meshes.formulas import as_callable
+from .._meshes.neighbours import Neighbours
+from .._support.inputs import field_values, position
+from .._support.parallel import anywhere, collective, hull, reduce
+from .._support.types import Array, Data, PointFunction
+from .curvature import Curvature, bent_by
+from .cut import Cut
+from .distances import keeping_the_surface
+from .fields import as_coefficient
+from .pointwise import CellPoints
+from .seeds import displaced, mended, strain_of
+from .smooth_distance import SmoothDistance, on_the_boundary, seeds_with_shape, smooth_shape
+
+#: The result is a distance up to this many cells from the surface, and constant beyond.
+_REACH = 4
+
+#: A velocity moves the surface by at most this many cells in a substep.
+_COURANT = 0.5
+
+#: More substeps than this are taken for a mistake in the units.
+_MOST_SUBSTEPS = 2000
+
+#: The feet of a velocity that is carried along are found by this many fixed-point iterations.
+_ITERATIONS = 3
+
+#: With the speed -H, a step is stable up to this times h².
+_STABLE = 0.5
+
+#: A fit misses the finest ripples, so a speed with its curvature would not flatten them. They count
+#: as a curvature of this times their height, over h².
+_DAMPING = 2.0
+
+
+def advanced(
+    cut: Cut, dt: float, velocity: Data | None, speed: Data, curvature: Curvature | None
+) -> fem.Function:
+    """The level set after :meth:`LevelSet.advance`. The speed may have the surface's curvature."""
+    dim = cut.mesh.geometry.dim
+    if (
+        curvature
+        and isinstance(speed, Expr)
+        and curvature.weingarten in extract_coefficients(speed)
+    ):
+        columns = _speed_with_curvature(cut, dt, speed, curvature.weingarten)
+    else:
+        columns = at_cut_vertices(cut, "speed", speed, ())
+    formula = None if velocity is None else _formula_of(velocity, dim)
+    velocities = np.zeros((1, dim))
+    if velocity is not None:
+        velocities = at_cut_vertices(cut, "velocity", formula or velocity, (dim,))
+        columns = columns if formula else np.hstack([columns, velocities])
+    fastest = reduce(cut.comm, np.linalg.norm(velocities, axis=1).max(initial=0.0), MPI.MAX)
+    substeps = max(math.ceil(fastest * dt / (_COURANT * cut.h)), 1)
+    if substeps > _MOST_SUBSTEPS:
+        raise ValueError(
+            f"the velocity would take the surface {fastest * dt / cut.h:.3g} cells far; check its "
+            "units, or take shorter steps"
+        )
+
+    moving = cut.copy()
+    for _ in range(substeps):
+        if formula:
+            moving.require_periodic_velocity(formula)
+        phi, columns = _Step(moving, dt / substeps, columns, formula).result()
+        moving.update(phi)
+        if moving.h == 0:
+            break
+    return phi
+
+
+def _speed_with_curvature(cut: Cut, dt: float, speed: Expr, weingarten: fem.Function) -> Array:
+    """Its rows, with what keeps an explicit step stable. It warns if the step is too long.
+
+    The surface's own Weingarten map is fitted to the cut cells alone, and would amplify ripples.
+    """
+    fit = smooth_shape(cut)
+    wide = weingarten.copy()
+    wide.x.array[:] = fit.maps.ravel()
+    speed = substitute(speed, {weingarten: wide}.get)
+    speeds = at_cut_vertices(cut, "speed", speed, ())
+    bend = 1e-4 / cut.h
+    with bent_by(wide, bend):
+        changes = at_cut_vertices(cut, "speed", speed, ()) - speeds
+    response = reduce(cut.comm, abs(changes).max(initial=0.0), MPI.MAX) / bend
+
+    sizes = cut.mesh.h(cut.mesh.topology.dim, cut.cells(0.0, 0.0))
+    h = reduce(cut.comm, sizes.min(initial=np.inf), MPI.MIN)
+    if dt * response > _STABLE * h**2:
+        warnings.warn(
+            f"the speed has the curvature, so ripples grow in steps longer than "
+            f"{_STABLE * h**2 / response:.3g}, and this one is {dt:.3g}; take shorter ones, or use "
+            "GeometricFlow with tension=",
+            stacklevel=4,
+        )
+    if anywhere(cut.comm, on_the_boundary(cut).any()):
+        warnings.warn(
+            "the speed has the curvature, but nothing sets the angle at which the surface meets "
+            "the mesh's boundary, so it drifts there; enlarge the mesh, or use a periodic Grid",
+            stacklevel=4,
+        )
+    ripples = (cut.values.x.array - fit.levels) * cut.active(0.0, 0.0) / cut.slope()
+    return speeds + _DAMPING * response / h**2 * ripples[:, None]
+
+
+def _formula_of(velocity: Data, dim: int) -> PointFunction | None:
+    """A velocity as a callable, unless it is known only on a mesh."""
+    if not isinstance(velocity, Expr):
+        return lambda x: field_values("velocity", velocity, x[:dim], (dim,))
+    parts = [as_callable(part) for part in velocity] if len(velocity.ufl_shape) == 1 else [None]
+    if None in parts:
+        return None
+    return lambda x: np.array([part(x) for part in parts if part])
+
+
+def at_cut_vertices(cut: Cut, name: str, f: Data, shape: tuple[int, ...]) -> Array:
+    """Rows for the vertices, zero off the cut cells. Where ``f`` jumps, they have its mean."""
+    near = cut.active(0.0, 0.0)
+    if not isinstance(f, Expr):
+        rows = np.zeros((len(near), math.prod(shape)))
+        with collective(cut.comm):
+            rows[near] = np.atleast_2d(field_values(name, f, cut.places()[:, near], shape)).T
+        return rows
+
+    if f.ufl_shape != shape:
+        raise ValueError(f"{name} has the shape {f.ufl_shape}; it must have the shape {shape}")
+    cells = cut.cells(0.0, 0.0)
+    corners = np.tile(cut.shape.vertices, (len(cells), 1, 1))
+    points = CellPoints(cut.mesh, cells, np.arange(len(cells)), corners)
+    values = np.atleast_2d(points.values(as_coefficient(cut, f, False)))
+    with collective(cut.comm):
+        if not (is_finite := np.isfinite(values).all(axis=0)).all():
+            where = position(points.x[:, is_finite.argmin()])
+            raise ValueError(f"{name} is NaN or infinite at {where}, a vertex of a cut cell")
+    by_corner = Neighbours(Graph(cut.phi.function_space), cut.dofs[cells].reshape(-1, 1))
+    counts = by_corner.by_node(np.ones((values.shape[1], 1)))
+    return by_corner.by_node(values.T) / np.maximum(counts, 1)
+
+
+class _Step:
+    """One substep.
+
+    Args:
+        cut: The surface.
+        dt: The length.
+        columns: At the vertices: the speed, and the velocity if that is carried along.
+        formula: The velocity, if it is known everywhere.
+    """
+
+    def __init__(self, cut: Cut, dt: float, columns: Array, formula: PointFunction | None) -> None:
+        self._cut = cut
+        self._dt = dt
+        self._formula = formula and cut.periods.continued(formula)
+        self._has_velocity = formula is not None or columns.shape[1] > 1
+        self._seeds = seeds_with_shape(cut, columns)
+        speeds = abs(columns[cut.active(0.0, 0.0), 0])
+        self._travel = dt * reduce(cut.comm, speeds.max(initial=0.0), MPI.MAX)
+        self._travel += self._has_velocity * 2 * _COURANT * cut.h
+
+    def result(self) -> tuple[fem.Function, Array]:
+        """The new level set, and the columns at its vertices."""
+        cut = self._cut
+        reach = _REACH * cut.h
+        while True:
+            levels, columns = self._within(reach + self._travel)
+            # Where the mesh gets coarser, a cell that is newly cut may be larger than the reach.
+            corners = levels[cut.dofs[: cut.owned]]
+            is_cut = (corners < 0).any(axis=1) & (corners >= 0).any(axis=1)
+            if not anywhere(cut.comm, (abs(corners[is_cut]) >= reach).any()):
+                break
+            reach *= 2
+        phi = cut.phi.copy()
+        phi.x.array[:] = np.clip(levels, -reach, reach)
+        return phi, columns
+
+    def _within(self, cutoff: float) -> tuple[Array, Array]:
+        """The level set and the columns, which are known within this distance of the surface."""
+        cut, seeds = self._cut, self._seeds
+        x, signs = cut.points(), np.where(cut.values.x.array < 0, -1.0, 1.0)
+        distance = SmoothDistance(cut, seeds, cutoff)
+        rows, flat = distance(x, signs)
+        near = np.flatnonzero(np.isfinite(rows[:, 0]))
+
+        back = self._backward_map(distance)
+        strain = self._strain(back)
+        smooth = np.where(np.isnan(rows[:, 0]), flat, rows[:, 0])
+        kept = mended(keeping_the_surface(cut, smooth), smooth, strain, 0.0)
+        beyond = signs * np.maximum(signs * smooth, abs(flat) / 2)
+        corrections = np.where(cut.active(0.0, 0.0), kept, beyond) - smooth
+
+        if back is not None:
+            with collective(cut.comm):
+                feet = back(x[:, near])
+            may_cross = np.linalg.norm(feet - x[:, near], axis=0) >= abs(flat[near])
+            sides = self._sides(feet, signs[near], may_cross)
+            rows[near] = distance(feet, sides)[0]
+        rows = displaced(rows, self._dt)
+        levels = np.where(np.isnan(rows[:, 0]), np.inf * signs, rows[:, 0] + corrections)
+        columns = np.nan_to_num(rows[:, 1:])
+        graph = Graph(cut.phi.function_space)
+        graph.share_owners(levels)
+        graph.share_owners(columns)
+        return levels, columns
+
+    def _backward_map(self, distance: SmoothDistance) -> Map | None:
+        """It takes points to where their material was before the step. It is not collective."""
+        if self._formula is not None:
+            return runge_kutta(self._formula, self._formula, self._formula, -self._dt)
+
+        def back(x: Array) -> Array:
+            feet = x
+            for _ in range(_ITERATIONS):
+                velocities = distance(feet, 1.0)[0][:, 2:]
+                feet = x - self._dt * np.nan_to_num(velocities).T
+            return feet
+
+        return back if self._has_velocity else None
+
+    def _strain(self, back: Map | None) -> float:
+        comm = self._cut.comm
+
+        def guarded_back(x: Array) -> Array:
+            assert back is not None
+            with collective(comm):
+                return back(x)
+
+        ends = self._seeds.points.T
+        return strain_of(comm, self._seeds, self._dt, back and guarded_back, ends, self._cut.h)
+
+    def _sides(self, feet: Array, signs: Array, may_cross: Array) -> Array:
+        """The signs of the level set at the feet of vertices that have these signs."""
+        doubtful = feet[:, may_cross]
+        phi = Patch(self._cut.values, hull(bounding_boxes(doubtful.T[:, None])))
+        signs = signs.copy()
+        with collective(self._cut.comm):
+            signs[may_cross] = np.where(field_values("phi", phi, doubtful) < 0, -1.0, 1.0)
+        return signs

@@ -1,0 +1,30 @@
+"""The cells of a region, for dolfinx's own functions."""
+
+import ufl
+
+from .._support.types import Array
+from .cutouts import cells_of, with_ghosts
+from .holding import require_held
+from .measures import around
+
+
+def cell_indices(region: ufl.Measure, *, ghosts: bool = False) -> Array:
+    """The local indices of the cells that a region meets, in ascending order. Collective.
+
+    They suit ``dolfinx.mesh.create_submesh``, ``meshtags`` and ``Function.interpolate``. A facet
+    meets the cells on both of its sides.
+
+    Args:
+        region: Any measure of level sets.
+        ghosts: Whether to list this rank's ghost cells too, besides its own.
+
+    Example:
+        >>> len(unfitted.cell_indices(ds)) == mesh.topology.index_map(2).size_local
+        True
+    """
+    whole = around(region, "cell")
+    for cut in whole.cuts:
+        cut.require_current()
+    require_held(whole)
+    cells = cells_of(whole)
+    return with_ghosts(whole.mesh, cells) if ghosts else cells.copy()

@@ -1,0 +1,212 @@
+"""A box whose opposite walls are one. Where they meet is its seam.
+
+A periodic mesh has one vertex on the seam, with a geometry node on each wall. So a cell's own
+coordinates are always right, but those of an unknown are known only up to a period. Code that
+searches in space works on the box with its images around it, which :func:`send_with_images` gives.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from .._support.inputs import field_values, level_values, position
+from .._support.parallel import boxes_meeting, hull, reduce, send_to_boxes
+from .._support.types import Array, PointFunction
+from .source import Source, source_of
+
+#: A point within this part of a period from the upper wall is on it.
+_ON_THE_WALL = 1e-12
+
+#: A level set counts as periodic if its walls differ by less than this part of its rise in a cell.
+_SAME_LEVEL = 1e-4
+
+
+class Periods(NamedTuple):
+    """Those of a box. It is true if it has any.
+
+    Attributes:
+        axes: The periodic ones.
+        lower: The lower corner of the box.
+        lengths: Its sides.
+    """
+
+    axes: tuple[int, ...] = ()
+    lower: Array = np.empty(0)
+    lengths: Array = np.empty(0)
+
+    def __bool__(self) -> bool:
+        return bool(self.axes)
+
+    def wrapped(self, x: Array) -> Array:
+        """The images in the box of points ``(d, n)``. Those on the seam are on the lower wall."""
+        if not self.axes:
+            return x
+        x = x.copy()
+        for axis in self.axes:
+            places = (x[axis] - self.lower[axis]) / self.lengths[axis]
+            turns = np.floor(places + _ON_THE_WALL)
+            is_on_seam = abs(places - turns) <= _ON_THE_WALL
+            x[axis] = np.where(is_on_seam, self.lower[axis], x[axis] - turns * self.lengths[axis])
+        return x
+
+    def on_both_walls(self, x: Array, axis: int) -> tuple[Array, Array, Array]:
+        """Which points ``(d, n)`` are on a seam; and those on its lower and its upper wall."""
+        x = self.wrapped(x)
+        places = np.flatnonzero(x[axis] == self.lower[axis])
+        upper = x[:, places]
+        upper[axis] += self.lengths[axis]
+        return places, x[:, places], upper
+
+    def shortest(self, differences: Array) -> Array:
+        """Vectors ``(n, d)`` between points, as those to the nearest images."""
+        differences = differences.copy()
+        for axis in self.axes:
+            length = self.lengths[axis]
+            differences[:, axis] -= length * np.rint(differences[:, axis] / length)
+        return differences
+
+    def mean_offsets(
+        self, x: Array, sources: Array, weights: Array, average: Callable[[Array], Array]
+    ) -> Array:
+        """The means of ``weights * (x - source)`` along each axis, ``(n, d, k)``.
+
+        Near a seam they are taken in coordinates that jump in the middle of the box instead.
+
+        Args:
+            x: ``(n, d)``.
+            sources: ``(m, d)``. Those of a point are within a quarter of a period of it.
+            weights: ``(m, d, k)``.
+            average: Takes the sources' rows to their means for each point.
+        """
+
+        def mean(values: Array) -> Array:
+            columns = values.reshape(len(values), weights.shape[1] * weights.shape[2])
+            return average(columns).reshape(len(x), *weights.shape[1:])
+
+        means = mean(weights)
+        if not self.axes:
+            return x[..., None] * means - mean(sources[..., None] * weights)
+        in_charts = []
+        for centre in self.lower + self.lengths / 2, self.lower:
+            here, there = self.shortest(x - centre), self.shortest(sources - centre)
+            in_charts.append(here[..., None] * means - mean(there[..., None] * weights))
+        is_near_seam = abs(self.shortest(x - self.lower)) < self.lengths / 4
+        return np.where(is_near_seam[..., None], in_charts[1], in_charts[0])
+
+    def continued(self, f: Callable[..., Array]) -> Callable[..., Array]:
+        """A user's callable, with its values in the box repeated around it."""
+        if not self.axes or not callable(f):
+            return f
+        if not isinstance(f, Source):
+            return lambda x, *t: f(self.wrapped(x), *t)
+        # The bound on the slope holds in the box alone, and nothing that is clipped is periodic.
+        function = self.continued(f.function)
+        return dataclasses.replace(f, function=function, clipped=None, lipschitz=None)
+
+    def shifts(self, boxes: Array, wanted: Array) -> list[Array]:
+        """The sums of periods that may bring some of the boxes ``(n, 2, d)`` into another."""
+        around = hull(boxes)
+        if not (np.isfinite(around).all() and np.isfinite(wanted).all()):
+            return [np.zeros(boxes.shape[2])]
+        steps = [np.zeros(1)] * boxes.shape[2]
+        for axis in self.axes:
+            length = self.lengths[axis]
+            first = np.floor((wanted[0, axis] - around[1, axis]) / length)
+            last = np.ceil((wanted[1, axis] - around[0, axis]) / length)
+            steps[axis] = length * np.arange(first, last + 1)
+        return list(map(np.array, itertools.product(*steps)))
+
+
+def send_with_images(
+    comm: MPI.Comm, periods: Periods, wanted: Array, boxes: Array, points: Array, *arrays: Array
+) -> list[Array]:
+    """As :func:`send_to_boxes`, with the periodic images of the rows too. Collective.
+
+    Args:
+        comm: The ranks.
+        periods: Of the box.
+        wanted: This rank's box, ``(2, d)``.
+        boxes: The box of each row, ``(n, 2, d)``.
+        points: The coordinates ``(n, ..., d)`` of each row, which move with its images.
+        *arrays: More arrays of ``n`` rows.
+    """
+    if not periods:
+        return send_to_boxes(comm, wanted, boxes, points, *arrays)
+    anyone = np.array([reduce(comm, wanted[0], MPI.MIN), reduce(comm, wanted[1], MPI.MAX)])
+    candidates = np.array(periods.shifts(boxes, anyone))
+    meeting = [boxes_meeting(boxes, anyone - shift) for shift in candidates]
+    rows = np.concatenate(meeting)
+    shifts = np.repeat(candidates, list(map(len, meeting)), axis=0)
+    moved = points[rows] + np.expand_dims(shifts, tuple(range(1, points.ndim - 1)))
+    others = [array[rows] for array in arrays]
+    return send_to_boxes(comm, wanted, boxes[rows] + shifts[:, None], moved, *others)
+
+
+class Tears(NamedTuple):
+    """The points on the seam at which a level set has different values on the two walls.
+
+    Attributes:
+        places: Their numbers among the points that were examined.
+        x: Their coordinates, ``(d, n)``.
+        axes: The axis across the walls of each.
+        values: On the lower and on the upper wall, ``(2, n)``.
+    """
+
+    places: Array
+    x: Array
+    axes: Array
+    values: Array
+
+    def refuse_at(self, level: float, is_used: Array | bool = False) -> None:
+        """Raise if the walls are on different sides of a level, or if a tear is in use."""
+        is_wrong = is_used | ((self.values[0] < level) != (self.values[1] < level))
+        if not is_wrong.any():
+            return
+        k = is_wrong.argmax()
+        name = "xyz"[self.axes[k]]
+        raise ValueError(
+            f"phi is not periodic along {name}: at {position(self.x[:, k])} it is "
+            f"{self.values[0, k]:.6g}, and on the opposite wall {self.values[1, k]:.6g}. Repeat "
+            f"the shape with the period of the box, or make the Grid not periodic along {name}"
+        )
+
+
+def find_tears(periods: Periods, phi: PointFunction, x: Array, spacing: Array) -> Tears:
+    """Those among some vertices ``(d, n)`` of a grid."""
+    phi = source_of(phi).function
+    found = []
+    for axis in periods.axes:
+        places, lower, upper = periods.on_both_walls(x, axis)
+        values = np.array([level_values(phi, lower), level_values(phi, upper)])
+        differ = np.flatnonzero(values[0] != values[1])
+        places, lower, values = places[differ], lower[:, differ], values[:, differ]
+
+        middle = periods.lower + periods.lengths / 2
+        inward = np.where(lower < middle[:, None], 1, -1) * spacing[:, None]
+        steps = np.eye(len(x))[:, :, None] * inward
+        with np.errstate(invalid="ignore"):
+            rises = [abs(level_values(phi, lower + step) - values[0]) for step in steps]
+            tolerance = _SAME_LEVEL * np.nan_to_num(np.max(rises, axis=0), posinf=0.0)
+        is_torn = abs(values[1] - values[0]) > tolerance
+        axes = np.full(len(places), axis)
+        found.append([column[..., is_torn] for column in (places, lower, axes, values)])
+    return Tears(*(np.concatenate(column, axis=-1) for column in zip(*found)))
+
+
+def require_periodic_vector(periods: Periods, name: str, f: PointFunction, x: Array) -> None:
+    """Raise if a vector field differs between the walls at any of these vertices ``(d, n)``."""
+    size = abs(field_values(name, f, x, (len(x),))).max(initial=0.0)
+    for axis in periods.axes:
+        _, lower, upper = periods.on_both_walls(x, axis)
+        jumps = field_values(name, f, upper, (len(x),)) - field_values(name, f, lower, (len(x),))
+        is_torn = (abs(jumps) > _SAME_LEVEL * size).any(axis=0)
+        if is_torn.any():
+            raise ValueError(
+                f"{name} is not periodic along {'xyz'[axis]}, so it would tear the surface at "
+                f"{position(lower[:, is_torn.argmax()])}; give it the period of the box"
+            )
