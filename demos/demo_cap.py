@@ -9,6 +9,8 @@
 #   = \int_{\Gamma_h} f v.$$
 
 # +
+import functools
+
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -30,8 +32,7 @@ def solve(n: int, height: float = 0.3) -> tuple[ufl.Measure, fem.Function, float
     mesh = unfitted.create_band_mesh(comm, unfitted.Grid([(-2,) * 3, (2,) * 3], n), sphere)
     gamma = unfitted.LevelSet(mesh, sphere)
     plane = unfitted.LevelSet(mesh, lambda x: height - AXIS @ x)
-    cap, rim = gamma.surface() & plane.inside(), gamma.surface() & plane.surface()
-    mu = unfitted.conormal(gamma, plane)
+    cap = gamma.surface() & plane.inside()
 
     point = ufl.SpatialCoordinate(mesh)
     x, z = (dot(point, ufl.as_vector(e)) / ufl.sqrt(dot(point, point)) for e in (ACROSS, AXIS))
@@ -39,9 +40,9 @@ def solve(n: int, height: float = 0.3) -> tuple[ufl.Measure, fem.Function, float
 
     V = fem.functionspace(mesh, ("Lagrange", 1))
     u, v, over_h = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(mesh, 1 / gamma.h)
-    du, dv = (unfitted.tangential_grad(gamma, w) for w in (u, v))
-    F = (inner(du, dv) - f * v) * cap
-    F += ((u - g) * (20 * over_h * v - dot(dv, mu)) - dot(du, mu) * v) * rim
+    surface_grad = functools.partial(unfitted.tangential_grad, gamma)
+    F = (inner(surface_grad(u), surface_grad(v)) - f * v) * cap
+    F += unfitted.nitsche(plane, surface_grad, u, v, g, cap)
     F += unfitted.normal_penalty(gamma, u, v, cap)
     F += 0.1 * over_h * unfitted.ghost_penalty(gamma, u, v, cap)
     uh = unfitted.LinearProblem(*ufl.system(F), u=fem.Function(V, name="u")).solve()

@@ -58,14 +58,13 @@ def solve(n: int) -> tuple[ufl.Measure, fem.Function, float]:
     ends = dolfinx.mesh.locate_entities_boundary(mesh, 2, lambda x: np.isclose(abs(x[0]), 2))
     is_right = dolfinx.mesh.compute_midpoints(mesh, 2, ends)[:, 0] > 0
     ds = ufl.ds(mesh, subdomain_data=dolfinx.mesh.meshtags(mesh, 2, ends, 1 + is_right.astype("i")))
-    held, pulled = body & ds(1), body & ds(2)
 
     V = fem.functionspace(mesh, ("Lagrange", 1, (3,)))
-    u, v, normal = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.FacetNormal(mesh)
-    exact, penalty = kirsch(ufl.SpatialCoordinate(mesh)), fem.Constant(mesh, 100 * MU / hole.h)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    exact = kirsch(ufl.SpatialCoordinate(mesh))
     F = inner(stress(u), grad(v)) * body + 0.1 * MU * unfitted.ghost_penalty(hole, u, v, body)
-    F += (dot(u - exact, penalty * v - stress(v) * normal) - dot(stress(u) * normal, v)) * held
-    F -= dot(stress(exact) * normal, v) * pulled
+    F += unfitted.nitsche(hole, stress, u, v, exact, body, on=ds(1))
+    F -= dot(stress(exact) * ufl.FacetNormal(mesh), v) * (body & ds(2))
     for side in sides:
         face = side.surface() & within([other for other in sides if other is not side])
         F -= dot(stress(exact) * side.normal, v) * face

@@ -7,7 +7,7 @@
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl import dot, grad, inner
+from ufl import grad, inner
 
 import dolfinx_unfitted as unfitted
 from common import comm, convergence_table, parser, save
@@ -25,14 +25,13 @@ def create_problem(
     gamma = unfitted.LevelSet(unfitted.create_band_mesh(comm, grid, ball, inside=True), ball)
     V = fem.functionspace(gamma.mesh, ("Lagrange", 1))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(gamma.mesh)
-    dx, ds, normal = gamma.inside(), gamma.surface(), gamma.normal
-    sigma, g = fem.Constant(gamma.mesh, 20 / gamma.h), ufl.sin(2 * x[0]) * ufl.cos(x[1])
+    dx = gamma.inside()
+    g = ufl.sin(2 * x[0]) * ufl.cos(x[1])
 
-    a = inner(grad(u), grad(v)) * dx
-    a += (sigma * u * v - dot(grad(u), normal) * v - u * dot(grad(v), normal)) * ds
-    a += fem.Constant(gamma.mesh, ghost) * unfitted.ghost_penalty(gamma, u, v, dx)
-    L = 5 * g * v * dx(degree=4) + g * (sigma * v - dot(grad(v), normal)) * ds(degree=4)
-    return gamma, unfitted.LinearProblem(a, L, u=fem.Function(V, name="u")), g
+    F = (inner(grad(u), grad(v)) - 5 * g * v) * dx
+    F += unfitted.nitsche(gamma, grad, u, v, g)
+    F += fem.Constant(gamma.mesh, ghost) * unfitted.ghost_penalty(gamma, u, v, dx)
+    return gamma, unfitted.LinearProblem(*ufl.system(F), u=fem.Function(V, name="u")), g
 
 
 def solve(dim: int, n: int, radius: float = 1.0) -> tuple:

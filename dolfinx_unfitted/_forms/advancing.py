@@ -17,6 +17,7 @@ from .._compiler.integrands import substitute
 from .._cutting.characteristics import Map, runge_kutta
 from .._cutting.tree import bounding_boxes
 from .._meshes.connected import Graph
+from .._meshes.coverage import ragged_nodes
 from .._meshes.evaluation import Patch
 from .._meshes.formulas import as_callable
 from .._meshes.neighbours import Neighbours
@@ -77,12 +78,19 @@ def advanced(
             "units, or take shorter steps"
         )
 
+    edge = ragged_nodes(cut.mesh)
+    was_inside = cut.at_nodes()[edge] < 0
     moving = cut.copy()
     for _ in range(substeps):
         if formula:
             moving.require_periodic_velocity(formula)
         phi, columns = _Step(moving, dt / substeps, columns, formula).result()
         moving.update(phi)
+        if anywhere(cut.comm, ((moving.at_nodes()[edge] < 0) != was_inside).any()):
+            raise ValueError(
+                "the band mesh does not hold all of the moved surface; pass a larger width to "
+                "create_band_mesh, or inside=True and outside=True for the whole box"
+            )
         if moving.h == 0:
             break
     return phi

@@ -4,8 +4,6 @@ It is that to the pieces of Γ_h, plus their gap to that surface. Without the ga
 would shrink by O(h²) with each cell that it crosses. All calls are collective.
 """
 
-
-
 import numpy as np
 
 from .._cutting.fits import Fit

@@ -23,13 +23,26 @@ def on_the_box(mesh: Mesh, facets: Array) -> Array:
     return lattice.on_walls(index).all(axis=2).any(axis=(0, 2))
 
 
+def _lies_on_its_grid(mesh: Mesh) -> bool:
+    """Whether a mesh was made from a grid, and has not been moved since. Collective."""
+    moved = isinstance(mesh, BandMesh) and lattice_of(mesh) is None
+    return origin_of(mesh) is not None and not moved
+
+
 def is_ragged(mesh: Mesh, facets: Array) -> Array:
     """Which exterior facets are only the edge of a band, and no part of the box. Collective."""
-    moved = isinstance(mesh, BandMesh) and lattice_of(mesh) is None
-    if origin_of(mesh) is None or moved:
+    if not _lies_on_its_grid(mesh):
         return np.zeros(len(facets), bool)
     dim = mesh.topology.dim
     return ~on_the_box(mesh, entities_to_geometry(mesh, dim - 1, facets)[:, :dim])
+
+
+def ragged_nodes(mesh: Mesh) -> Array:
+    """The geometry nodes of the facets that :func:`is_ragged` finds. Collective."""
+    if not _lies_on_its_grid(mesh):
+        return np.empty(0, np.int32)
+    facets = boundary_facets(mesh)
+    return facets[~on_the_box(mesh, facets)].ravel()
 
 
 def has_all_cells(

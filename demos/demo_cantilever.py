@@ -1,0 +1,127 @@
+# # The cantilever of least compliance
+#
+# A beam is clamped on its left, and pulled down at the middle of its right side. We seek the shape
+# $\Omega = \{\phi < 0\}$ for which the work of the load $g$ plus a price for the material is least:
+#
+# $$J(\Omega) = \int_{\Gamma_N} g \cdot u + \ell \, |\Omega|, \qquad
+#   a(u, v) = \int_\Omega \sigma(u) : \nabla v = \int_{\Gamma_N} g \cdot v.$$
+#
+# The problem is its own adjoint, so the shape derivative is that of $\ell |\Omega| - a(u, u)$ with
+# $u$ held fixed. Its gradient in $H^1$ is the speed with which the boundary moves.
+#
+# The two sides of a gap that is thinner than a cell share unknowns, so the gap carries load and
+# costs nothing, and descent would seek such gaps out. So each step also fills thin gaps and removes
+# thin struts. At the end we solve on a mesh four times as fine, where a false strut would give way.
+
+# +
+import warnings
+
+import dolfinx.mesh
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import div, dot, grad, inner, sym
+
+import dolfinx_unfitted as unfitted
+from common import Expr, comm, parser, progress, require, save, say
+
+MU, LAMBDA, PRICE = 0.385, 0.577, 60.0
+
+
+def stress(u: Expr) -> Expr:
+    """Hooke's law."""
+    return 2 * MU * sym(grad(u)) + LAMBDA * div(u) * ufl.Identity(2)
+
+
+def holes(x: np.ndarray) -> np.ndarray:
+    """The first design. Descent moves and merges holes, but makes none."""
+    return -np.cos(4 * np.pi * x[0]) * np.cos(4 * np.pi * x[1]) - 0.55
+
+
+def is_loaded(x: np.ndarray) -> np.ndarray:
+    """An eighth of the right side."""
+    return np.isclose(x[0], 2) & (abs(x[1] - 0.5) < 1 / 16 + 1e-9)
+
+
+def create_box(n: int) -> dolfinx.mesh.Mesh:
+    """The design space, with n cells across."""
+    return dolfinx.mesh.create_rectangle(
+        comm, [(0, 0), (2, 1)], (2 * n, n), diagonal=dolfinx.mesh.DiagonalType.left_right
+    )
+
+
+class Beam:
+    """The elastic problem in a shape. It follows the level set."""
+
+    def __init__(self, gamma: unfitted.LevelSet) -> None:
+        mesh, body = gamma.mesh, gamma.inside()
+        V = fem.functionspace(mesh, ("Lagrange", 1, (2,)))
+        u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+        self.tip = dolfinx.mesh.locate_entities_boundary(mesh, 1, is_loaded)
+        ds = ufl.ds(mesh, subdomain_data=dolfinx.mesh.meshtags(mesh, 1, self.tip, 1))
+        wall = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
+
+        a = inner(stress(u), grad(v)) * body + 0.01 * unfitted.ghost_penalty(gamma, u, v, body)
+        a += 1e-8 * dot(u, v) * gamma.cells(body)  # Holds the pieces that have come loose.
+        self.u = uh = fem.Function(V, name="displacement")
+        clamp = fem.dirichletbc(np.zeros(2), wall, V)
+        self._problem = unfitted.LinearProblem(a, -8 * v[1] * ds(1), bcs=[clamp], u=uh)
+        self._work = -8 * uh[1] * ds(1)
+        self.derivative = unfitted.shape_derivative(
+            (PRICE - inner(stress(uh), grad(uh))) * body, gamma
+        )
+
+    def compliance(self) -> float:
+        """Solve, and return the work of the load."""
+        self._problem.solve()
+        return unfitted.integrate(self._work)
+
+
+def optimise(n: int, steps: int) -> tuple[unfitted.LevelSet, Beam]:
+    """Steepest descent, with steps that shrink from one cell to a tenth."""
+    mesh, h = create_box(n), 1 / n
+    gamma = unfitted.LevelSet(mesh, holes)
+    gamma.update(unfitted.redistance(gamma))
+    beam = Beam(gamma)
+
+    S = gamma.phi.function_space
+    w, r = ufl.TrialFunction(S), ufl.TestFunction(S)
+    h1 = (fem.Constant(mesh, (3 * h) ** 2) * dot(grad(w), grad(r)) + w * r) * ufl.dx
+    keep_tip = fem.dirichletbc(0.0, fem.locate_dofs_topological(S, 1, beam.tip), S)
+    gradient = unfitted.LinearProblem(h1, beam.derivative, bcs=[keep_tip])
+
+    for step in progress(range(steps), "descent"):
+        compliance = beam.compliance()
+        if step % 20 == 0:
+            area = unfitted.integrate(1 * gamma.inside())
+            say(f"{step:4d}  J = {compliance + PRICE * area:7.2f}  area = {area:.3f}")
+        # A rise of phi moves the boundary inward, so the gradient is the outward speed of descent.
+        speed = gradient.solve()
+        fastest = max(comm.allgather(abs(speed.x.array).max()))
+        gamma.advance(h * 0.1 ** (step / steps) / fastest, speed=speed)
+        if step % 5 == 4:
+            for distance in (h, -2 * h, h):
+                gamma.advance(1.0, speed=distance)
+    return gamma, beam
+
+
+if __name__ == "__main__":
+    args = parser(
+        "The stiffest cantilever for its weight, by the level-set method.",
+        n=(48, "cells across the beam: 32, 48, 64 and so on"),
+        steps=(200, "of descent"),
+    ).parse_args()
+    if args.n < 32 or args.n % 16:
+        raise SystemExit("the holes and the load need n = 32, or a larger multiple of 16")
+    with warnings.catch_warnings():
+        # While holes merge, some gaps are thin for a step or two.
+        warnings.filterwarnings("ignore", "separate sheets")
+        gamma, beam = optimise(args.n, args.steps)
+    compliance = beam.compliance()
+
+    fine = create_box(4 * args.n)
+    checked = Beam(unfitted.LevelSet(fine, unfitted.evaluator(gamma.phi, fine))).compliance()
+    say(f"compliance {compliance:.2f}, and {checked:.2f} on a mesh four times as fine")
+    require(checked < 1.05 * compliance, "no strut carries load across a gap")
+    save(args.output, "cantilever", gamma.inside(), beam.u, title="The displacement")
+# -
