@@ -1,4 +1,4 @@
-"""The nearest of many segments or triangles to points."""
+"""The nearest of many segments, triangles or tetrahedra to points."""
 
 from typing import NamedTuple
 
@@ -79,6 +79,32 @@ def _foot(corners: tuple[Vector, Vector, Vector], best: float) -> Vector:
         if _dot(on_side, on_side) < _dot(foot, foot):
             foot = on_side
     return foot
+
+
+@shared
+def _foot_in_tetrahedron(corners: tuple[Vector, Vector, Vector, Vector], best: float) -> Vector:
+    """As :func:`_foot`. Only a face that has the origin in front of it can be the nearest."""
+    a, b, c, d = corners
+    faces = (b, c, d), (a, d, c), (a, b, d), (a, c, b)
+    # The volumes of the cones from the origin to the faces, which add up to the whole.
+    cones = (
+        _dot(b, _cross(c, d)),
+        _dot(a, _cross(d, c)),
+        _dot(a, _cross(b, d)),
+        _dot(a, _cross(c, b)),
+    )
+    volume = cones[0] + cones[1] + cones[2] + cones[3]
+    size = abs(cones[0]) + abs(cones[1]) + abs(cones[2]) + abs(cones[3])
+    side = _towards(b, a, -1.0)
+    # A sliver's volume is round-off, and its faces are as near as its inside.
+    is_flat = abs(volume) <= 1e-12 * (size + _dot(side, side) ** 1.5)
+    foot, is_within = a, True
+    for k in range(4):
+        if is_flat or cones[k] * volume < 0:
+            on_face, is_within = _foot(faces[k], best), False
+            if _dot(on_face, on_face) < _dot(foot, foot):
+                foot = on_face
+    return (0.0, 0.0, 0.0) if is_within else foot
 
 
 @helper
@@ -169,7 +195,11 @@ def _search(
                 continue
             for i in range((node - leaves) * LEAF, min((node - leaves + 1) * LEAF, len(pieces))):
                 a, b = _seen_from(x, pieces, i, 0), _seen_from(x, pieces, i, 1)
-                foot = _foot((a, b, _seen_from(x, pieces, i, last)), best)
+                if last == 3:
+                    c, d = _seen_from(x, pieces, i, 2), _seen_from(x, pieces, i, 3)
+                    foot = _foot_in_tetrahedron((a, b, c, d), best)
+                else:
+                    foot = _foot((a, b, _seen_from(x, pieces, i, last)), best)
                 if _dot(foot, foot) < best:
                     best, places[p] = _dot(foot, foot), i
                     closest[p, 0], closest[p, 1], closest[p, 2] = _towards(x, foot, 1.0)

@@ -15,6 +15,7 @@ from .._cutting.shapes import Shape
 from .._cutting.slicing import Bound, Pieces
 from .._meshes import cells as meshcells
 from .._meshes.coverage import is_ragged
+from .._meshes.partition import lookup
 from .._support.types import Array
 from .regions import Constraint, Region, Term
 
@@ -36,6 +37,13 @@ class Cutout(NamedTuple):
     corners: Array
     whole: int
     pieces: Pieces
+
+    def take(self, chosen: Array) -> "Cutout":
+        """Some of the entities, by their places in ascending order."""
+        places, is_kept = lookup(chosen, self.pieces.owners)
+        pieces = Pieces(places[is_kept], self.pieces.nodes[is_kept])
+        whole = int(np.searchsorted(chosen, self.whole))
+        return Cutout(self.shape, self.entities[chosen], self.corners[chosen], whole, pieces)
 
     def all_pieces(self) -> Pieces:
         """The pieces, with the whole entities as simplices too."""

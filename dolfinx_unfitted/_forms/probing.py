@@ -1,6 +1,7 @@
 """Values at the points of a region that are nearest to given ones."""
 
 import itertools
+from typing import NamedTuple
 
 from mpi4py import MPI
 
@@ -8,26 +9,25 @@ import numpy as np
 import numpy.typing as npt
 import ufl
 from dolfinx.mesh import Mesh
-from scipy.spatial import KDTree
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
+from .._cutting.distance import Found, Nearest
 from .._cutting.simplices import edges, products
-from .._cutting.tree import BoxTree, bounding_boxes
+from .._cutting.tree import bounding_boxes
 from .._meshes.band import periods_of
-from .._meshes.cells import cell_shape
-from .._support.parallel import anywhere, collective, reduce
+from .._meshes.cells import cell_shape, cell_vertices
+from .._meshes.periodic import Periods
+from .._support.inputs import pad
+from .._support.parallel import anywhere, boxes_meeting, collective, hull, reduce
 from .._support.types import Array
 from .confined import home_of
-from .cutouts import cells_of
+from .cutouts import Cutout, cells_of
 from .holding import require_held
 from .measures import around, require_region
 from .ordinary import tagged_entities
 from .pointwise import CellPoints, switches_at, within_pieces
 from .sides import cutout_showing
-
-#: Points at a time. One in the middle of a sphere has all pieces as candidates.
-_BATCH = 256
 
 #: A third coordinate below this share of the others is round-off.
 _IN_PLANE = 1e-12
@@ -47,20 +47,16 @@ def probe(measure: ufl.Measure, u: Expr, points: npt.ArrayLike) -> Array:
     require_held(region)
 
     found = cutout_showing(region, tagged_entities(measure), [u])
-    cells, (owners, weights) = found.entities[:, 0], found.all_pieces()
-    nodes = products(weights, cell_shape(mesh).vertices[found.corners[owners, 0]])
-    corners = CellPoints(mesh, cells, owners, nodes).x.T.reshape(*nodes.shape[:2], dim)
-    distances, pieces, places = _nearest_image(mesh, np.ascontiguousarray(corners), x)
+    distances, cells, reference, nodes = _nearest_spots(mesh, found, x)
     least = reduce(comm, distances, MPI.MIN)
     if np.isinf(least).any():
         raise ValueError("the region is empty, so there is nothing to probe; check its level sets")
     finders = reduce(comm, np.where(distances == least, comm.rank, comm.size), MPI.MIN)
     mine = np.flatnonzero(finders == comm.rank)
-    _require_values_in(mesh, u, cells[owners[pieces[mine]]])
-    reference = products(places[mine, None], nodes[pieces[mine]])
+    _require_values_in(mesh, u, cells[mine])
     if switches_at(u, region):
-        reference = within_pieces(reference, nodes[pieces[mine]])
-    own = CellPoints(mesh, cells[owners[pieces[mine]]], np.arange(len(mine)), reference).values(u)
+        reference = within_pieces(reference, nodes)
+    own = CellPoints(mesh, cells[mine], np.arange(len(mine)), reference[mine]).values(u)
     values = np.zeros((*u.ufl_shape, len(x)))
     values[..., mine] = own
     return reduce(comm, values.reshape(u.ufl_shape + given.shape[1:]))
@@ -99,57 +95,84 @@ def _as_columns(points: npt.ArrayLike, dim: int) -> Array:
     return given
 
 
-def _nearest_image(mesh: Mesh, simplices: Array, x: Array) -> tuple[Array, Array, Array]:
-    """:func:`_nearest`, for the image of each point that is nearest on a periodic mesh."""
-    periods = periods_of(mesh)
-    x = np.ascontiguousarray(periods.wrapped(x.T).T)
-    found = _nearest(simplices, x)
-    if not periods:
-        return found
-    box = np.array([periods.lower, periods.lower + periods.lengths])
-    bounds = reduce(mesh.comm, found[0], MPI.MIN)
-    for steps in itertools.product((-1, 0, 1), repeat=len(periods.axes)):
+class _Spots(NamedTuple):
+    """For each point, the nearest place in this rank's part of a region.
+
+    Attributes:
+        distances: From it; infinite if there is none.
+        cells: Its cell.
+        reference: Its coordinates in the reference cell, ``(n, 1, dim)``.
+        nodes: Those of the corners of its piece.
+    """
+
+    distances: Array
+    cells: Array
+    reference: Array
+    nodes: Array
+
+
+def _nearest_spots(mesh: Mesh, found: Cutout, x: Array) -> _Spots:
+    """Points in or on the region need only the cells around them. Collective."""
+    if periods_of(mesh):
+        return _search(mesh, found, x)
+    boxes = bounding_boxes(cell_vertices(mesh, found.entities[:, 0]))
+    reach = reduce(mesh.comm, (boxes[:, 1] - boxes[:, 0]).max(initial=0.0), MPI.MAX)
+    # Twice as far, since a curved cell bulges beyond its vertices.
+    near = boxes_meeting(boxes, hull(bounding_boxes(x[:, None]), 2 * reach))
+    spots = _search(mesh, found.take(near), x)
+    is_far = reduce(mesh.comm, spots.distances, MPI.MIN) > reach
+    if is_far.any() and len(near) < len(boxes):
+        for column, anew in zip(spots, _search(mesh, found, x[is_far])):
+            column[is_far] = anew
+    return spots
+
+
+def _search(mesh: Mesh, found: Cutout, x: Array) -> _Spots:
+    """Among all of these pieces. Not collective."""
+    dim = mesh.geometry.dim
+    cells = found.entities[:, 0]
+    owners, weights = found.all_pieces()
+    nodes = products(weights, cell_shape(mesh).vertices[found.corners[owners, 0]])
+    if not (len(owners) and len(x)):
+        nowhere = np.zeros((len(x), *nodes.shape[1:]))
+        return _Spots(
+            np.full(len(x), np.inf), np.zeros(len(x), int), nowhere[:, :1].copy(), nowhere
+        )
+
+    corners = CellPoints(mesh, cells, owners, nodes).x.T.reshape(*nodes.shape[:2], dim)
+    corners = np.pad(corners, ((0, 0), (0, 0), (0, 3 - dim)))
+    # A point is searched as a segment of no length.
+    nearest = Nearest(corners if corners.shape[1] > 1 else np.repeat(corners, 2, axis=1))
+    distances, pieces, closest = _nearest_image(periods_of(mesh), nearest, pad(x.T).T)
+    places = _barycentric(corners[pieces], closest)
+    reference = products(places[:, None], nodes[pieces])
+    return _Spots(distances, cells[owners[pieces]], reference, nodes[pieces])
+
+
+def _nearest_image(periods: Periods, nearest: Nearest, x: Array) -> Found:
+    """The search for points ``(n, 3)``, or in a periodic box for the image of each that is best."""
+    x = periods.wrapped(x.T).T
+    found = nearest(x)
+    axes = list(periods.axes)
+    for steps in itertools.product((-1, 0, 1), repeat=len(axes)):
+        if not any(steps):
+            continue
         images = x.copy()
-        images[:, periods.axes] += steps * periods.lengths[list(periods.axes)]
-        gaps = np.linalg.norm(images - np.clip(images, *box), axis=1)
-        tried = np.flatnonzero((gaps <= bounds) & any(steps))
-        beyond = _nearest(simplices, images[tried])
-        is_nearer = beyond[0] < found[0][tried]
-        for old, new in zip(found, beyond):
-            old[tried[is_nearer]] = new[is_nearer]
+        images[:, axes] += steps * periods.lengths[axes]
+        beyond = images[:, axes] - periods.lower[axes]
+        gaps = np.linalg.norm(beyond - np.clip(beyond, 0, periods.lengths[axes]), axis=1)
+        tried = np.flatnonzero(gaps < found.distances)
+        anew = nearest(images[tried])
+        is_nearer = anew.distances < found.distances[tried]
+        for column, new in zip(found, anew):
+            column[tried[is_nearer]] = new[is_nearer]
     return found
 
 
-def _nearest(simplices: Array, x: Array) -> tuple[Array, Array, Array]:
-    """For each point: the distance, the nearest simplex, and the barycentric coordinates there."""
-    distances, chosen = np.full(len(x), np.inf), np.zeros(len(x), np.int64)
-    places = np.zeros((len(x), simplices.shape[1]))
-    if not (len(simplices) and len(x)):
-        return distances, chosen, places
-    tree, bounds = BoxTree(bounding_boxes(simplices)), KDTree(simplices.mean(axis=1)).query(x)[0]
-    for part in np.array_split(np.arange(len(x)), len(x) // _BATCH + 1):
-        point, simplex = tree.pairs(np.stack([x[part]] * 2, axis=1), bounds[part] * (1 + 1e-9))
-        gaps, weights = _closest(simplices[simplex] - x[part[point], None])
-        order = np.lexsort((gaps, point))
-        best = order[np.unique(point[order], return_index=True)[1]]
-        distances[part], chosen[part], places[part] = gaps[best], simplex[best], weights[best]
-    return distances, chosen, places
-
-
-def _closest(simplices: Array) -> tuple[Array, Array]:
-    """The distance of simplices from the origin, and where it is least: on one of their faces."""
-    count = simplices.shape[1]
-    gaps, places = np.full(len(simplices), np.inf), np.zeros(simplices.shape[:2])
-    for size in range(1, count + 1):
-        for face in map(list, itertools.combinations(range(count), size)):
-            corners, sides = simplices[:, face], edges(simplices[:, face])
-            gram = np.einsum("nik,njk->nij", sides, sides)
-            # A face of no size gives some point of itself.
-            gram += (1e-14 * np.einsum("nii->n", gram) + 1e-300)[:, None, None] * np.eye(size - 1)
-            steps = np.linalg.solve(gram, -products(sides, corners[:, 0, :, None]))[..., 0]
-            weights = np.column_stack([1 - steps.sum(axis=1), steps])
-            lengths = np.linalg.norm(np.einsum("nk,nki->ni", weights, corners), axis=1)
-            better = np.flatnonzero((weights.min(axis=1) >= 0) & (lengths < gaps))
-            gaps[better], places[better] = lengths[better], 0
-            places[better[:, None], face] = weights[better]
-    return gaps, places
+def _barycentric(simplices: Array, x: Array) -> Array:
+    """The coordinates of a point in each simplex. One of no size gives some that fit."""
+    sides = edges(simplices)
+    gram = np.einsum("nik,njk->nij", sides, sides)
+    gram += (1e-14 * np.einsum("nii->n", gram) + 1e-300)[:, None, None] * np.eye(gram.shape[1])
+    steps = np.linalg.solve(gram, products(sides, (x - simplices[:, 0])[..., None]))[..., 0]
+    return np.column_stack([1 - steps.sum(axis=1), steps])
