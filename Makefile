@@ -30,6 +30,8 @@ paper:
 bench:
 	$(RUN) python3 benchmarks/compare.py
 	$(RUN) python3 benchmarks/costs.py
+	$(RUN) python3 benchmarks/solvers.py
+	$(MPI) benchmarks/solvers.py
 	$(RUN) python3 benchmarks/networks.py
 	$(RUN) python3 benchmarks/spatial_sbml.py
 	$(RUN) python3 benchmarks/tissues.py

@@ -118,22 +118,17 @@ class ActiveSet:
         arrays = [np.ones(len(self.mask))] * space.hasConstant() + [
             v.array_r for v in space.getVecs()
         ]
-        basis: list[PETSc.Vec] = []
-        for array in arrays:
-            vector = mat.createVecRight()
-            vector.array[:] = array[self.mask] / unit[self.fields.labels]
-            for earlier in basis:
-                vector.axpy(-vector.dot(earlier), earlier)
-            vector.normalize()
-            basis.append(vector)
-        result = PETSc.NullSpace().create(False, basis, self._comm)
-        destroy(*basis)
-        return result
+        return null_space(mat, [array[self.mask] / unit[self.fields.labels] for array in arrays])
 
     @property
     def blocks(self) -> Array:
         """The block of each active unknown."""
         return np.repeat(np.arange(len(self._sizes)), self._sizes)[self.mask]
+
+    def of_block(self, block: int) -> Array:
+        """Which of this rank's own unknowns of one block are active."""
+        first = sum(self._sizes[:block])
+        return self.mask[first : first + self._sizes[block]]
 
     def split(self, pc: PETSc.PC, parts: Array, names: list[str]) -> None:
         """Tell a field-split preconditioner the part that each active unknown belongs to."""
@@ -142,6 +137,21 @@ class ActiveSet:
             rows = _index_set(first + np.flatnonzero(parts == part), self._comm)
             pc.setFieldSplitIS((name, rows))
             rows.destroy()
+
+
+def null_space(mat: PETSc.Mat, arrays: list[Array]) -> PETSc.NullSpace:
+    """The span of some vectors on a matrix's columns, by Gram and Schmidt. Collective."""
+    basis: list[PETSc.Vec] = []
+    for array in arrays:
+        vector = mat.createVecRight()
+        vector.array[:] = array
+        for earlier in basis:
+            vector.axpy(-vector.dot(earlier), earlier)
+        vector.normalize()
+        basis.append(vector)
+    result = PETSc.NullSpace().create(False, basis, mat.comm)
+    destroy(*basis)
+    return result
 
 
 def submatrix(

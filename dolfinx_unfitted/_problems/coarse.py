@@ -1,4 +1,4 @@
-"""P1 as the coarse space of a Lagrange space of higher degree."""
+"""Continuous P1 as the coarse space of a Lagrange space of higher degree, or of a DG space."""
 
 from collections.abc import Sequence
 
@@ -7,18 +7,26 @@ from petsc4py import PETSc
 import numpy as np
 from dolfinx import fem
 
-from .._meshes.cells import cell_shape
+from .._meshes.cells import cell_shape, vertex_nodes
 from .._meshes.connected import Graph
 from .._support.parallel import offset, reduce
 from .._support.types import Array
 
 
-def has_coarse_space(V: fem.FunctionSpace) -> bool:
-    """Whether ``V`` is a continuous Lagrange space above degree 1, on simplices."""
+def is_nodal(V: fem.FunctionSpace) -> bool:
+    """Whether the unknowns of ``V`` are the values of a Lagrange or DG function at points."""
     element = V.ufl_element()
-    if element.is_mixed or element.is_quadrature or not cell_shape(V.mesh).is_simplex:
+    if element.is_mixed or element.is_quadrature or element.family_name != "P":
         return False
-    return element.family_name == "P" and not element.discontinuous and element.degree > 1
+    return V.element.interpolation_ident
+
+
+def has_coarse_space(V: fem.FunctionSpace) -> bool:
+    """Whether ``V`` is a Lagrange or DG space on simplices that has P1 as a proper subspace."""
+    if not is_nodal(V) or not cell_shape(V.mesh).is_simplex:
+        return False
+    element = V.ufl_element()
+    return element.degree > (0 if element.discontinuous else 1)
 
 
 def use_coarse_space(
@@ -26,7 +34,7 @@ def use_coarse_space(
     spaces: Sequence[fem.FunctionSpace],
     active: Sequence[Array],
     units: Array | float = 1.0,
-) -> None:
+) -> Array:
     """Make a preconditioner multigrid of two levels, of which P1 is the lower. Collective.
 
     Args:
@@ -35,18 +43,20 @@ def use_coarse_space(
         active: For each space, which of this rank's own unknowns are active.
         units: The unit of each active unknown. P1 has the user's units, in which a constant is
             the same number in all blocks, as aggregation expects.
+
+    Returns:
+        The coordinates of this rank's coarse nodes, ``(nodes, gdim)``.
     """
     comm = spaces[0].mesh.comm
     width = spaces[0].dofmap.index_map_bs
-    masks = [mask.reshape(-1, width) for mask in active]
-    vertices = [_active_vertices(V, mask) for V, mask in zip(spaces, masks)]
-    count = sum(map(len, vertices))
+    levels = [_CoarseLevel(V, mask.reshape(-1, width)) for V, mask in zip(spaces, active)]
+    count = sum(len(level.vertices) for level in levels)
 
     first = offset(comm, count)
     stencils = []
-    for V, mask, coarse in zip(spaces, masks, vertices):
-        stencils.append(_stencils(V, mask, coarse, first))
-        first += len(coarse)
+    for level in levels:
+        stencils.append(level.stencils(first))
+        first += len(level.vertices)
     columns, weights = map(np.concatenate, zip(*stencils))
 
     kept = (columns >= 0) & (weights > 1e-9)
@@ -60,44 +70,64 @@ def use_coarse_space(
     pc.setMGLevels(2)
     pc.setMGInterpolation(1, prolongation)
     prolongation.destroy()
+    return np.concatenate([level.coordinates() for level in levels])
 
 
-def _active_vertices(V: fem.FunctionSpace, active: Array) -> Array:
-    """This rank's nodes that are vertices and have an active unknown ``(nodes, components)``.
-
-    A vertex keeps all of its components or none, since aggregation needs whole blocks.
-    """
-    corners = V.dofmap.list[:, : V.mesh.topology.dim + 1]
-    is_vertex = np.bincount(corners.ravel(), minlength=len(active)) > 0
-    return np.flatnonzero(active.any(axis=1) & is_vertex[: len(active)])
-
-
-def _stencils(
-    V: fem.FunctionSpace, active: Array, coarse: Array, first: int
-) -> tuple[Array, Array]:
-    """How each active unknown is interpolated from the vertices of one of its cells. Collective.
+class _CoarseLevel:
+    """The vertices from which the active unknowns of one space are interpolated. Collective.
 
     Args:
         V: The space.
         active: Which of this rank's own unknowns are active, ``(nodes, components)``.
-        coarse: This rank's nodes that the coarse space has.
-        first: The number of the first of them among the coarse nodes of all ranks.
 
-    Returns:
-        The coarse unknowns, negative where there is none, and their weights. Both have the shape
-        ``(active unknowns, vertices of a cell)``.
+    Attributes:
+        vertices: This rank's own coarse nodes. A vertex keeps all of its components or none,
+            since aggregation needs whole blocks.
     """
-    dofs = V.dofmap.list
-    points = V.element.interpolation_points
-    barycentric = np.column_stack([1 - points.sum(axis=1), points])
-    graph = Graph(V)
-    numbers = np.full(len(graph.numbers), -1)
-    numbers[coarse] = first + np.arange(len(coarse))
-    graph.share_owners(numbers)
 
-    place = np.empty(len(numbers), np.int64)
-    place[dofs.ravel()] = np.arange(dofs.size)
-    nodes, components = np.nonzero(active)
-    cell, node_in_cell = np.divmod(place[nodes], dofs.shape[1])
-    parents = numbers[dofs[cell, : barycentric.shape[1]]]
-    return active.shape[1] * parents + components[:, None], barycentric[node_in_cell]
+    def __init__(self, V: fem.FunctionSpace, active: Array) -> None:
+        self._V = V
+        self._active = active
+        points = V.element.interpolation_points
+        self._barycentric = np.column_stack([1 - points.sum(axis=1), points])
+        is_broken = V.ufl_element().discontinuous
+        continuous = fem.functionspace(V.mesh, ("Lagrange", 1)) if is_broken else V
+        self._graph = Graph(continuous)
+        self._corners = continuous.dofmap.list[:, : V.mesh.topology.dim + 1]
+
+        # A vertex is kept if an active node lies on it. In a DG space, each cell has such a node.
+        dofs = V.dofmap.list[:, : self._corners.shape[1]]
+        is_active = np.isin(dofs, np.flatnonzero(active.any(axis=1)), kind="table")
+        counts = np.bincount(self._corners[is_active], minlength=len(self._graph.numbers))
+        self._graph.share_sum(counts)
+        self.vertices = np.flatnonzero(counts[: continuous.dofmap.index_map.size_local])
+
+    def stencils(self, first: int) -> tuple[Array, Array]:
+        """How each active unknown is interpolated from the vertices of one of its cells.
+
+        Args:
+            first: The number of this rank's first vertex among the coarse nodes of all ranks.
+
+        Returns:
+            The coarse unknowns, negative where there is none, and their weights. Both have the
+            shape ``(active unknowns, vertices of a cell)``.
+        """
+        numbers = np.full(len(self._graph.numbers), -1)
+        numbers[self.vertices] = first + np.arange(len(self.vertices))
+        self._graph.share_owners(numbers)
+
+        dofs = self._V.dofmap.list
+        place = np.empty(dofs.max(initial=-1) + 1, np.int64)
+        place[dofs.ravel()] = np.arange(dofs.size)
+        nodes, components = np.nonzero(self._active)
+        cell, node_in_cell = np.divmod(place[nodes], dofs.shape[1])
+        parents = numbers[self._corners[cell]]
+        columns = self._active.shape[1] * parents + components[:, None]
+        return columns, self._barycentric[node_in_cell]
+
+    def coordinates(self) -> Array:
+        """Those of the vertices, ``(vertices, gdim)``. Not collective."""
+        mesh = self._V.mesh
+        nodes = np.empty(len(self._graph.numbers), np.int32)
+        nodes[self._corners] = vertex_nodes(mesh)
+        return mesh.geometry.x[nodes[self.vertices], : mesh.geometry.dim]

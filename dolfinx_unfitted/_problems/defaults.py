@@ -19,6 +19,17 @@ _FACTORISERS: dict[str, Options] = {
     "superlu_dist": {"mat_superlu_dist_replacetinypivot": True},
 }
 
+#: Smoothed aggregation with rigid motions. A small aggregate has fewer unknowns than there are
+#: motions, which leaves zeros on the coarse diagonal: Jacobi steps over them, and Gauss-Seidel
+#: fails. The threshold keeps the weak entries of a ghost penalty from doubling the aggregates.
+_ELASTIC: Options = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.01,
+    "mg_levels_ksp_type": "chebyshev",
+    "mg_levels_ksp_max_it": 2,
+    "mg_levels_pc_type": "jacobi",
+}
+
 
 def prefixed(prefix: str, options: Options) -> Options:
     """The options of a nested solver."""
@@ -45,11 +56,16 @@ def algebraic_multigrid(degree: int = 1) -> Options:
     return prefixed("pc_hypre_boomeramg_", boomer) | {"pc_type": kind}
 
 
-def multigrid(spaces: list[fem.FunctionSpace]) -> Options:
-    """The options of the default preconditioner. benchmarks/costs.py times its rivals."""
+def multigrid(spaces: list[fem.FunctionSpace], elastic: bool = False) -> Options:
+    """The options of the default preconditioner. benchmarks/costs.py times its rivals.
+
+    Args:
+        spaces: Of the blocks.
+        elastic: Whether the unknown is a displacement, whose rigid motions GAMG will be given.
+    """
     algebraic = algebraic_multigrid(max(V.ufl_element().embedded_superdegree for V in spaces))
     if len(spaces) > 1 or not has_coarse_space(spaces[0]):
-        return algebraic
+        return _ELASTIC if elastic else algebraic
     # Above degree 1, Gauss-Seidel around multigrid for P1 takes a third of the time. Done on each
     # rank apart, Gauss-Seidel can diverge, unless Chebyshev's method scales it.
     serial = spaces[0].mesh.comm.size == 1
@@ -58,7 +74,9 @@ def multigrid(spaces: list[fem.FunctionSpace]) -> Options:
         "mg_levels_ksp_max_it": 1 if serial else 2,
         "mg_levels_pc_type": "sor",
     }
-    if spaces[0].dofmap.index_map_bs > 1:
+    if elastic:
+        algebraic = _ELASTIC
+    elif spaces[0].dofmap.index_map_bs > 1:
         # BoomerAMG takes the components apart, and a tangential constraint couples them.
         algebraic = {"pc_type": "gamg", **smoother}
     two_levels: Options = {"pc_type": "mg", "pc_mg_galerkin": "both"}

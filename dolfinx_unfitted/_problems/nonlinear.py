@@ -215,6 +215,9 @@ class NonlinearProblem(System):
         if self._lagging:
             # PETSc rebuilds a preconditioner when its matrix changes, so that is a copy.
             owned["lagged"], self._renew = owned["A"].copy(), True
+            if (motions := owned["A"].getNearNullSpace()).handle:
+                owned["lagged"].setNearNullSpace(motions)
+                motions.destroy()
         owned["iterate"], owned["residual"] = owned["A"].createVecs()
         problem = weakref.proxy(self)  # The solver must not keep its owner alive.
         snes.setFunction(lambda _, x, r: problem._function(x, r), owned["residual"])

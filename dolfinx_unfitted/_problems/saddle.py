@@ -147,7 +147,7 @@ class Schur:
 
     def _install_velocities(self, solver: PETSc.KSP, active: ActiveSet, symmetric: bool) -> None:
         """Give multigrid its coarse space and, between phases, a correction at the interface."""
-        masks = [active.mask[self._blocks == block] for block in range(len(self._velocities))]
+        masks = [active.of_block(block) for block in range(len(self._velocities))]
         labels = active.fields.labels[~self._is_multiplier(active)]
         cycle = solver.getPC()
         use_coarse_space(cycle, self._velocities, masks, self._units.columns[labels])

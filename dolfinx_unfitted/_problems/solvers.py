@@ -1,6 +1,7 @@
 """The choice of a linear solver, and how the user's options take its place."""
 
 import contextlib
+import weakref
 from collections.abc import Mapping
 
 from petsc4py import PETSc
@@ -9,13 +10,26 @@ from .._support.parallel import anywhere
 from .._support.types import Array
 from .active import ActiveSet
 from .assembly import Unknowns, diagonal, is_symmetric
+from .budget import Budget
 from .coarse import use_coarse_space
+from .costs import DirectCost
 from .defaults import Options, direct, factoriser, in_database, multigrid
+from .elasticity import give_coarse_rigid_motions, give_rigid_motions, is_elastic
 from .refinement import Accuracy, refine, solve_once
 from .saddle import Schur
 
 #: The preconditioners, ours included, that keep a symmetric matrix fit for CG.
 _SYMMETRIC = (None, "none", "jacobi", "bjacobi", "sor", "icc", "cholesky", "hypre", "gamg")
+
+_FACTORISATIONS = ("lu", "cholesky")
+
+#: The most iterations of the default solver. Under a budget, which notices a stall, it gets more.
+_LIMIT = 300
+_BUDGETED_LIMIT = 1000
+
+#: Smoothed aggregation on a displacement takes the time of 50 iterations to set up, and then about
+#: as many to solve. A factorisation that costs less than both is chosen at once.
+_ELASTIC_COST = 100
 
 
 def reason_name(reasons: type, code: int) -> str:
@@ -34,7 +48,7 @@ class Solver:
 
     Multigrid is tried on a matrix with a positive diagonal that is symmetric or of one space.
     A saddle point with forms for its Schur complement gets a block preconditioner. Anything else
-    is factorised, and so is a matrix on which those fail.
+    is factorised, and so is a matrix on which those fail, or on which multigrid costs more.
 
     Args:
         ksp: The PETSc solver.
@@ -71,6 +85,12 @@ class Solver:
         self._rung = 0
         self._direct: Options | None = None
         self._by_hand = False
+        self._elastic = False
+        # Whether multigrid, on the first rung, is weighed against the factorisation on the second.
+        self._is_budgeted = False
+        self._budget: Budget | None = None
+        # Whether the factorisation was chosen only because one matrix served many solves.
+        self._is_reusing = False
         ksp.setOptionsPrefix(prefix)
         ksp.setTolerances(rtol=1e-10)
         self._initial_limit = ksp.getTolerances()[3]
@@ -91,17 +111,42 @@ class Solver:
             self.ksp.reset()
         else:
             self._choose()
+        if self._is_budgeted:
+            self._start_budget()
         self._set_up()
         self.follow_matrix()
+
+    def _start_budget(self) -> None:
+        """Estimate the factorisation of the new matrix, and choose it at once if it is cheap."""
+        previous = self._budget
+        symmetric = self._ladder[1]["pc_type"] == "cholesky"
+        self._budget = Budget(DirectCost(self._A, self._unknowns.spaces, self._active, symmetric))
+        if previous:
+            self._budget.has_stopped = previous.has_stopped
+            return
+        solver = weakref.proxy(self)  # The KSP must not keep its owner alive.
+        self.ksp.setMonitor(lambda *arguments: solver._monitor(*arguments))
+        if self._ladder[0]["pc_type"] == "gamg" and self._elastic:
+            self._rung = int(self._budget.cost.factorisation < _ELASTIC_COST)
+            self._budget.has_stopped = self._rung > 0
+
+    def _monitor(self, ksp: PETSc.KSP, iteration: int, norm: float) -> None:
+        if self._budget and self._rung == 0:
+            self._budget.monitor(ksp, iteration, norm)
 
     def _set_up(self) -> None:
         pc, ours = self.ksp.getPC(), self._ladder[self._rung].get("pc_type")
         self.ksp.setOperators(self._A, self._P)
+        spaces = self._unknowns.spaces
         if ours == "mg":
-            use_coarse_space(pc, self._unknowns.spaces, [self._active.mask])
+            vertices = use_coarse_space(pc, spaces, [self._active.mask])
+        elif ours == "gamg" and self._elastic:
+            give_rigid_motions(self._A if self._P is None else self._P, spaces[0], self._active)
         functions = self._unknowns.functions
         with self.options():
             self.ksp.setFromOptions()
+            if ours == "mg" and self._elastic:
+                give_coarse_rigid_motions(pc, vertices)
             if self._schur and ours == "fieldsplit":
                 self._schur.install(self.ksp, self._active)
             elif pc.getType() == "fieldsplit" and len(functions) > 1:
@@ -118,7 +163,7 @@ class Solver:
         symmetric = is_symmetric(self._A)
         cg = symmetric and not self._newton and preconditioner in _SYMMETRIC
         iterative: Options = {} if method else {"ksp_type": "cg" if cg else "gmres"}
-        if preconditioner in ("lu", "cholesky"):
+        if preconditioner in _FACTORISATIONS:
             iterative |= factoriser(str(preconditioner))
         if preconditioner is None:
             self._direct = direct()
@@ -138,10 +183,18 @@ class Solver:
                 self._ladder = self._factorisations()
                 return
             else:
-                iterative |= multigrid(spaces)
+                self._elastic = is_elastic(self._A, spaces, self._active)
+                iterative |= multigrid(spaces, self._elastic)
 
         if self.automatic and self._direct:
-            self._ladder = [iterative | {"ksp_max_it": 300}, *self._factorisations()]
+            self._ladder = [iterative | {"ksp_max_it": _LIMIT}, *self._factorisations()]
+            self._is_budgeted = not self._schur and bool(factoriser())
+            if cg and factoriser("cholesky"):
+                self._ladder.insert(1, self._direct | {"pc_type": "cholesky"})
+            if self._is_budgeted:
+                # CG solves some singular systems that no factorisation does, so it has a last turn.
+                self._ladder.append(self._ladder[0])
+                self._ladder[0] = iterative | {"ksp_max_it": _BUDGETED_LIMIT}
         elif cg and not method:  # The matrix may be indefinite, or lose its symmetry later.
             self._ladder = [iterative, iterative | {"ksp_type": "gmres"}]
         else:
@@ -166,7 +219,12 @@ class Solver:
         return not anywhere(self._unknowns.comm, (diagonal(self._A) <= 0).any())
 
     def follow_matrix(self) -> None:
-        """Leave our multigrid if the matrix has changed to one that it divides by zero on."""
+        """Note that the matrix has changed, and leave our multigrid if it would divide by zero."""
+        if self._budget:
+            self._budget.forget()
+        if self._is_reusing and self._rung == 1:
+            self.rung = 0
+        self._is_reusing = False
         if self._direct is None or self._ladder[self._rung]["pc_type"] in ("lu", "fieldsplit"):
             return
         if self._positive():
@@ -197,7 +255,8 @@ class Solver:
 
     def fall_back(self) -> bool:
         """Change what we chose to something more robust, if there is anything. Collective."""
-        if self._rung + 1 == len(self._ladder):
+        has_had_its_turn = self._budget is not None and not self._budget.has_stopped
+        if self._rung + 1 >= len(self._ladder) - has_had_its_turn:
             return False
         self.rung += 1
         return True
@@ -205,12 +264,19 @@ class Solver:
     def solve(self, b: Array, guess: Array) -> Array:
         """The solution, or else ``RuntimeError`` on every rank. Collective."""
         rung = self.rung
+        if self._budget and rung == 0 and self._budget.is_spent():
+            self._budget.has_stopped = True
+            self._is_reusing = True
+            self.rung = 1
         while True:
             x = guess.copy()
             accuracy = self._attempt(b, x)
-            # Short of the tolerance, only a change to LU can do better.
-            can_improve = self.automatic and self.ksp.getPC().getType() != "lu"
+            # Short of the tolerance, only a change to a factorisation can do better.
+            is_iterative = self._rung == 0 and self.ksp.getPC().getType() not in _FACTORISATIONS
+            can_improve = self.automatic and is_iterative
             if accuracy.reached or not (accuracy.failure or can_improve):
+                if self._budget:
+                    self._budget.record(self.ksp.its)
                 return x
             if self.fall_back():
                 continue

@@ -1,0 +1,159 @@
+"""What a sparse factorisation would cost, counted in iterations of multigrid.
+
+The counts come from the matrix and the mesh, never from a clock, so a run can be repeated.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from .._meshes.cells import cell_shape, cell_vertices, owned_cells
+from .._support.memory import total_limit
+from .._support.parallel import reduce
+from .._support.types import Array
+from .active import ActiveSet
+
+
+class _Work(NamedTuple):
+    """Nanoseconds for each row of a matrix and for each entry. Only their ratios matter."""
+
+    row: float
+    entry: float
+
+    def on(self, rows: float, entries: float) -> float:
+        """The nanoseconds for a matrix of this size."""
+        return self.row * rows + self.entry * entries
+
+
+# These were fitted to MUMPS and to our multigrid on one core. benchmarks/solvers.py checks them.
+_ITERATION = _Work(row=40, entry=4)
+_ANALYSIS = _Work(row=4500, entry=100)
+_SUBSTITUTION = _Work(row=1300, entry=4)
+_OPERATION = 0.05
+
+#: The thickness of a separator, over the side of the cube that the entries of one row fill.
+_THICKNESS = 0.4
+
+#: A factor's entry has 8 bytes, and the fronts take as much again. Half of the memory stays free.
+_BYTES = 32
+
+#: About this many cells of each rank tell the shape of the body.
+_SAMPLE = 2000
+
+
+class Factor(NamedTuple):
+    """The size of a Cholesky factor, and the floating-point operations that make it."""
+
+    entries: float
+    operations: float
+
+
+def nested_dissection(rows: float, sides: Array) -> Factor:
+    """The factor for unknowns that fill a box, which is halved across its longest side in turn.
+
+    Args:
+        rows: The number of unknowns.
+        sides: Of the box, in thicknesses of a separator.
+    """
+    sides = np.array(sides, float)
+    parts = 1
+    boundary = 0.0
+    entries = 0.0
+    operations = 0.0
+    while True:
+        longest = sides.argmax()
+        is_leaf = sides[longest] <= 2
+        separator = rows if is_leaf else rows / sides[longest]
+        entries += parts * separator * (separator / 2 + boundary)
+        operations += parts * ((separator + boundary) ** 3 - boundary**3) / 3
+        if is_leaf:
+            return Factor(entries, operations)
+        parts *= 2
+        rows = (rows - separator) / 2
+        boundary = separator + boundary / 2
+        sides[longest] = (sides[longest] - 1) / 2
+
+
+class DirectCost:
+    """The cost of a direct solver, in iterations of multigrid. All calls are collective.
+
+    Args:
+        A: The matrix on the active unknowns.
+        spaces: Of its blocks.
+        active: Its unknowns.
+        symmetric: Whether Cholesky's method will do, which has half the factors of LU.
+
+    Attributes:
+        analysis: That of the ordering, which is a lower bound for the factorisation.
+    """
+
+    def __init__(
+        self, A: PETSc.Mat, spaces: list[fem.FunctionSpace], active: ActiveSet, symmetric: bool
+    ) -> None:
+        self._spaces = spaces
+        self._active = active
+        self._comm = spaces[0].mesh.comm
+        self._triangles = 1 if symmetric else 2
+        self._rows = active.total
+        self._entries = A.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+        self._iteration = _ITERATION.on(self._rows, self._entries)
+        # The ordering is found on one rank, while all ranks share an iteration. That has two
+        # sweeps of the smoother in parallel, so two ranks gain little.
+        serial_share = max(1, self._comm.size / 2)
+        self.analysis = serial_share * _ANALYSIS.on(self._rows, self._entries) / self._iteration
+
+    @functools.cached_property
+    def factorisation(self) -> float:
+        """That of the ordering and the factors. It is infinite if they might not fit in memory."""
+        size = _BYTES * self._triangles * self.factor.entries
+        if size > total_limit(self._comm, size):
+            return math.inf
+        arithmetic = _OPERATION * self._triangles * self.factor.operations
+        return self.analysis + arithmetic / self._iteration
+
+    @property
+    def substitution(self) -> float:
+        """That of one more solve with the factors."""
+        return _SUBSTITUTION.on(self._rows, self.factor.entries) / self._iteration
+
+    @functools.cached_property
+    def factor(self) -> Factor:
+        """That of a box with the inertia of the active cells of the largest block."""
+        counts = np.bincount(self._active.blocks, minlength=len(self._spaces))
+        block = int(reduce(self._comm, counts).argmax())
+        sides, volume = _equivalent_box(self._spaces[block], self._active.of_block(block))
+        row_volume = volume * self._entries / self._rows**2
+        thickness = _THICKNESS * row_volume ** (1 / self._spaces[block].mesh.topology.dim)
+        return nested_dissection(self._rows, sides / thickness)
+
+
+def _equivalent_box(V: fem.FunctionSpace, active: Array) -> tuple[Array, float]:
+    """The sides of a box with the second moments of the active cells, and those cells' volume.
+
+    Each cell counts alike, so on a graded mesh both are those of a mesh of its typical cell.
+    """
+    mesh = V.mesh
+    shape = cell_shape(mesh)
+    nodes = np.flatnonzero(active) // V.dofmap.index_map_bs
+    has_active = np.isin(V.dofmap.list, nodes, kind="table").any(axis=1)
+    cells = np.flatnonzero(has_active)
+    own_cells = np.count_nonzero(has_active[: owned_cells(mesh)])
+    x = cell_vertices(mesh, cells[:: len(cells) // _SAMPLE + 1])
+    count = reduce(mesh.comm, len(x))
+
+    centres = x.mean(axis=1)
+    centres -= reduce(mesh.comm, centres.sum(axis=0)) / count
+    covariance = reduce(mesh.comm, centres.T @ centres) / count
+    sides = np.sqrt(12 * abs(np.linalg.eigvalsh(covariance)))
+
+    edges = x[:, shape.corner[1:]] - x[:, :1]
+    logarithms = np.linalg.slogdet(np.einsum("nik,njk->nij", edges, edges))[1] / 2
+    cell_volume = np.exp(reduce(mesh.comm, logarithms.sum()) / count)
+    if shape.is_simplex:
+        cell_volume /= math.factorial(shape.dim)
+    return sides, max(reduce(mesh.comm, own_cells), 1) * cell_volume

@@ -1,0 +1,72 @@
+"""The rigid motions of space, as the near null space of smoothed aggregation. All is collective.
+
+They have no strain, so a smoother does not reduce them, and the coarse levels must hold them.
+Without the rotations, the iterations grow with the slenderness of a body.
+"""
+
+import itertools
+from collections.abc import Sequence
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+
+from .._support.parallel import reduce
+from .._support.types import Array
+from .active import ActiveSet, null_space
+from .coarse import is_nodal
+from .lifetime import destroy
+
+#: A strain couples the components by at least 0.2 times their own blocks. Below this share they
+#: are separate fields that diffuse, for which BoomerAMG is faster and rotations mean nothing.
+_LEAST_COUPLING = 0.05
+
+
+def is_elastic(A: PETSc.Mat, spaces: Sequence[fem.FunctionSpace], active: ActiveSet) -> bool:
+    """Whether the unknown is one vector of space, whose components the matrix couples."""
+    V = spaces[0]
+    if len(spaces) > 1 or not is_nodal(V) or V.value_shape != (V.mesh.geometry.dim,):
+        return False
+    sizes = active.fields.block_sizes(A)
+    own = np.diag(sizes)
+    return bool((sizes - np.diag(own) > _LEAST_COUPLING * np.sqrt(np.outer(own, own))).any())
+
+
+def give_rigid_motions(mat: PETSc.Mat, V: fem.FunctionSpace, active: ActiveSet) -> None:
+    """Make them the near null space of a matrix on the active unknowns, unless it has one."""
+    if (given := mat.getNearNullSpace()).handle:
+        given.destroy()
+        return
+    dim = V.mesh.geometry.dim
+    x = V.tabulate_dof_coordinates()[: V.dofmap.index_map.size_local, :dim]
+    motions = []
+    for axis in np.eye(dim):
+        motions.append(np.tile(axis, len(x)))
+    for i, j in itertools.combinations(range(dim), 2):
+        rotation = np.zeros(x.shape)
+        rotation[:, i] = -x[:, j]
+        rotation[:, j] = x[:, i]
+        motions.append(rotation.ravel())
+    space = null_space(mat, [motion[active.mask] for motion in motions])
+    mat.setNearNullSpace(space)
+    space.destroy()
+
+
+def give_coarse_rigid_motions(pc: PETSc.PC, vertices: Array) -> None:
+    """Give them to the lower level of a two-level method, whose nodes are ``(vertices, gdim)``.
+
+    That level's matrix is not made yet. So GAMG gets the coordinates, with an empty matrix from
+    which it reads the block size.
+    """
+    solver = pc.getMGCoarseSolve()
+    solver.setFromOptions()
+    coarse = solver.getPC()
+    if coarse.getType() == "gamg":
+        comm = pc.comm.tompi4py()
+        size = vertices.size, reduce(comm, vertices.size)
+        empty = PETSc.Mat().createAIJ((size, size), vertices.shape[1], nnz=0, comm=comm)
+        solver.setOperators(empty)
+        coarse.setCoordinates(vertices)
+        empty.destroy()
+    destroy(coarse, solver)
