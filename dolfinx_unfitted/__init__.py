@@ -38,6 +38,7 @@ from ._motion.fluids import TwoPhaseFlow
 from ._motion.motion import Motion
 from ._motion.trace import Trace
 from ._networks.model import read_sbml
+from ._problems.aggregation import aggregate
 from ._problems.eigen import solve_eigenproblem
 from ._problems.linear import LinearProblem
 from ._problems.nonlinear import NonlinearProblem
@@ -63,6 +64,7 @@ __all__ = [
     "Trace",
     "TwoPhaseFlow",
     "adapt",
+    "aggregate",
     "conormal",
     "create_band_mesh",
     "curve_mesh",

@@ -23,16 +23,16 @@ class ActiveSet:
 
     Attributes:
         mask: Which of this rank's unknowns are active.
-        idle: Which have neither an equation nor a Dirichlet condition.
+        idle: Which have neither an equation nor a Dirichlet condition. Tied unknowns have none.
         total: How many are active on all ranks.
         fields: The fields of the active unknowns.
     """
 
     def __init__(self, matrix: Matrix, unknowns: Unknowns, fixed: Array) -> None:
         self._comm, self._sizes = unknowns.comm, unknowns.sizes
-        self._first = matrix.mat.getOwnershipRange()[0]
+        self._first = matrix.condensed.getOwnershipRange()[0]
         empty = np.zeros(len(fixed), bool)
-        if (rows := matrix.mat.findZeroRows()).handle:
+        if (rows := matrix.condensed.findZeroRows()).handle:
             empty[rows.getIndices() - self._first] = True
             rows.destroy()
         self.mask, self.idle = ~empty & ~fixed, empty & ~fixed
@@ -60,7 +60,7 @@ class ActiveSet:
                 "some unknowns appear in equations but have none of their own; "
                 "integrate each field's test function wherever its trial function is integrated"
             )
-        self._block = matrix.mat.getBlockSize()
+        self._block = matrix.condensed.getBlockSize()
         by_node = self.mask.reshape(-1, self._block)
         if self._block > 1 and anywhere(self._comm, (by_node != by_node[:, :1]).any()):
             self._block = 1

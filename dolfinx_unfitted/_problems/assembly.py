@@ -19,7 +19,7 @@ from .._compiler.versions import require_float64
 from .._forms.compiled import refreshed, unsampled_form
 from .._support.parallel import anywhere
 from .._support.types import Array, Forms
-from .lifetime import owned_by
+from .lifetime import destroy, owned_by
 from .preallocation import create_matrix
 
 
@@ -143,23 +143,38 @@ class Matrix:
         self._owned["mat"] = create_matrix(compiled, self._spaces, self._kind)
         self._data: list[Array] | None = None
         self._comm = unknowns.comm
+        self._extension: PETSc.Mat | None = None
 
     @property
     def mat(self) -> PETSc.Mat:
         """The PETSc matrix, on all unknowns and without boundary conditions."""
         return self._owned["mat"]
 
+    @property
+    def condensed(self) -> PETSc.Mat:
+        """``Eᵀ A E`` for the extension that :meth:`refresh` was given, or else the matrix."""
+        return self._owned.get("condensed", self.mat)
+
     def _blocks(self) -> list[fem.Form]:
         return [block for row in as_list(self.form) for block in as_list(row) if block is not None]
 
-    def refresh(self) -> bool:
-        """Follow the level sets and the sampled fields; say if the sparsity is new. Collective."""
+    def refresh(self, extension: PETSc.Mat | None = None) -> bool:
+        """Follow the level sets and the sampled fields; say if the sparsity is new. Collective.
+
+        Args:
+            extension: The matrix that fills in the tied unknowns, if there are any.
+        """
         before = self._blocks()
         self.form = refreshed_blocks(self.form)
-        if all(old is new for old, new in zip(before, self._blocks())):
+        is_same_form = all(old is new for old, new in zip(before, self._blocks()))
+        if is_same_form and extension is self._extension:
             return False
-        self.mat.destroy()
-        self._owned["mat"], self._data = create_matrix(self.form, self._spaces, self._kind), None
+        if not is_same_form:
+            self.mat.destroy()
+            self._owned["mat"] = create_matrix(self.form, self._spaces, self._kind)
+        destroy(self._owned.pop("condensed", None))
+        self._extension = extension
+        self._data = None
         return True
 
     def assemble(self) -> bool:
@@ -171,12 +186,14 @@ class Matrix:
         self.mat.zeroEntries()
         dolfinx.fem.petsc.assemble_matrix(self.mat, self.form)  # type: ignore[arg-type]
         self.mat.assemble()
+        if self._extension is not None:
+            self._owned["condensed"] = self.mat.ptap(self._extension, self._owned.get("condensed"))
         self._data = [array.copy() for array in data]
         return True
 
     def times(self, values: Array) -> Array:
-        """The product with a vector. Collective."""
-        return product(self.mat, values)
+        """The condensed matrix times a vector. Collective."""
+        return product(self.condensed, values)
 
 
 def product(mat: PETSc.Mat, values: Array, transposed: bool = False) -> Array:

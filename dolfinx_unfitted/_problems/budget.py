@@ -4,6 +4,8 @@ import math
 
 from petsc4py import PETSc
 
+import numpy as np
+
 from .costs import DirectCost
 
 #: The residual of a Krylov method may rest before it falls. So its rate is not judged until the
@@ -22,11 +24,13 @@ def iterations_left(norms: list[float], target: float) -> float:
     """How many more a residual needs if it keeps the rate of the later half of its history."""
     if norms[-1] <= target:
         return 0.0
-    steps = len(norms) // 2
-    earlier = norms[-1 - steps]
-    if not (0 < target and norms[-1] < earlier < math.inf):
+    later = np.array(norms[len(norms) // 2 :])
+    if len(later) < 2 or target <= 0 or not np.isfinite(later).all() or not later.all():
         return math.inf
-    return steps * math.log(norms[-1] / target) / math.log(earlier / norms[-1])
+    # The residual of CG zigzags, so the rate is the slope of a fitted line.
+    steps = np.arange(len(later)) - (len(later) - 1) / 2
+    rate = -steps @ np.log(later) / (steps @ steps)
+    return math.log(norms[-1] / target) / rate if rate > 0 else math.inf
 
 
 class Budget:
@@ -45,8 +49,8 @@ class Budget:
         self.has_stopped = False
         self._norms: list[float] = []
         self._limit: int | None = None
-        self._solves: int = 0
-        self._iterations: int = 0
+        self._solves = 0
+        self._iterations = 0
 
     def monitor(self, ksp: PETSc.KSP, iteration: int, norm: float) -> None:
         """Follow a solve, and make this iteration its last if the rest would cost too much."""
@@ -54,7 +58,7 @@ class Budget:
             ksp.setTolerances(max_it=self._limit)
             self._limit = None
         del self._norms[iteration:]
-        self._norms.append(min([norm, *self._norms[-1:]]))
+        self._norms.append(norm)
         if iteration < _TRIAL * self.cost.analysis or self._limit is not None:
             return
         rtol, atol, _, limit = ksp.getTolerances()

@@ -20,20 +20,22 @@ from .active import ActiveSet
 
 
 class _Work(NamedTuple):
-    """Nanoseconds for each row of a matrix and for each entry. Only their ratios matter."""
+    """Nanoseconds to start, and for each row and entry of a matrix. Only their ratios matter."""
 
+    start: float
     row: float
     entry: float
 
     def on(self, rows: float, entries: float) -> float:
         """The nanoseconds for a matrix of this size."""
-        return self.row * rows + self.entry * entries
+        return self.start + self.row * rows + self.entry * entries
 
 
 # These were fitted to MUMPS and to our multigrid on one core. benchmarks/solvers.py checks them.
-_ITERATION = _Work(row=40, entry=4)
-_ANALYSIS = _Work(row=4500, entry=100)
-_SUBSTITUTION = _Work(row=1300, entry=4)
+_ITERATION = _Work(start=2e4, row=40, entry=4)
+_VECTOR_ITERATION = _Work(start=2e4, row=40, entry=6)
+_ANALYSIS = _Work(start=3e6, row=4500, entry=100)
+_SUBSTITUTION = _Work(start=3e5, row=1300, entry=4)
 _OPERATION = 0.05
 
 #: The thickness of a separator, over the side of the cube that the entries of one row fill.
@@ -101,7 +103,8 @@ class DirectCost:
         self._triangles = 1 if symmetric else 2
         self._rows = active.total
         self._entries = A.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
-        self._iteration = _ITERATION.on(self._rows, self._entries)
+        iteration = _VECTOR_ITERATION if spaces[0].dofmap.index_map_bs > 1 else _ITERATION
+        self._iteration = iteration.on(self._rows, self._entries)
         # The ordering is found on one rank, while all ranks share an iteration. That has two
         # sweeps of the smoother in parallel, so two ranks gain little.
         serial_share = max(1, self._comm.size / 2)

@@ -15,6 +15,7 @@ from .._support.parallel import anywhere, collective, reduce
 from .._support.types import Array
 from .active import ActiveSet
 from .assembly import Matrix, Unknowns, compile_blocks, diagonal, is_symmetric, spaces_of
+from .constraints import Condition, Constraints
 from .defaults import Options
 from .leaks import warn_of_leaks
 from .lifetime import destroy
@@ -26,7 +27,7 @@ def solve_eigenproblem(
     m: ufl.Form,
     count: int,
     *,
-    bcs: Sequence[fem.DirichletBC] | None = None,
+    bcs: Sequence[Condition] | None = None,
     petsc_options: Options | None = None,
 ) -> tuple[Array, list[fem.Function]]:
     """The least eigenvalues of ``a(u, v) = λ m(u, v)``, with their multiplicities. Collective.
@@ -38,7 +39,7 @@ def solve_eigenproblem(
         a: The stiffness, with any stabilisation.
         m: The mass.
         count: How many eigenvalues.
-        bcs: Where the eigenfunctions are zero.
+        bcs: Where the eigenfunctions are zero, and the constraints of :func:`aggregate`.
         petsc_options: For SLEPc, in place of Krylov-Schur with a Cholesky factorisation. It is
             given ``m`` and then a shifted ``a``, so ``st_`` options set the solver for the latter.
 
@@ -58,22 +59,24 @@ def solve_eigenproblem(
     with collective(unknowns.comm):
         optional("slepc4py.SLEPc", "solve_eigenproblem")
     shifted, mass = (Matrix(F, unknowns, name, None) for F, name in zip(forms, "am"))
+    constraints = Constraints(unknowns)
+    constraints.follow(bcs)
     for matrix in (shifted, mass):
-        matrix.refresh()
+        matrix.refresh(constraints.extension)
         matrix.assemble()
     warn_of_leaks(mass, [V], stacklevel=2)
     # The largest μ of m = μ (a + σ m) give the least λ, and there the right side is definite. By
     # Weyl's law this σ is near the first eigenvalues of a surface, whatever its size.
-    stiffnesses, masses = diagonal(shifted.mat), diagonal(mass.mat)
+    stiffnesses, masses = diagonal(shifted.condensed), diagonal(mass.condensed)
     sums = [stiffnesses.sum(), masses.sum(), np.count_nonzero(masses)]
     trace, mass_trace, weighty = reduce(unknowns.comm, sums)
     sigma = trace / mass_trace / weighty if trace and mass_trace else 1.0
-    shifted.mat.axpy(sigma, mass.mat, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
-    active = ActiveSet(shifted, unknowns, unknowns.prescribed(bcs or ())[0])
+    shifted.condensed.axpy(sigma, mass.condensed, PETSc.Mat.Structure.DIFFERENT_NONZERO_PATTERN)
+    active = ActiveSet(shifted, unknowns, constraints.fixed)
     if count > weighty / 4:
         raise ValueError(f"count = {count} is more than this mesh resolves; refine it")
 
-    B, M = (active.restrict(matrix.mat) for matrix in (shifted, mass))
+    B, M = (active.restrict(matrix.condensed) for matrix in (shifted, mass))
     try:
         if not is_symmetric(B):
             raise ValueError("a and m must be symmetric, and a must not be negative")
@@ -83,8 +86,10 @@ def solve_eigenproblem(
     _require_resolved(unknowns.comm, pairs, mass_trace)
     functions, dofs = [], np.flatnonzero(active.mask)
     for i, (mu, rows, values) in enumerate(pairs):
+        mode = np.zeros(len(active.mask))
+        mode[dofs[rows]] = values / np.sqrt(mu)
         functions.append(fem.Function(V, name=f"mode_{i}"))
-        functions[-1].x.array[dofs[rows]] = values / np.sqrt(mu)
+        functions[-1].x.array[: len(mode)] = constraints.extend(mode)
         functions[-1].x.scatter_forward()
     return np.array([1 / pair.mu - sigma for pair in pairs]), functions
 

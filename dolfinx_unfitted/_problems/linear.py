@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from petsc4py import PETSc
 
 import ufl
-from dolfinx import fem
 from dolfinx.mesh import EntityMap
 
 from .._support.types import Forms
+from .constraints import Condition
 from .defaults import Options
 from .solvers import Solver
 from .system import Compiled, Functions, System
@@ -25,7 +25,7 @@ class LinearProblem(System):
         a: A bilinear form, or rows of them for a block system.
         L: A linear form, or one for each block.
         petsc_options_prefix: Of the solver's options.
-        bcs: Dirichlet conditions.
+        bcs: Dirichlet conditions, and the constraints of :func:`aggregate`.
         u: The function, or the functions, to hold the solution.
         P: A form to build the preconditioner from, in place of ``a``.
         kind: A PETSc matrix type. Blocks are always stored in one matrix, on which
@@ -39,7 +39,7 @@ class LinearProblem(System):
             complement. With them the default solver is a block preconditioner in place of LU.
 
     Attributes:
-        bcs: The Dirichlet conditions.
+        bcs: The conditions.
 
     Example:
         >>> a = (ufl.dot(ufl.grad(u), ufl.grad(v)) + u * v) * ds
@@ -54,7 +54,7 @@ class LinearProblem(System):
         L: Forms,
         *,
         petsc_options_prefix: str = "unfitted_",
-        bcs: Sequence[fem.DirichletBC] | None = None,
+        bcs: Sequence[Condition] | None = None,
         u: Functions | None = None,
         P: Forms | None = None,
         kind: str | None = None,
@@ -84,18 +84,22 @@ class LinearProblem(System):
         Raises:
             RuntimeError: If the solver does not converge. ``u`` then keeps its values.
         """
-        fixed, values = self._unknowns.prescribed(self.bcs or ())
-        active, reshaped = self._update(fixed)
+        constraints = self._constraints
+        constraints.follow(self.bcs)
+        values = constraints.values.copy()
+        active, reshaped = self._update()
         if reshaped and active.total:
             self._configure(active)
-        rhs = given = self._unknowns.assemble(self.L)
+        given = self._unknowns.assemble(self.L)
+        rhs = constraints.condense(given)
         if self.bcs:
-            rhs = given - self._matrices[0].times(values)
+            rhs = rhs - self._matrices[0].times(values)
         active.require_balanced(rhs)
         if active.total:
             rows, columns = (unit[active.fields.labels] for unit in self._units)
             guess = self._unknowns.get()[active.mask] / columns
             values[active.mask] = columns * self._solver.solve(rows * rhs[active.mask], guess)
+        values = constraints.extend(values)
         self._unknowns.set(values)
         self.x.array[:], self.b.array[:] = values, given
         return self._u

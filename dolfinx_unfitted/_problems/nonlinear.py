@@ -7,7 +7,6 @@ from petsc4py import PETSc
 
 import numpy as np
 import ufl
-from dolfinx import fem
 from dolfinx.mesh import EntityMap
 
 from .._compiler.internals import derivative_block
@@ -16,6 +15,7 @@ from .._support.parallel import anywhere, reduce
 from .._support.types import Array, Forms
 from .active import ActiveSet
 from .assembly import as_list, diagonal, refreshed_blocks
+from .constraints import Condition
 from .defaults import Options
 from .lifetime import destroy
 from .newton import FieldwiseNewton, Reason, Takeover
@@ -35,7 +35,7 @@ class NonlinearProblem(System):
         F: The residual, or one for each block.
         u: The unknown, or one for each block. Its values are the first guess.
         petsc_options_prefix: Of the solver's options.
-        bcs: Dirichlet conditions.
+        bcs: Dirichlet conditions, and the constraints of :func:`aggregate`.
         J: The Jacobian; by default UFL derives it.
         P: A form to build the preconditioner from, in place of ``J``.
         kind: As for :class:`LinearProblem`.
@@ -46,7 +46,7 @@ class NonlinearProblem(System):
         schur: As for :class:`LinearProblem`.
 
     Attributes:
-        bcs: The Dirichlet conditions.
+        bcs: The conditions.
 
     Example:
         >>> uh = fem.Function(V)
@@ -62,7 +62,7 @@ class NonlinearProblem(System):
         u: Functions,
         *,
         petsc_options_prefix: str = "unfitted_",
-        bcs: Sequence[fem.DirichletBC] | None = None,
+        bcs: Sequence[Condition] | None = None,
         J: Forms | None = None,
         P: Forms | None = None,
         kind: str | None = None,
@@ -95,7 +95,8 @@ class NonlinearProblem(System):
             newton=True,
             schur=self._schur,
         )
-        self._values = self._residual = np.empty(0)
+        # The residual as it is assembled, and with the loads of tied unknowns on their masters.
+        self._values = self._assembled = self._residual = np.empty(0)
         self._lagging = self._renew = self._always_renew = self._inexact = False
         self._fresh_iterations = 0
         self._fieldwise: FieldwiseNewton | None = None
@@ -112,16 +113,18 @@ class NonlinearProblem(System):
         """
         before = self._unknowns.get()
         try:
-            fixed, values = self._unknowns.prescribed(self.bcs or ())
-            self._solve(fixed, np.where(fixed, values, before))
+            constraints = self._constraints
+            constraints.follow(self.bcs)
+            start = np.where(constraints.fixed, constraints.values, before)
+            self._solve(constraints.extend(start))
         except BaseException:
             self._unknowns.set(before)
             self._active = None
             raise
-        self.x.array[:], self.b.array[:] = self._values, self._residual
+        self.x.array[:], self.b.array[:] = self._values, self._assembled
         return self._u
 
-    def _solve(self, fixed: Array, start: Array) -> None:
+    def _solve(self, start: Array) -> None:
         self._unknowns.set(start)
         self._vector, self._values = refreshed_blocks(self._vector), start.copy()
         self._residual = first = self._assemble_residual()
@@ -131,7 +134,7 @@ class NonlinearProblem(System):
                 "start from values at which F is defined"
             )
         units = self._units
-        active, reshaped = self._update(fixed)
+        active, reshaped = self._update()
         active.require_balanced(first)
         if not active.total:
             return
@@ -240,11 +243,13 @@ class NonlinearProblem(System):
         values = x * self._units.columns[self._active.fields.labels]
         if anywhere(self._unknowns.comm, (self._values[mask] != values).any()):
             self._values[mask] = values
+            self._values = self._constraints.extend(self._values)
             self._unknowns.set(self._values)
             self._residual = self._assemble_residual()
 
     def _assemble_residual(self) -> Array:
-        return self._unknowns.assemble(self._vector)
+        self._assembled = self._unknowns.assemble(self._vector)
+        return self._constraints.condense(self._assembled)
 
     def _scaled_residual(self, x: Array) -> Array:
         assert self._active is not None

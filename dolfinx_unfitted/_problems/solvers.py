@@ -6,6 +6,8 @@ from collections.abc import Mapping
 
 from petsc4py import PETSc
 
+from dolfinx import fem
+
 from .._support.parallel import anywhere
 from .._support.types import Array
 from .active import ActiveSet
@@ -27,9 +29,9 @@ _FACTORISATIONS = ("lu", "cholesky")
 _LIMIT = 300
 _BUDGETED_LIMIT = 1000
 
-#: Smoothed aggregation on a displacement takes the time of 50 iterations to set up, and then about
-#: as many to solve. A factorisation that costs less than both is chosen at once.
-_ELASTIC_COST = 100
+#: Smoothed aggregation on a displacement takes the time of 40 iterations to set up, and then about
+#: 30 to solve. A factorisation that costs less than both is chosen at once.
+_ELASTIC_COST = 70
 
 
 def reason_name(reasons: type, code: int) -> str:
@@ -41,6 +43,15 @@ def reason_name(reasons: type, code: int) -> str:
 def last_line(error: PETSc.Error) -> str:
     """What a PETSc error says, without its stack."""
     return str(error).splitlines()[-1].partition("] ")[2] or str(error)
+
+
+def _is_rough(spaces: list[fem.FunctionSpace]) -> bool:
+    """Whether penalties leave errors in these elements that multigrid hardly sees.
+
+    The preconditioned residual is then far below the true one, and CG would stop too early.
+    """
+    elements = [V.ufl_element() for V in spaces]
+    return any(element.discontinuous or element.embedded_superdegree > 2 for element in elements)
 
 
 class Solver:
@@ -185,6 +196,8 @@ class Solver:
             else:
                 self._elastic = is_elastic(self._A, spaces, self._active)
                 iterative |= multigrid(spaces, self._elastic)
+                if self.automatic and cg and (self._elastic or _is_rough(spaces)):
+                    iterative["ksp_norm_type"] = "unpreconditioned"
 
         if self.automatic and self._direct:
             self._ladder = [iterative | {"ksp_max_it": _LIMIT}, *self._factorisations()]

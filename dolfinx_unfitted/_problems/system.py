@@ -10,9 +10,10 @@ import ufl
 from dolfinx import fem
 
 from .._support.parallel import anywhere
-from .._support.types import Array, Forms
+from .._support.types import Forms
 from .active import ActiveSet
 from .assembly import Matrix, Unknowns, as_list, compile_blocks, refreshed_blocks, spaces_of
+from .constraints import Condition, Constraints
 from .leaks import warn_of_leaks
 from .lifetime import destroy, owned_by
 from .saddle import Schur
@@ -37,7 +38,7 @@ class System:
         L: Forms,
         u: Functions | None,
         P: Forms | None,
-        bcs: Sequence[fem.DirichletBC] | None,
+        bcs: Sequence[Condition] | None,
         kind: str | None,
         options: dict[str, object],
         names: str,
@@ -63,15 +64,23 @@ class System:
         self._owned = owned_by(self, self._unknowns.comm)
         self._owned["x"], self._owned["b"] = self.A.createVecs()
         self.bcs = list(bcs or ())
+        self._constraints = Constraints(self._unknowns)
         self._active: ActiveSet | None = None
         self._fixed = np.empty(0, bool)
         self._units = Units.as_given(0)
 
-    def _update(self, fixed: Array) -> tuple[ActiveSet, bool]:
+    def _update(self) -> tuple[ActiveSet, bool]:
         """Bring the matrices up to date; return the active set, and whether its shape is new."""
+        fixed = self._constraints.fixed
+        extension = self._constraints.extension
+        if extension is not None and (self._schur or "baij" in self.A.getType()):
+            raise NotImplementedError(
+                "aggregate() does not work with schur or with kind='baij'; leave those out, or "
+                "use ghost_penalty in place of aggregate"
+            )
         # Until this succeeds, the matrices that the solver has count as out of date.
         previous, self._active = self._active, None
-        reshaped = any([matrix.refresh() for matrix in self._all_matrices])
+        reshaped = any([matrix.refresh(extension) for matrix in self._all_matrices])
         refixed = anywhere(self._unknowns.comm, not np.array_equal(fixed, self._fixed))
         assembled = self._assemble()
         active = previous
@@ -103,7 +112,7 @@ class System:
         """Copy the active part of each matrix for the solver; say if ``balance`` gave new units."""
         fields, before = active.fields, self._units
         for name, matrix in zip("AP", self._matrices):
-            self._owned[name] = active.restrict(matrix.mat, self._owned.get(name))
+            self._owned[name] = active.restrict(matrix.condensed, self._owned.get(name))
         if len(self._units.rows) != fields.count:
             self._units = Units.as_given(fields.count)
         if balance and fields.count > 1 and self._solver.takes_units():
@@ -129,7 +138,7 @@ class System:
 
     @property
     def A(self) -> PETSc.Mat:
-        """The matrix on all unknowns, without the Dirichlet conditions."""
+        """The matrix on all unknowns, without the Dirichlet conditions and the ties."""
         return self._matrices[0].mat
 
     @property

@@ -1,0 +1,223 @@
+"""The aggregated finite element method (AgFEM) of Badia, Verdugo and Martin (2018)."""
+
+import warnings
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from .._compiler.internals import same_mesh
+from .._forms.aggregates import Aggregates, Roots, aggregates, remoteness
+from .._forms.holding import require_held
+from .._forms.measures import require_region
+from .._forms.ordinary import tagged_entities
+from .._forms.regions import Region
+from .._meshes import cells as meshcells
+from .._meshes.connected import Graph
+from .._support.parallel import Route, anywhere, reduce
+from .._support.types import Array
+from .coarse import is_nodal
+
+#: Where the mesh resolves a region, even at a corner of 30°, a tied node lies within three of its
+#: root's diameters. The error of an extrapolation grows as this distance to the power k + 1.
+_FARTHEST = 5
+
+
+class Ties(NamedTuple):
+    """Nodes whose values are ``sum(weights * values[masters])``.
+
+    Attributes:
+        nodes: Some of this rank's own.
+        ranks: For each, the ranks that own its masters, ``(nodes, nodes of a cell)``.
+        masters: The numbers that those ranks give them, in the same shape.
+        weights: In the same shape.
+    """
+
+    nodes: Array
+    ranks: Array
+    masters: Array
+    weights: Array
+
+
+class Aggregation:
+    """The constraint that :func:`aggregate` makes.
+
+    Attributes:
+        function_space: The space that it is on.
+    """
+
+    def __init__(self, V: fem.FunctionSpace, region: Region, tagged: Array | None) -> None:
+        self.function_space = V
+        self._region = region
+        self._tagged = tagged
+        self._state = self._present_state()
+        self._ties = self._find_ties()
+
+    def _present_state(self) -> tuple[int, int]:
+        return self._region.updates, meshcells.fingerprint(self._region.mesh)
+
+    def ties(self) -> Ties:
+        """Those for the present level sets: the same object until they move. Collective."""
+        state = self._present_state()
+        if anywhere(self._region.mesh.comm, state != self._state):
+            self._ties = self._find_ties()
+            self._state = state
+        return self._ties
+
+    def _find_ties(self) -> Ties:
+        V = self.function_space
+        for cut in self._region.cuts:
+            cut.require_current()
+        require_held(self._region)
+        graph = Graph(V)
+        nodes, roots = _roots_of_nodes(V, graph, aggregates(self._region, self._tagged))
+
+        route = Route(V.mesh.comm, roots.ranks)
+        cells = route.send(roots.cells)
+        weights = _extrapolation(V, cells, -route.send(roots.offsets))
+        masters = V.dofmap.list[cells]
+        ranks, numbers = _at_owners(V, graph, masters)
+        return Ties(nodes, route.reply(ranks), route.reply(numbers), route.reply(weights))
+
+
+def aggregate(V: fem.FunctionSpace, region: ufl.Measure) -> Aggregation:
+    """Ties the unknowns of cut cells to whole cells nearby: the aggregated FEM. Collective.
+
+    An unknown that no whole cell has takes the value of the polynomial of a whole cell, to which
+    the region joins it. The condition number then does not depend on the cut, with no ghost
+    penalty. The constraint follows :meth:`LevelSet.update`. An unknown that has a Dirichlet
+    condition keeps it, and is not tied.
+
+    Args:
+        V: A Lagrange space of degree 1 or 2, of scalars or vectors.
+        region: A volume measure, such as ``gamma.inside()``, or ``&`` and ``|`` of several.
+
+    Returns:
+        A constraint for the ``bcs`` of :class:`LinearProblem`, :class:`NonlinearProblem` and
+        :func:`solve_eigenproblem`.
+
+    Raises:
+        ValueError: If a connected part of the region has no whole cell.
+
+    Example:
+        >>> dx = gamma.inside()
+        >>> tied = unfitted.aggregate(V, dx)
+        >>> uh = unfitted.LinearProblem(u * v * dx, x[0] * v * dx, bcs=[tied]).solve()
+        >>> unfitted.integrate((uh - x[0]) ** 2 * dx) < 1e-12
+        True
+    """
+    volume = require_region(region)
+    _require_supported(V, volume)
+    return Aggregation(V, volume, tagged_entities(region))
+
+
+def _require_supported(V: fem.FunctionSpace, region: Region) -> None:
+    if not isinstance(V, fem.FunctionSpace):
+        raise TypeError(f"aggregate() needs a FunctionSpace, not {type(V).__name__}")
+    mesh = region.mesh
+    if not same_mesh(V.mesh, mesh):
+        raise ValueError("the space and the region of aggregate() are on different meshes")
+    if region.dim < mesh.geometry.dim or region.smeared:
+        raise NotImplementedError(
+            "aggregate() needs a volume, such as gamma.inside(), since a surface has no whole "
+            "cells; stabilise a problem on a surface with normal_penalty or ghost_penalty"
+        )
+    element = V.ufl_element()
+    if V.component() or element.is_mixed:
+        raise NotImplementedError(
+            "aggregate() does not support a mixed space or a part of a space; give each field a "
+            "space of its own, and write the system in blocks"
+        )
+    if not is_nodal(V) or element.discontinuous or element.degree > 2:
+        raise NotImplementedError(
+            f"aggregate() supports continuous Lagrange elements of degree 1 and 2, not {element}; "
+            "use ghost_penalty for others"
+        )
+
+
+def _node_offsets(V: fem.FunctionSpace, cells: Array) -> Array:
+    """From the centre of each cell to its nodes, ``(cells, nodes, gdim)``."""
+    mesh = V.mesh
+    x = mesh.geometry.x[mesh.geometry.dofmaps[0][cells], : mesh.geometry.dim]
+    x = x - x[:, :1]
+    centres = x[:, : len(meshcells.cell_shape(mesh).vertices)].mean(axis=1, keepdims=True)
+    shapes = meshcells.geometry_element(mesh).tabulate(0, V.element.interpolation_points)[0]
+    return np.einsum("ng,cgi->cni", shapes, x - centres)
+
+
+def _roots_of_nodes(V: fem.FunctionSpace, graph: Graph, found: Aggregates) -> tuple[Array, Roots]:
+    """This rank's own nodes that only cut cells have, and the nearest of those cells' roots."""
+    dofs = V.dofmap.list
+    whole_cells = np.bincount(dofs[found.whole].ravel(), minlength=len(graph.numbers))
+    graph.share_sum(whole_cells)
+    cell, corner = np.nonzero(whole_cells[dofs[found.cut]] == 0)
+    offsets = found.roots.offsets[cell] - _node_offsets(V, found.cut)[cell, corner]
+
+    # Each cut cell proposes its root to the owners of its nodes.
+    owners, numbers = _at_owners(V, graph, dofs[found.cut[cell], corner])
+    route = Route(V.mesh.comm, owners)
+    nodes = route.send(numbers)
+    proposed = Roots(
+        route.send(found.roots.ranks[cell]),
+        route.send(found.roots.cells[cell]),
+        route.send(offsets),
+    )
+    order = np.lexsort([remoteness(proposed.offsets), nodes])
+    tied, first, counts = np.unique(nodes[order], return_index=True, return_counts=True)
+
+    parts = route.send(found.parts[cell])[order]
+    if anywhere(V.mesh.comm, (parts != parts[first].repeat(counts)).any()):
+        warnings.warn(
+            "separate parts of the region are so near that their cut cells share unknowns, so the "
+            "solution leaks between them; refine the mesh until two cells fit into the gap, or "
+            "give each part a space of its own",
+            stacklevel=5,
+        )
+    return tied, Roots(*(column[order[first]] for column in proposed))
+
+
+def _at_owners(V: fem.FunctionSpace, graph: Graph, nodes: Array) -> tuple[Array, Array]:
+    """The ranks that own some of this rank's nodes, and their numbers there. Collective."""
+    places = np.zeros((len(graph.numbers), 2), np.int64)
+    places[:, 0] = V.mesh.comm.rank
+    places[:, 1] = np.arange(len(places))
+    graph.share_owners(places)
+    return places[nodes, 0], places[nodes, 1]
+
+
+def _extrapolation(V: fem.FunctionSpace, cells: Array, points: Array) -> Array:
+    """The weights of each cell's nodes for a point, which is given from its centre. Collective.
+
+    They are those of the polynomial in space that has the cell's nodal values. So polynomials are
+    reproduced on a curved or a distorted cell too, whose own basis is not polynomial in space.
+    """
+    nodes = _node_offsets(V, cells)
+    _warn_if_far(V.mesh.comm, nodes, points)
+    reference = V.element.interpolation_points
+    middle = reference.mean(axis=0)
+    # The affine map onto the reference cell that fits the nodes best.
+    normal_matrix = np.einsum("cni,cnj->cij", nodes, nodes)
+    frames = np.linalg.solve(normal_matrix, np.einsum("cni,nj->cij", nodes, reference - middle))
+    both = np.concatenate([nodes, points[:, None]], axis=1)
+    mapped = middle + np.einsum("cni,cij->cnj", both, frames)
+
+    basis = V.element.basix_element.tabulate(0, mapped.reshape(-1, len(middle)))
+    basis = basis.reshape(len(cells), len(reference) + 1, len(reference))
+    vandermonde = basis[:, :-1].transpose(0, 2, 1)
+    return np.linalg.solve(vandermonde, basis[:, -1, :, None])[..., 0]
+
+
+def _warn_if_far(comm: MPI.Comm, nodes: Array, points: Array) -> None:
+    diameters = 2 * np.linalg.norm(nodes, axis=2).max(axis=1)
+    distances = np.linalg.norm(points, axis=1) / diameters
+    farthest = reduce(comm, distances.max(initial=0.0), MPI.MAX)
+    if farthest > _FARTHEST:
+        warnings.warn(
+            f"a part of the region is thinner than the cells, so aggregate() extrapolates over "
+            f"{farthest:.0f} cells, and the solution there is poor; refine the mesh, or use "
+            "ghost_penalty in place of aggregate",
+            stacklevel=6,
+        )

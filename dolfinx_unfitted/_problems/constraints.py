@@ -1,0 +1,120 @@
+"""The conditions in ``bcs``, which fix some unknowns and tie some to others."""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+from petsc4py import PETSc
+
+import numpy as np
+from dolfinx import fem
+from scipy import sparse
+
+from .._support.parallel import anywhere, reduce
+from .._support.types import Array
+from .aggregation import Aggregation, Ties
+from .assembly import Unknowns, product
+from .lifetime import destroy, owned_by
+
+#: A Dirichlet condition, or what :func:`aggregate` returns.
+Condition: TypeAlias = fem.DirichletBC | Aggregation
+
+
+class Constraints:
+    """The conditions on a problem's unknowns, as of the last :meth:`follow`. All is collective.
+
+    The extension ``E`` gives the tied unknowns their values, and leaves all others as they are.
+    The system for those others is ``Eᵀ A E x = Eᵀ b``, whose tied rows and columns are zero.
+
+    Attributes:
+        fixed: Which of this rank's unknowns have a Dirichlet condition.
+        values: Those of the conditions, with zeros elsewhere.
+    """
+
+    def __init__(self, unknowns: Unknowns) -> None:
+        self._unknowns = unknowns
+        self._owned = owned_by(self, unknowns.comm)
+        self._ties: dict[int, Ties] = {}
+        self.fixed = np.zeros(sum(unknowns.sizes), bool)
+        self.values = np.zeros(len(self.fixed))
+
+    @property
+    def extension(self) -> PETSc.Mat | None:
+        """``E``, or None if nothing is tied. It is the same object until the ties change."""
+        return self._owned.get("extension")
+
+    def follow(self, bcs: Sequence[Condition] | None) -> None:
+        """Read the conditions, with their present values and level sets."""
+        conditions = list(bcs or ())
+        dirichlet = [bc for bc in conditions if not isinstance(bc, Aggregation)]
+        fixed, values = self._unknowns.prescribed(dirichlet)
+        ties = self._ties_by_block([bc for bc in conditions if isinstance(bc, Aggregation)])
+        if ties or self._ties:
+            is_same = ties.keys() == self._ties.keys()
+            is_same = is_same and all(ties[block] is self._ties[block] for block in ties)
+            if anywhere(self._unknowns.comm, not is_same or (fixed != self.fixed).any()):
+                destroy(self._owned.pop("extension", None))
+                if any([anywhere(self._unknowns.comm, len(own.nodes)) for own in ties.values()]):
+                    self._owned["extension"] = _extension(self._unknowns, ties, fixed)
+        self._ties = ties
+        self.fixed = fixed
+        self.values = values
+
+    def _ties_by_block(self, aggregations: list[Aggregation]) -> dict[int, Ties]:
+        ties = {}
+        for aggregation in aggregations:
+            spaces = enumerate(self._unknowns.spaces)
+            blocks = [block for block, V in spaces if V == aggregation.function_space]
+            if len(blocks) != 1:
+                raise ValueError(
+                    f"aggregate() was given the space of {len(blocks)} of the unknowns; it must be "
+                    "that of exactly one, so give each unknown a space of its own with clone()"
+                )
+            if blocks[0] in ties:
+                raise ValueError(
+                    "bcs has two aggregations for one unknown; unite their regions with |"
+                )
+            ties[blocks[0]] = aggregation.ties()
+        return ties
+
+    def extend(self, values: Array) -> Array:
+        """A vector with its tied unknowns filled in."""
+        return values if self.extension is None else product(self.extension, values)
+
+    def condense(self, loads: Array) -> Array:
+        """A right side or a residual, with the tied unknowns' loads handed to their masters."""
+        return loads if self.extension is None else product(self.extension, loads, transposed=True)
+
+
+def _extension(unknowns: Unknowns, ties: dict[int, Ties], fixed: Array) -> PETSc.Mat:
+    """The matrix ``E``. An unknown that is fixed is not tied."""
+    comm = unknowns.comm
+    # The first row of each block of each rank.
+    sizes = np.array(comm.allgather(unknowns.sizes), np.int64)
+    starts = (np.cumsum(sizes) - sizes.ravel()).reshape(sizes.shape)
+    first = starts[comm.rank, 0]
+
+    rows, columns, weights = [], [], []
+    is_tied = np.zeros(len(fixed), bool)
+    for block, own in ties.items():
+        width = unknowns.spaces[block].dofmap.index_map_bs
+        for component in range(width):
+            tied = starts[comm.rank, block] - first + width * own.nodes + component
+            masters = starts[own.ranks, block] + width * own.masters + component
+            kept = ~fixed[tied]
+            is_tied[tied[kept]] = True
+            rows.append(tied[kept].repeat(masters.shape[1]))
+            columns.append(masters[kept].ravel())
+            weights.append(own.weights[kept].ravel())
+    untied = np.flatnonzero(~is_tied)
+    rows.append(untied)
+    columns.append(first + untied)
+    weights.append(np.ones(len(untied)))
+
+    size = len(fixed), reduce(comm, len(fixed))
+    places = np.concatenate(rows), np.concatenate(columns)
+    local = sparse.csr_array((np.concatenate(weights), places), size)
+    csr = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data
+    width = unknowns.spaces[0].dofmap.index_map_bs if len(unknowns.spaces) == 1 else 1
+    extension = PETSc.Mat().createAIJ((size, size), csr=csr, comm=comm)
+    extension.setBlockSizes(width, width)
+    return extension
