@@ -3,6 +3,8 @@ RUN = bash scripts/with-env
 RANKS = 2
 # Where ranks outnumber cores, those that wait in MPICH must give up theirs.
 YIELDING = MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=100
+# On a CPU that BLIS does not know, it takes its vector kernels only when told to.
+BLIS = $(shell grep -qsw avx2 /proc/cpuinfo && echo BLIS_ARCH_TYPE=haswell)
 MPI = $(RUN) mpirun -n $(RANKS) python3
 
 .PHONY: demo test test-examples test-mpi paper bench docs shell
@@ -30,8 +32,8 @@ paper:
 bench:
 	$(RUN) python3 benchmarks/compare.py
 	$(RUN) python3 benchmarks/costs.py
-	$(RUN) python3 benchmarks/solvers.py
-	$(MPI) benchmarks/solvers.py
+	$(BLIS) $(RUN) python3 benchmarks/solvers.py
+	$(BLIS) $(MPI) benchmarks/solvers.py
 	$(RUN) python3 benchmarks/networks.py
 	$(RUN) python3 benchmarks/spatial_sbml.py
 	$(RUN) python3 benchmarks/tissues.py

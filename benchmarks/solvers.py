@@ -1,7 +1,8 @@
 """The time of the default solver over that of a Cholesky factorisation, side by side.
 
 Usage: ``python benchmarks/solvers.py [FILTER ...]``, also under ``mpirun``. With filters, only the
-cases whose names contain all of them are run.
+cases whose names contain all of them are run. With BLIS's generic kernels a factorisation is slow,
+which would flatter the default, so the Makefile sets ``BLIS_ARCH_TYPE``.
 """
 
 import functools
@@ -10,21 +11,20 @@ import sys
 import time
 from typing import NamedTuple
 
-from fluids import give_blis_its_vector_kernels
+from mpi4py import MPI
 
-give_blis_its_vector_kernels()
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl import avg, div, grad, inner, jump, outer, sym
 
-from mpi4py import MPI  # noqa: E402
-
-import numpy as np  # noqa: E402
-import ufl  # noqa: E402
-from dolfinx import fem  # noqa: E402
-from stopwatch import taking_turns  # noqa: E402
-from ufl import avg, div, grad, inner, jump, outer, sym  # noqa: E402
-
-import dolfinx_unfitted as unfitted  # noqa: E402
+import dolfinx_unfitted as unfitted
+from stopwatch import taking_turns
 
 comm = MPI.COMM_WORLD
+
+#: Each solver runs this often, and its median counts.
+ROUNDS = 3
 
 #: Half the sides of each body. Its left end is clamped, but for the surface.
 SIDES = {
@@ -78,7 +78,7 @@ def level_set(case: Case) -> unfitted.LevelSet:
     sides = np.array(SIDES[case.shape][: case.dim], float)
     power = 2 if case.shape in ("ball", "surface") else 6
 
-    def phi(x):
+    def phi(x: np.ndarray) -> np.ndarray:
         scaled = (x[: case.dim] - 0.013) / sides[:, None]
         return sides.min() * (np.linalg.norm(scaled, power, axis=0) - 1)
 
@@ -102,7 +102,7 @@ def forms(case: Case) -> tuple[ufl.Form, ufl.Form, list[fem.DirichletBC]]:
     v = ufl.TestFunction(V)
     load = sum(ufl.SpatialCoordinate(mesh)) * (v[case.dim - 1] if shape else v)
 
-    def flux(w):
+    def flux(w: ufl.Argument) -> ufl.core.expr.Expr:
         return 2 * sym(grad(w)) + 1.5 * div(w) * ufl.Identity(case.dim) if shape else grad(w)
 
     if case.shape == "surface":
@@ -141,7 +141,7 @@ if __name__ == "__main__":
             continue
         system = forms(case)
         rivals = (functools.partial(solve, *system, o) for o in ({}, {"pc_type": "cholesky"}))
-        default, direct = taking_turns(*rivals, rounds=1)
+        default, direct = taking_turns(*rivals, rounds=ROUNDS)
         if comm.rank == 0:
             print(
                 f"{case!s:32} {default['unknowns']:7} unknowns, {default['solver']:13} "

@@ -56,7 +56,8 @@ def extended(V, region, f):
     unknowns = Unknowns([given])
     constraints = Constraints(unknowns)
     constraints.follow([aggregate(V, region)])
-    is_tied = constraints.condense(np.random.default_rng(0).random(sum(unknowns.sizes))) == 0
+    loads = np.random.default_rng(0).random(sum(unknowns.sizes))
+    is_tied = constraints.condense(loads) == 0
     values = constraints.extend(np.where(is_tied, 1e3, unknowns.get()))
     return unknowns.get(), values, V.mesh.comm.allreduce(is_tied.sum())
 
@@ -218,6 +219,7 @@ def test_a_dirichlet_condition_on_a_wall_that_the_surface_cuts(degree):
         V = fem.functionspace(gamma.mesh, ("Lagrange", degree))
         data = fem.Function(V)
         data.interpolate(lambda x: np.sin(2 * x[0] + 0.3) * np.cos(x[1]))
+        data.x.scatter_forward()
         wall = fem.locate_dofs_geometrical(V, lambda x: x[0] < -1.999)
         uh = poisson(gamma, V, fem.dirichletbc(data, wall)).solve()
         assert np.array_equal(uh.x.array[wall], data.x.array[wall])
@@ -314,3 +316,22 @@ def test_refusals():
         poisson(gamma, V, aggregate(V.clone(), dx)).solve()
     with pytest.raises(ValueError, match="two aggregations"):
         poisson(gamma, V, aggregate(V, dx)).solve()
+
+    u = ufl.TrialFunction(V)
+    v = ufl.TestFunction(V)
+    L = wave(mesh) * v * dx
+    with pytest.raises(NotImplementedError, match="baij"):
+        LinearProblem(u * v * dx, L, bcs=[aggregate(V, dx)], kind="baij").solve()
+
+
+@ranks
+def test_each_cell_of_a_tissue_is_tied_to_itself():
+    image = 1 + (np.indices((40, 40)).sum(axis=0) > 33)
+    tissue = unfitted.Tissue(comm, unfitted.Grid([(-0.5, -0.5), (39.5, 39.5)], 12), image)
+    V = fem.functionspace(tissue.mesh, ("Lagrange", 1))
+    u = ufl.TrialFunction(V)
+    v = ufl.TestFunction(V)
+    dx = tissue.cells()
+    bcs = [aggregate(V, dx)]
+    uh = LinearProblem(u * v * dx, v * tissue.cell(2), bcs=bcs).solve()
+    assert norm(uh, tissue.cell(1)) + norm(uh - 1, tissue.cell(2)) < 1e-6

@@ -21,8 +21,8 @@ from .._support.parallel import Route, anywhere, reduce
 from .._support.types import Array
 from .coarse import is_nodal
 
-#: Where the mesh resolves a region, even at a corner of 30°, a tied node lies within three of its
-#: root's diameters. The error of an extrapolation grows as this distance to the power k + 1.
+#: Where the mesh resolves a region, even at a corner of 30°, a tied node lies within about three
+#: diameters of its root. The error of an extrapolation grows as that distance to the power k + 1.
 _FARTHEST = 5
 
 
@@ -204,8 +204,8 @@ def _extrapolation(V: fem.FunctionSpace, cells: Array, points: Array) -> Array:
     both = np.concatenate([nodes, points[:, None]], axis=1)
     mapped = middle + np.einsum("cni,cij->cnj", both, frames)
 
-    basis = V.element.basix_element.tabulate(0, mapped.reshape(-1, len(middle)))
-    basis = basis.reshape(len(cells), len(reference) + 1, len(reference))
+    tables = V.element.basix_element.tabulate(0, mapped.reshape(-1, len(middle)))
+    basis = np.reshape(tables, (len(cells), len(reference) + 1, len(reference)))
     vandermonde = basis[:, :-1].transpose(0, 2, 1)
     return np.linalg.solve(vandermonde, basis[:, -1, :, None])[..., 0]
 

@@ -29,7 +29,7 @@ def iterations_left(norms: list[float], target: float) -> float:
         return math.inf
     # The residual of CG zigzags, so the rate is the slope of a fitted line.
     steps = np.arange(len(later)) - (len(later) - 1) / 2
-    rate = -steps @ np.log(later) / (steps @ steps)
+    rate = float(-steps @ np.log(later) / (steps @ steps))
     return math.log(norms[-1] / target) / rate if rate > 0 else math.inf
 
 

@@ -62,8 +62,8 @@ class Constraints:
     def _ties_by_block(self, aggregations: list[Aggregation]) -> dict[int, Ties]:
         ties = {}
         for aggregation in aggregations:
-            spaces = enumerate(self._unknowns.spaces)
-            blocks = [block for block, V in spaces if V == aggregation.function_space]
+            wanted = aggregation.function_space
+            blocks = [i for i, space in enumerate(self._unknowns.spaces) if space == wanted]
             if len(blocks) != 1:
                 raise ValueError(
                     f"aggregate() was given the space of {len(blocks)} of the unknowns; it must be "

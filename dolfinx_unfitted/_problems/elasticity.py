@@ -18,8 +18,8 @@ from .active import ActiveSet, null_space
 from .coarse import is_nodal
 from .lifetime import destroy
 
-#: A strain couples the components by at least 0.2 times their own blocks. Below this share they
-#: are separate fields that diffuse, for which BoomerAMG is faster and rotations mean nothing.
+#: A strain couples the components about as strongly as each is coupled to itself. Below this
+#: share they are fields that diffuse, for which BoomerAMG is faster and rotations mean nothing.
 _LEAST_COUPLING = 0.05
 
 
