@@ -5,7 +5,6 @@ cases whose names contain all of them are run. With BLIS's generic kernels a fac
 which would flatter the default, so the Makefile sets ``BLIS_ARCH_TYPE``.
 """
 
-import functools
 import itertools
 import sys
 import time
@@ -19,12 +18,8 @@ from dolfinx import fem
 from ufl import avg, div, grad, inner, jump, outer, sym
 
 import dolfinx_unfitted as unfitted
-from stopwatch import taking_turns
 
 comm = MPI.COMM_WORLD
-
-#: Each solver runs this often, and its median counts.
-ROUNDS = 3
 
 #: Half the sides of each body. Its left end is clamped, but for the surface.
 SIDES = {
@@ -140,8 +135,8 @@ if __name__ == "__main__":
         if not all(word in str(case) for word in sys.argv[1:]):
             continue
         system = forms(case)
-        rivals = (functools.partial(solve, *system, o) for o in ({}, {"pc_type": "cholesky"}))
-        default, direct = taking_turns(*rivals, rounds=ROUNDS)
+        default = solve(*system, {})
+        direct = solve(*system, {"pc_type": "cholesky"})
         if comm.rank == 0:
             print(
                 f"{case!s:32} {default['unknowns']:7} unknowns, {default['solver']:13} "

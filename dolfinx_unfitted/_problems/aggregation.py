@@ -103,10 +103,13 @@ def aggregate(V: fem.FunctionSpace, region: ufl.Measure) -> Aggregation:
         ValueError: If a connected part of the region has no whole cell.
 
     Example:
-        >>> dx = gamma.inside()
+        >>> disc = unfitted.create_band_mesh(comm, grid, circle, inside=True)
+        >>> dx = unfitted.LevelSet(disc, circle).inside()
+        >>> V = fem.functionspace(disc, ("Lagrange", 1))
+        >>> u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         >>> tied = unfitted.aggregate(V, dx)
-        >>> uh = unfitted.LinearProblem(u * v * dx, x[0] * v * dx, bcs=[tied]).solve()
-        >>> unfitted.integrate((uh - x[0]) ** 2 * dx) < 1e-12
+        >>> uh = unfitted.LinearProblem(u * v * dx, 2 * v * dx, bcs=[tied]).solve()
+        >>> bool(np.allclose(uh.x.array, 2))
         True
     """
     volume = require_region(region)

@@ -17,6 +17,7 @@ from .._support.memory import total_limit
 from .._support.parallel import reduce
 from .._support.types import Array
 from .active import ActiveSet
+from .coarse import has_coarse_space
 
 
 class _Work(NamedTuple):
@@ -37,6 +38,9 @@ _VECTOR_ITERATION = _Work(start=2e4, row=40, entry=6)
 _ANALYSIS = _Work(start=3e6, row=4500, entry=100)
 _SUBSTITUTION = _Work(start=3e5, row=1300, entry=4)
 _OPERATION = 0.05
+
+#: On several ranks the two-level method smooths twice, and an iteration costs this much more.
+_PARALLEL_SMOOTHER = 1.5
 
 #: The thickness of a separator, over the side of the cube that the entries of one row fill.
 _THICKNESS = 0.4
@@ -105,8 +109,9 @@ class DirectCost:
         self._entries = A.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
         iteration = _VECTOR_ITERATION if spaces[0].dofmap.index_map_bs > 1 else _ITERATION
         self._iteration = iteration.on(self._rows, self._entries)
-        # The ordering is found on one rank, while all ranks share an iteration. That has two
-        # sweeps of the smoother in parallel, so two ranks gain little.
+        if self._comm.size > 1 and len(spaces) == 1 and has_coarse_space(spaces[0]):
+            self._iteration *= _PARALLEL_SMOOTHER
+        # About half of the analysis is the ordering, which one rank does alone.
         serial_share = max(1, self._comm.size / 2)
         self.analysis = serial_share * _ANALYSIS.on(self._rows, self._entries) / self._iteration
 
