@@ -194,10 +194,11 @@ def test_a_strut_is_tied_to_the_body_that_it_grows_from(squares):
 
 
 def test_a_cell_that_only_a_union_fills_is_whole(squares):
-    left = rectangle(squares.mesh, -0.6, 0.6, -0.6, 1.6)
-    right = rectangle(squares.mesh, 0.4, 1.6, -0.6, 1.6)
-    given, values, tied = extended(squares, left | right, polynomial(1))
-    assert tied == 12 and np.allclose(values, given)
+    for start, end in np.sort(np.random.default_rng(0).uniform(0.1, 0.9, (8, 2))):
+        left = rectangle(squares.mesh, -0.6, end, -0.6, 1.6)
+        right = rectangle(squares.mesh, start, 1.6, -0.6, 1.6)
+        given, values, tied = extended(squares, left | right, polynomial(1))
+        assert tied == 12 and np.allclose(values, given)
 
 
 @ranks

@@ -235,6 +235,7 @@ def test_newtons_preconditioner_has_the_rigid_motions(monkeypatch):
     assert len(problem.solver.getKSP().getOperators()[1].getNearNullSpace().getVecs()) == 3
 
 
+@pytest.mark.serial
 def test_components_that_only_diffuse_are_no_displacement():
     gamma = on_band(sphere, 2, 16)
     u, v = arguments(gamma.mesh, ("Lagrange", 1, (2,)))
@@ -255,7 +256,7 @@ def test_the_iterations_for_dg_do_not_grow():
     assert difference(problem, solved(a, L, options=LU)) < 1e-7
 
 
-@ranks
+@pytest.mark.serial
 def test_a_small_elastic_body_is_factorised_at_once():
     a, L, bcs = cantilever(2, 1, 8, 32)
     problem = LinearProblem(a, L, bcs=bcs)
@@ -284,6 +285,7 @@ def test_slow_multigrid_gives_way_to_a_factorisation_that_fits_in_memory(monkeyp
     assert difference(iterated, problem) < 1e-6
 
 
+@pytest.mark.serial
 def test_multigrid_has_a_last_turn_if_the_factorisations_fail(monkeypatch):
     monkeypatch.setattr(solvers, "direct", lambda: defaults.direct() | {"ksp_max_it": 0})
     monkeypatch.setattr(solvers.Solver, "_factorisations", lambda solver: [solver._direct])
