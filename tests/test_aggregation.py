@@ -336,3 +336,14 @@ def test_each_cell_of_a_tissue_is_tied_to_itself():
     bcs = [aggregate(V, dx)]
     uh = LinearProblem(u * v * dx, v * tissue.cell(2), bcs=bcs).solve()
     assert norm(uh, tissue.cell(1)) + norm(uh - 1, tissue.cell(2)) < 1e-6
+
+
+def test_a_subdomain_is_aggregated_alone():
+    mesh = box(2, 16)
+    V = fem.functionspace(mesh, ("Lagrange", 1))
+    dx = LevelSet(mesh, disc).inside()
+    right = dolfinx.mesh.locate_entities(mesh, 2, lambda x: x[0] > -1e-9)
+    half = dx(1, subdomain_data=dolfinx.mesh.meshtags(mesh, 2, right, 1))
+    given, values, tied = extended(V, half, polynomial(1))
+    assert 0 < tied < 0.6 * extended(V, dx, polynomial(1))[2]
+    assert np.allclose(values, given)
