@@ -1,4 +1,4 @@
-"""Breaks each heuristic of the time layer in a copy of the checkout, and expects a test to fail.
+"""Breaks each heuristic in a copy of the checkout, and expects a test to fail.
 
 Usage: ``scripts/with-env python scripts/break_heuristics.py [FILTER ...]``. With filters, only the
 rows that contain one of them are tried. The tests must pass on the checkout itself.
@@ -769,6 +769,96 @@ BREAKAGES = [
         "_RUINED = 0.3",
         "_RUINED = np.inf",
         "test_bending.py::test_steps_too_long_for_a_speed_of_second_order_stop_it",
+    ),
+    Breakage(
+        "../_problems/budget.py",
+        "_TRIAL = 0.25",
+        "_TRIAL = 0.02",
+        "test_default_solver.py::test_a_residual_may_rest_for_a_while_if_the_factorisation_is_dear",
+    ),
+    Breakage(
+        "../_problems/budget.py",
+        "_MARGIN = 1.5",
+        "_MARGIN = 1",
+        "test_default_solver.py::test_solves_that_cost_little_more_than_substitutions_stay_with_multigrid",
+    ),
+    Breakage(
+        "../_problems/budget.py",
+        "_REGRET = 0.5",
+        "_REGRET = 50",
+        "test_default_solver.py::test_many_solves_with_one_matrix_change_to_its_factors",
+    ),
+    Breakage(
+        "../_problems/solvers.py",
+        "_ELASTIC_COST = 70",
+        "_ELASTIC_COST = 0",
+        "test_default_solver.py::test_a_small_elastic_body_is_factorised_at_once",
+    ),
+    Breakage(
+        "../_problems/elasticity.py",
+        "_LEAST_COUPLING = 0.05",
+        "_LEAST_COUPLING = 0",
+        "test_default_solver.py::test_components_that_only_diffuse_are_no_displacement",
+    ),
+    Breakage(
+        "../_problems/aggregation.py",
+        "_FARTHEST = 5",
+        "_FARTHEST = 50",
+        "test_aggregation.py::test_warnings_of_a_region_that_the_mesh_does_not_resolve",
+    ),
+    Breakage(
+        "../_forms/aggregates.py",
+        "> 1 - _ROUND_OFF",
+        ">= 1",
+        "test_aggregation.py::test_a_cell_that_only_a_union_fills_is_whole",
+    ),
+    Breakage(
+        "../_forms/advancing.py",
+        "_DAMPING = 2.0",
+        "_DAMPING = 0.0",
+        "test_advance.py::test_curvature_flow_is_stable_up_to_the_step_that_warns",
+    ),
+    Breakage(
+        "../_forms/advancing.py",
+        "_ITERATIONS = 3",
+        "_ITERATIONS = 1",
+        "test_advance.py::test_functions_are_needed_on_the_surface_alone",
+    ),
+    Breakage(
+        "../_forms/advancing.py",
+        "(abs(corners[is_cut]) >= reach).any()",
+        "False",
+        "test_advance.py::test_drops_merge_and_vanish_and_reach_coarser_cells",
+    ),
+    Breakage(
+        "../_forms/advancing.py",
+        "smooth, strain, 0.0)",
+        "smooth, 1e9, 0.0)",
+        "test_advance.py::test_short_steps_leave_corners_and_thin_parts_alone",
+    ),
+    Breakage(
+        "../_forms/smooth_distance.py",
+        "flat[near] + gaps",
+        "flat[near]",
+        "test_advance.py::test_many_steps_of_a_constant_speed_keep_the_second_order",
+    ),
+    Breakage(
+        "../_forms/smooth_distance.py",
+        "_FLATTEST_CONTACT = 0.25",
+        "_FLATTEST_CONTACT = 0.0",
+        "test_advance.py::test_a_corner_beside_the_boundary_sends_no_front_along_its_tangent",
+    ),
+    Breakage(
+        "../_forms/smooth_distance.py",
+        "_FLATTEST_CONTACT = 0.25",
+        "_FLATTEST_CONTACT = 1.0",
+        "test_advance.py::test_a_plane_stays_one_where_it_meets_the_boundary",
+    ),
+    Breakage(
+        "../_meshes/periodic.py",
+        "_SAME_LEVEL = 1e-4",
+        "_SAME_LEVEL = 0.0",
+        "test_periodic.py::test_the_gyroid_has_its_area_and_genus_and_is_one_component",
     ),
 ]
 

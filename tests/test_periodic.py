@@ -105,6 +105,20 @@ def test_problems_curvature_and_distances_across_the_seam(dim, n, degree):
     in_both_settings(dim, n, results, 1e-5)
 
 
+@ranks
+def test_aggregates_grow_across_the_seam():
+    def results(setting):
+        gamma = whole(setting.grid, setting(egg))
+        (u, v), dx = arguments(gamma.mesh), gamma.inside()
+        F = inner(grad(u), grad(v)) * dx + unfitted.nitsche(gamma, grad, u, v, setting(pattern))
+        ties = unfitted.aggregate(u.ufl_function_space(), dx)
+        return [
+            setting.probe(gamma, unfitted.LinearProblem(*ufl.system(F), bcs=[ties]).solve(), dx)
+        ]
+
+    in_both_settings(2, 24, results)
+
+
 def exchange(gamma, u, v, t):
     return (u["s"] - u["c"]) * (v["c"] - v["s"]) * gamma.surface()
 

@@ -75,7 +75,7 @@ def on_ragged_edge(region: Region) -> Cutout:
     meshcells.cell_facets(mesh)
     facets = exterior_facet_indices(mesh.topology)
     rows = fem.compute_integration_domains(kind, mesh.topology, facets[is_ragged(mesh, facets)])
-    return _sliced(region, np.reshape(rows, (-1, 2)).astype(np.int32))
+    return sliced_among(region, np.reshape(rows, (-1, 2)).astype(np.int32))
 
 
 def _cut_out(region: Region, tagged: Array | None) -> Cutout:
@@ -85,7 +85,7 @@ def _cut_out(region: Region, tagged: Array | None) -> Cutout:
         if tagged is not None:
             raise NotImplementedError("a tissue's walls take no tags; choose them by wall(j, k)")
         return _walls(region)
-    return _sliced(region, _candidates(region, tagged))
+    return sliced_among(region, _candidates(region, tagged))
 
 
 def _walls(region: Region) -> Cutout:
@@ -98,7 +98,7 @@ def _walls(region: Region) -> Cutout:
         terms = [term for term in region.terms if Constraint(cut, 0.0, 0.0) in term]
         if terms:
             part = dataclasses.replace(region, entity="cell", terms=tuple(terms))
-            found = _sliced(part, np.flatnonzero(facing[:, column])[:, None])
+            found = sliced_among(part, np.flatnonzero(facing[:, column])[:, None])
             rows.append(found.entities[found.pieces.owners, 0] * len(partition.cuts) + column)
             nodes.append(found.pieces.nodes)
 
@@ -118,7 +118,8 @@ def _walls(region: Region) -> Cutout:
     return Cutout(shape, entities.astype(np.int32), corners, 0, pieces)
 
 
-def _sliced(region: Region, entities: Array) -> Cutout:
+def sliced_among(region: Region, entities: Array) -> Cutout:
+    """A region's part of some integration entities. Not collective."""
     cell = meshcells.cell_shape(region.mesh)
     shape = cell if region.entity == "cell" else cell.facet
     corners = _corners(region.mesh, entities)

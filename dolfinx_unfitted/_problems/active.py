@@ -23,16 +23,16 @@ class ActiveSet:
 
     Attributes:
         mask: Which of this rank's unknowns are active.
-        idle: Which have neither an equation nor a Dirichlet condition.
+        idle: Which have neither an equation nor a Dirichlet condition. Tied unknowns have none.
         total: How many are active on all ranks.
         fields: The fields of the active unknowns.
     """
 
     def __init__(self, matrix: Matrix, unknowns: Unknowns, fixed: Array) -> None:
         self._comm, self._sizes = unknowns.comm, unknowns.sizes
-        self._first = matrix.mat.getOwnershipRange()[0]
+        self._first = matrix.condensed.getOwnershipRange()[0]
         empty = np.zeros(len(fixed), bool)
-        if (rows := matrix.mat.findZeroRows()).handle:
+        if (rows := matrix.condensed.findZeroRows()).handle:
             empty[rows.getIndices() - self._first] = True
             rows.destroy()
         self.mask, self.idle = ~empty & ~fixed, empty & ~fixed
@@ -60,7 +60,7 @@ class ActiveSet:
                 "some unknowns appear in equations but have none of their own; "
                 "integrate each field's test function wherever its trial function is integrated"
             )
-        self._block = matrix.mat.getBlockSize()
+        self._block = matrix.condensed.getBlockSize()
         by_node = self.mask.reshape(-1, self._block)
         if self._block > 1 and anywhere(self._comm, (by_node != by_node[:, :1]).any()):
             self._block = 1
@@ -118,22 +118,17 @@ class ActiveSet:
         arrays = [np.ones(len(self.mask))] * space.hasConstant() + [
             v.array_r for v in space.getVecs()
         ]
-        basis: list[PETSc.Vec] = []
-        for array in arrays:
-            vector = mat.createVecRight()
-            vector.array[:] = array[self.mask] / unit[self.fields.labels]
-            for earlier in basis:
-                vector.axpy(-vector.dot(earlier), earlier)
-            vector.normalize()
-            basis.append(vector)
-        result = PETSc.NullSpace().create(False, basis, self._comm)
-        destroy(*basis)
-        return result
+        return null_space(mat, [array[self.mask] / unit[self.fields.labels] for array in arrays])
 
     @property
     def blocks(self) -> Array:
         """The block of each active unknown."""
         return np.repeat(np.arange(len(self._sizes)), self._sizes)[self.mask]
+
+    def of_block(self, block: int) -> Array:
+        """Which of this rank's own unknowns of one block are active."""
+        first = sum(self._sizes[:block])
+        return self.mask[first : first + self._sizes[block]]
 
     def split(self, pc: PETSc.PC, parts: Array, names: list[str]) -> None:
         """Tell a field-split preconditioner the part that each active unknown belongs to."""
@@ -142,6 +137,21 @@ class ActiveSet:
             rows = _index_set(first + np.flatnonzero(parts == part), self._comm)
             pc.setFieldSplitIS((name, rows))
             rows.destroy()
+
+
+def null_space(mat: PETSc.Mat, arrays: list[Array]) -> PETSc.NullSpace:
+    """The span of some vectors on a matrix's columns, by Gram and Schmidt. Collective."""
+    basis: list[PETSc.Vec] = []
+    for array in arrays:
+        vector = mat.createVecRight()
+        vector.array[:] = array
+        for earlier in basis:
+            vector.axpy(-vector.dot(earlier), earlier)
+        vector.normalize()
+        basis.append(vector)
+    result = PETSc.NullSpace().create(False, basis, mat.comm)
+    destroy(*basis)
+    return result
 
 
 def submatrix(
