@@ -157,7 +157,7 @@ def test_regions_that_a_band_mesh_lacks_are_refused():
         (lambda: gamma.surface(width=2 * gamma.h), "pass width=0.86"),
         (lambda: gamma.band(1.2 * gamma.h), "pass width="),
         (gamma.inside, "inside=True"),
-        (gamma.outside, "whole box"),
+        (gamma.outside, "outside=True"),
         (lambda: gamma.update(ball(1, (0.8, 0, 0))), "for this phi"),
         (
             lambda: gamma.update(lambda x: np.minimum(sphere(x), ball(0.2, (1.75,) * 3)(x))),

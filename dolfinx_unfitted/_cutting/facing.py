@@ -52,13 +52,12 @@ def unit_normals(x: Array, values: Array, cells: Array) -> Array:
         volume, square = a[0] * bc[0] + a[1] * bc[1] + a[2] * bc[2], 0.0
         for i in range(3):
             normals[n, i] = (rise_a * bc[i] + rise_b * ca[i] + rise_c * ab[i]) / volume
-            square += normals[n, i] ** 2
+            square += normals[n, i] * normals[n, i]
         for i in range(3):
             normals[n, i] /= np.sqrt(square)
     return normals
 
 
-@compiled("(i4[:, ::1], f8[:, ::1], i4[:, ::1], b1[::1])")
 def facing_pairs(cut: Array, normals: Array, band: Array, counted: Array) -> Array:
     """Pairs of cut cells with opposite normals that reach a common vertex through a band.
 
@@ -71,10 +70,22 @@ def facing_pairs(cut: Array, normals: Array, band: Array, counted: Array) -> Arr
     Returns:
         For each vertex, two positions in ``cut``, or -1.
     """
-    pairs = np.empty((len(counted), 2), np.int32)
-    pairs[:] = -1
-    nearest, layer = pairs[:, 0], np.zeros(len(counted), np.int32)
-    # Layer by layer, each vertex takes the first cut cell that reaches it, and notes a rival.
+    notes = np.full((3, len(counted)), -1, np.int32)
+    _grow(cut, normals, band, counted, *notes)
+    return notes[:2].T
+
+
+@compiled("(i4[:, ::1], f8[:, ::1], i4[:, ::1], b1[::1], i4[::1], i4[::1], i4[::1])")
+def _grow(
+    cut: Array,
+    normals: Array,
+    band: Array,
+    counted: Array,
+    nearest: Array,
+    rival: Array,
+    layer: Array,
+) -> None:
+    """Layer by layer, each vertex takes the first cut cell that reaches it, and notes a rival."""
     depth, grown = 0, True
     while grown:
         cells, grown = (band if depth else cut), False
@@ -93,6 +104,5 @@ def facing_pairs(cut: Array, normals: Array, band: Array, counted: Array) -> Arr
                 for axis in range(3):
                     cosine += normals[source, axis] * normals[other, axis]
                 if counted[vertex] and cosine < -0.5:
-                    pairs[vertex, 1] = source
+                    rival[vertex] = source
         depth += 1
-    return pairs

@@ -50,7 +50,12 @@ def cut_pieces(values: Array, low: float, high: float) -> tuple[Array, Array]:
         ``(m, nodes, dim + 1)``.
     """
     start, nodes = case_table(len(values) - 1, low == high)
-    return _cut(values, _cases(values, low, high), start, nodes, np.array([low, high]))
+    cases = _cases(values, low, high)
+    total = np.diff(start).take(cases).sum()
+    owners = np.empty(total, np.int64)
+    pieces = np.zeros((total, nodes.shape[1], len(values)))
+    _cut(values, cases, start, nodes, np.array([low, high]), owners, pieces)
+    return owners, pieces
 
 
 def spread(nodes: Array, points: Array) -> Array:
@@ -65,15 +70,16 @@ def _cases(values: Array, low: float, high: float) -> Array:
     return cases
 
 
-@compiled("(f8[:, :], i8[::1], i8[::1], i8[:, :, ::1], f8[::1])")
+@compiled("(f8[:, :], i8[::1], i8[::1], i8[:, :, ::1], f8[::1], i8[::1], f8[:, :, ::1])")
 def _cut(
-    values: Array, cases: Array, start: Array, table: Array, levels: Array
-) -> tuple[Array, Array]:
-    total = 0
-    for case in cases:
-        total += start[case + 1] - start[case]
-    owners = np.empty(total, np.int64)
-    nodes = np.zeros((total, table.shape[1], len(values)))
+    values: Array,
+    cases: Array,
+    start: Array,
+    table: Array,
+    levels: Array,
+    owners: Array,
+    nodes: Array,
+) -> None:
     piece = 0
     for cell in range(len(cases)):
         for row in range(start[cases[cell]], start[cases[cell] + 1]):
@@ -90,7 +96,6 @@ def _cut(
                 nodes[piece, k, a] = (fb - level) / (fb - fa)
                 nodes[piece, k, b] = (level - fa) / (fb - fa)
             piece += 1
-    return owners, nodes
 
 
 @compiled("(f8[:, :, ::1], f8[:, ::1])")

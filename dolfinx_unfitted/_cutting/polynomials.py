@@ -70,11 +70,13 @@ class CellPolynomials:
 
     def __init__(self, element: Any, nodal: Array) -> None:
         self.powers, rows = expansion(element, (0,) * element.basix_element.points.shape[1])
+        self._recurrence = _recurrence(element)
         self.coefficients = _coefficients(rows, nodal)
 
     def __call__(self, cells: Array, points: Array) -> Array:
         """The values ``(components, m, n)`` at reference points ``(m, n, dim)`` of ``m`` cells."""
-        return _evaluate(self.coefficients, self.powers, cells.astype(np.int64, copy=False), points)
+        cells = cells.astype(np.int64, copy=False)
+        return _evaluate(self.coefficients, self._recurrence, cells, points)
 
 
 @compiled("(f8[:, ::1], f8[:, :, :])")
@@ -93,26 +95,29 @@ def _coefficients(rows: Array, nodal: Array) -> Array:
     return result
 
 
+@functools.cache
+def _recurrence(element: Any) -> Array:
+    """Each monomial but the first is an earlier one times a coordinate: their numbers, in rows."""
+    powers, _ = expansion(element, (0,) * element.basix_element.points.shape[1])
+    steps = powers[:, None] - powers
+    is_parent = np.tril(abs(steps).sum(axis=2) == 1)
+    parents = len(powers) - 1 - is_parent[:, ::-1].argmax(axis=1)
+    axes = abs(steps[np.arange(len(powers)), parents]).argmax(axis=1)
+    return np.array([parents, axes])
+
+
 @compiled("(f8[:, :, ::1], i8[:, ::1], i8[::1], f8[:, :, ::1])")
-def _evaluate(coefficients: Array, powers: Array, cells: Array, points: Array) -> Array:
-    count, dim = powers.shape
-    # Each monomial is an earlier one times a coordinate.
-    parent, axes = np.zeros(count, np.int64), np.zeros(count, np.int64)
-    for i in range(1, count):
-        for j in range(i):
-            distance, last = 0, 0
-            for axis in range(dim):
-                distance += abs(powers[i, axis] - powers[j, axis])
-                last = axis if powers[i, axis] != powers[j, axis] else last
-            if distance == 1:
-                parent[i], axes[i] = j, last
+def _evaluate(coefficients: Array, recurrence: Array, cells: Array, points: Array) -> Array:
+    count = recurrence.shape[1]
     result = np.empty((coefficients.shape[1], len(cells), points.shape[1]))
-    monomials = np.ones(count)
-    centre = 1 / (dim + 1)
+    monomials = np.empty(count)
+    monomials[0] = 1.0
+    centre = 1 / (points.shape[2] + 1)
     for m in range(len(cells)):
         for q in range(points.shape[1]):
             for i in range(1, count):
-                monomials[i] = monomials[parent[i]] * (points[m, q, axes[i]] - centre)
+                parent, axis = recurrence[0, i], recurrence[1, i]
+                monomials[i] = monomials[parent] * (points[m, q, axis] - centre)
             for c in range(len(result)):
                 total = 0.0
                 for i in range(count - 1, -1, -1):

@@ -12,6 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 from .._cutting.simplices import edges, inverses
+from .._support.native import compiled
 from .._support.parallel import Route
 from .._support.types import Array
 from .grid import Lattice
@@ -34,17 +35,41 @@ class Simplices(NamedTuple):
 
     def take(self, chosen: Array) -> "Simplices":
         """Those that a mask or indices choose."""
-        return Simplices(*(part[chosen] for part in self))
+        places = np.flatnonzero(chosen) if chosen.dtype == bool else chosen
+        return Simplices(*(part.take(places, axis=0) for part in self))
 
     def middles(self) -> Array:
         """Of all edges, ``(n, edges, dim)``."""
         first, second = edge_ends(self.x.shape[2])
-        return (self.x[:, first] + self.x[:, second]) / 2
+        return (self.x.take(first, axis=1) + self.x.take(second, axis=1)) / 2
+
+    def names_of_middles(self) -> Array:
+        """Those of :meth:`middles`, ``(n, edges)``."""
+        middles = self.middles()
+        return hashes(middles.reshape(-1, middles.shape[2])).reshape(middles.shape[:2])
 
 
 def edge_ends(dim: int) -> Array:
     """The two vertices of each edge of a simplex, ``(2, edges)``."""
     return np.transpose(list(itertools.combinations(range(dim + 1), 2)))
+
+
+@compiled("(f8[:, :, :], f8[::1])")
+def edge_lengths(x: Array, spacing: Array) -> Array:
+    """Those of simplices in cubes of these sides, in the order of :func:`edge_ends`."""
+    count = x.shape[1]
+    # With the cells along the fast axis, NumPy finds each one's longest edge much sooner.
+    lengths = np.empty((count * (count - 1) // 2, len(x)))
+    for cell in range(len(x)):
+        edge = 0
+        for first in range(count):
+            for second in range(first + 1, count):
+                square = 0.0
+                for axis in range(x.shape[2]):
+                    square += ((x[cell, first, axis] - x[cell, second, axis]) * spacing[axis]) ** 2
+                lengths[edge, cell] = np.sqrt(square)
+                edge += 1
+    return lengths.T
 
 
 def joined(*parts: Simplices) -> Simplices:
@@ -100,7 +125,9 @@ class Names:
     """A set of vertices' names. Each is kept by the rank it points to. Calls are collective."""
 
     def __init__(self, comm: MPI.Comm) -> None:
-        self._comm, self.own = comm, np.empty(0, np.uint64)
+        self._comm = comm
+        self.own = np.empty(0, np.uint64)
+        self._recent = self.own
 
     def route(self, names: Array) -> Route:
         """To their keepers."""
@@ -108,10 +135,37 @@ class Names:
 
     def add(self, names: Array) -> None:
         """Put these in the set."""
-        self.own = np.union1d(self.own, self.route(names).send(names))
+        names = np.sort(self.route(names).send(names))
+        is_first = np.append(True, names[1:] != names[:-1])[: len(names)]
+        new = names[is_first & ~lookup(self.own, names)[1]]
+        self.own = np.insert(self.own, np.searchsorted(self.own, new), new)
+        self._recent = np.append(self._recent, new)
+
+    def take_recent(self) -> "Names":
+        """The set of those that were added since the last call."""
+        recent = Names(self._comm)
+        recent.own = np.sort(self._recent)
+        self._recent = self.own[:0]
+        return recent
 
     def have(self, points: Array) -> Array:
         """Which points ``(..., dim)`` are in it."""
         names = hashes(points.reshape(-1, points.shape[-1]))
-        route = self.route(names)
-        return route.reply(lookup(self.own, route.send(names))[1]).reshape(points.shape[:-1])
+        return self.have_names(names).reshape(points.shape[:-1])
+
+    def have_names(self, names: Array) -> Array:
+        """Which of these are in it."""
+        if self._comm.size == 1:
+            return self._are_own(names.ravel()).reshape(names.shape)
+        route = self.route(names.ravel())
+        return route.reply(self._are_own(route.send(names.ravel()))).reshape(names.shape)
+
+    def _are_own(self, names: Array) -> Array:
+        """Most are not, which a table of the names' first bits shows faster than a search."""
+        bits = len(self.own).bit_length() + 4
+        shift = np.uint64(64 - bits)
+        table = np.zeros(2**bits, bool)
+        table[self.own >> shift] = True
+        found = table.take((names >> shift).view(np.int64))
+        found[found] = lookup(self.own, names[found])[1]
+        return found

@@ -55,7 +55,9 @@ class Graph:
         """
         local = local_components(groups, len(self.numbers))
         # Each component takes its least global number, which spreads from rank to rank.
-        labels = _numbers_of_used(groups, self.numbers)
+        is_used = np.zeros(len(local), bool)
+        is_used[groups] = True
+        labels = np.where(is_used, self.numbers, NOTHING)
         while True:
             labels = _least_of_components(local, labels)
             before = labels.copy()
@@ -67,19 +69,9 @@ class Graph:
         return len(roots), np.searchsorted(roots, labels)
 
 
-@compiled("(i4[:, ::1], i8[::1])")
-def _numbers_of_used(groups: Array, numbers: Array) -> Array:
-    labels = np.full(len(numbers), NOTHING)
-    for node in groups.ravel():
-        labels[node] = numbers[node]
-    return labels
-
-
-@compiled("(i8[::1], i8[::1])")
 def _least_of_components(components: Array, labels: Array) -> Array:
     least = np.full(len(labels), NOTHING)
-    for node in range(len(labels)):
-        least[components[node]] = min(least[components[node]], labels[node])
+    np.minimum.at(least, components, labels)
     return least[components]
 
 
@@ -91,20 +83,24 @@ def _root(parents: Array, node: int) -> int:
     return node
 
 
-@compiled("(i4[:, ::1], i8)")
 def local_components(groups: Array, size: int) -> Array:
     """The least node of each node's component, where the rows of ``groups`` join the nodes.
 
     SciPy would sort the links first, which takes a twentieth of a whole solve.
     """
-    parents = np.empty(size, np.int64)
-    for node in range(size):
-        parents[node] = node
+    parents = np.arange(size)
+    _join(groups, parents)
+    return parents
+
+
+@compiled("(i4[:, ::1], i8[::1])")
+def _join(groups: Array, parents: Array) -> None:
     for row in range(len(groups)):
         a = _root(parents, groups[row, 0])
         for i in range(1, groups.shape[1]):
             b = _root(parents, groups[row, i])
-            parents[max(a, b)] = a = min(a, b)
-    for node in range(size):
+            if b < a:
+                a, b = b, a
+            parents[b] = a
+    for node in range(len(parents)):
         parents[node] = parents[parents[node]]
-    return parents

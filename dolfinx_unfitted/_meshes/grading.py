@@ -12,6 +12,7 @@ from .._cutting.cases import meets
 from .._support import memory
 from .._support.inputs import level_values
 from .._support.parallel import Route, anywhere, collective, offset, reduce
+from .._support.rows import distinct_rows
 from .._support.types import Array, PointFunction
 from .band import Origin, coordinate_elements, marked_domain, simplex_flags
 from .bisection import (
@@ -19,6 +20,7 @@ from .bisection import (
     Simplices,
     ancestry,
     edge_ends,
+    edge_lengths,
     grid_simplices,
     halves,
     joined,
@@ -26,7 +28,7 @@ from .bisection import (
 )
 from .grid import Grid, Lattice
 from .matching import hashes
-from .partition import Bisection
+from .partition import Bisection, lookup
 from .search import BYTES_PER_CELL, find_cells
 from .source import source_of
 
@@ -67,6 +69,7 @@ class Grading:
     ) -> None:
         self._comm, self._origin, self._phi, self._lattice = comm, origin, phi, origin.lattice
         self._vertices, self._on_the_way = Names(comm), Names(comm)
+        self._seen = np.empty(0, np.uint64), np.empty(0)
         self._slope, cubes = origin.lipschitz or np.inf, np.empty(0, np.int64)
         if np.isinf(self._slope):
             # With no bound on the slope, nothing proves a cell empty but the cut cells within it.
@@ -111,17 +114,34 @@ class Grading:
         return self._lattice.grid.points[0] + x * self._lattice.spacing
 
     def _values(self, x: Array) -> Array:
-        """The level set at points ``(..., dim)``, of which many are the same."""
+        """The level set at points ``(..., dim)``. Many are the same, or were asked for before."""
         points = x.reshape(-1, x.shape[-1])
-        _, first, which = np.unique(hashes(points), return_index=True, return_inverse=True)
+        first, which = distinct_rows(points)
+        names = hashes(points[first])
+        order = np.argsort(names)
+        seen_names, seen_values = self._seen
+        places, is_seen = lookup(seen_names, names[order])
+        values = np.empty(len(first))
+        values[order[is_seen]] = seen_values[places[is_seen]]
+
+        unseen = order[~is_seen]
+        in_space = np.sort(unseen)  # A search is faster for points that follow their neighbours.
+        values[in_space] = self._evaluated(points[first[in_space]])
+        slots = np.searchsorted(seen_names, names[unseen])
+        self._seen = (
+            np.insert(seen_names, slots, names[unseen]),
+            np.insert(seen_values, slots, values[unseen]),
+        )
+        return values[which].reshape(x.shape[:-1])
+
+    def _evaluated(self, x: Array) -> Array:
+        """The level set at points ``(..., dim)``."""
         with collective(self._comm):
-            values = level_values(self._phi, self._places(points[first]).T)
-        return np.clip(values, -1e150, 1e150)[which].reshape(x.shape[:-1])
+            values = level_values(self._phi, self._places(x.reshape(-1, x.shape[-1])).T)
+        return np.clip(values, -1e150, 1e150).reshape(x.shape[:-1])
 
     def _lengths(self, cells: Simplices) -> Array:
-        first, second = edge_ends(self._lattice.dim)
-        sides = (cells.x[:, first] - cells.x[:, second]) * self._lattice.spacing
-        return np.sqrt(np.einsum("nei,nei->ne", sides, sides))
+        return edge_lengths(cells.x, self._lattice.spacing)
 
     def _slopes(self, cells: Simplices) -> Array:
         first, second = edge_ends(self._lattice.dim)
@@ -132,7 +152,8 @@ class Grading:
 
         That is so where the surface is curved, and on the ridge between two sheets.
         """
-        sizes, found = self._lengths(cells).max(axis=1, initial=0.0), np.zeros(len(cells.x), bool)
+        lengths = self._lengths(cells)
+        sizes = lengths.max(axis=1, initial=0.0)
         heights = abs(cells.values).min(axis=1)
         has_surface = self._has_surface(cells)
         is_near = has_surface | (heights < self._slope * sizes) | meets(cells.values.T, 0.0, 0.0)
@@ -142,20 +163,25 @@ class Grading:
         cells, (first, second) = cells.take(is_near), edge_ends(self._lattice.dim)
         middles = self._values(cells.middles())
         rises = middles - cells.values[:, first], cells.values[:, second] - middles
-        spans = (2 * np.maximum(*np.abs(rises)) / self._lengths(cells)).max(axis=1) * sizes[is_near]
+        spans = (2 * np.maximum(*np.abs(rises)) / lengths[is_near]).max(axis=1) * sizes[is_near]
         bends = abs(rises[0] - rises[1]).max(axis=1) / 2
         all_values = np.hstack([cells.values, middles])
         reach = np.where(bends > _RIDGE * spans, spans, spans / 4)
         touches = meets(all_values.T, 0.0, 0.0, 1) | (abs(all_values).min(axis=1) < reach)
         touches |= has_surface[is_near]
-        # A ridge through a vertex bends no edge, but shows just beyond it.
-        beyond = self._values(cells.x + (cells.x - cells.x.mean(axis=1, keepdims=True)) / 4)
-        expected = cells.values + (cells.values - cells.values.mean(axis=1, keepdims=True)) / 4
-        is_kinked = abs(beyond - expected).max(axis=1) > _RIDGE / 2 * spans
-        found[is_near] = (touches & (bends > _BEND * spans)) | (
-            is_kinked & meets(cells.values.T, 0.0, 0.0)
-        )
+        is_bent = touches & (bends > _BEND * spans)
+
+        unsure = ~is_bent & meets(cells.values.T, 0.0, 0.0)
+        is_bent[unsure] = self._kinks(cells.take(unsure)) > _RIDGE / 2 * spans[unsure]
+        found = np.zeros(len(is_near), bool)
+        found[is_near] = is_bent
         return found
+
+    def _kinks(self, cells: Simplices) -> Array:
+        """A ridge through a vertex bends no edge, but shows just beyond it."""
+        beyond = self._evaluated(cells.x + (cells.x - cells.x.mean(axis=1, keepdims=True)) / 4)
+        expected = cells.values + (cells.values - cells.values.mean(axis=1, keepdims=True)) / 4
+        return abs(beyond - expected).max(axis=1)
 
     def _may_matter(self, cells: Simplices) -> Array:
         margin = _COVER * self._slope * self._lengths(cells).max(axis=1, initial=0.0)
@@ -173,12 +199,17 @@ class Grading:
         """Add the vertices with these names or, with none, those that the level set needs."""
         self._vertices.add(np.empty(0, np.uint64) if required is None else required)
         old, new = self._cells.take(np.empty(0, int)), self._cells
+        old_middles = old.names_of_middles()
         while True:
             if required is None:
                 bent = new.take(self._bent(new))
                 self._vertices.add(hashes(next_vertices(bent.x, bent.halvings)))
             cells = joined(old, new)
-            broken = self._vertices.have(cells.middles()).any(axis=1)
+            new_middles = new.names_of_middles()
+            # The older vertices have already broken the old cells that they lie on.
+            were_whole = self._vertices.take_recent().have_names(old_middles)
+            broken = np.vstack([were_whole, self._vertices.have_names(new_middles)]).any(axis=1)
+            old_middles = np.vstack([old_middles, new_middles])[~broken]
             if not anywhere(self._comm, broken.any()):
                 break
             old, (x, values, halvings) = cells.take(~broken), cells.take(broken)

@@ -51,8 +51,9 @@ def shape_derivative(J: ufl.Form, gamma: LevelSet) -> ufl.Form:
             the fitted curvature or :meth:`LevelSet.extend`.
 
     Example:
-        >>> gamma.update(lambda x: circle(x) + 0.01)
-        >>> dJ = unfitted.shape_derivative(1 * ds, gamma)
+        >>> box = dolfinx.mesh.create_rectangle(comm, [(-2, -2), (2, 2)], (31, 31))
+        >>> gamma = unfitted.LevelSet(box, circle)
+        >>> dJ = unfitted.shape_derivative(1 * gamma.surface(), gamma)
         >>> lowering = fem.Function(gamma.phi.function_space)
         >>> lowering.x.array[:] = -1  # The radius grows at the rate 1.
         >>> round(unfitted.integrate(ufl.action(dJ, lowering)), 1)

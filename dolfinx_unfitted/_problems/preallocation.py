@@ -129,7 +129,9 @@ def _row_lengths(
     entities: Array, rows: Array, columns: Array, height: int, width: int, owned: int
 ) -> Array:
     """The number of columns below ``owned`` in each row, and of the others."""
-    starts = np.zeros(height + 2, np.int64)
+    starts = np.empty(height + 2, np.int64)
+    for row in range(height + 2):
+        starts[row] = 0
     for entity in range(len(entities)):
         for side in range(1 + (entities[entity, 0] != entities[entity, 1])):
             for i in range(rows.shape[1]):
@@ -144,7 +146,8 @@ def _row_lengths(
                 touching[starts[row + 1]] = entity
                 starts[row + 1] += 1
     lengths, seen = np.empty((height, 2), np.int32), np.empty(width, np.int32)
-    seen[:] = -1
+    for column in range(width):
+        seen[column] = -1
     for row in range(height):
         total = own = 0
         for place in range(starts[row], starts[row + 1]):

@@ -8,6 +8,9 @@ from typing import Any
 import numba
 from numba.core.registry import cpu_target
 
+#: Nothing here is called from C, and a wrapper for that takes time to compile.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+
 
 @functools.cache
 def _processor() -> str:
@@ -30,9 +33,9 @@ def compiled(signature: str) -> Callable[[Callable[..., Any]], Callable[..., Any
         def build() -> Any:
             function.__qualname__ = f"{function.__name__}_{_processor()}"
             try:
-                return numba.njit(signature, cache=True, error_model="numpy")(function)
+                return numba.njit(signature, cache=True, **_OPTIONS)(function)
             except (RuntimeError, OSError):  # No folder can be written to.
-                return numba.njit(signature, error_model="numpy")(function)
+                return numba.njit(signature, **_OPTIONS)(function)
 
         @functools.wraps(function)
         def run(*arguments: Any) -> Any:
@@ -44,7 +47,7 @@ def compiled(signature: str) -> Callable[[Callable[..., Any]], Callable[..., Any
 
 
 #: Marks a function that only compiled functions call.
-helper: Any = numba.njit(inline="always", error_model="numpy")
+helper: Any = numba.njit(inline="always", **_OPTIONS)
 
 #: The same, for a long one that is called in several places. It is compiled just once.
-shared = numba.njit(error_model="numpy")
+shared = numba.njit(no_cpython_wrapper=True, **_OPTIONS)

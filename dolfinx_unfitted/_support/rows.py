@@ -11,36 +11,36 @@ def distinct_rows(rows: Array) -> tuple[Array, Array]:
     """The first place of each distinct row, in order, and each row's number among these."""
     if rows.dtype.kind == "f":
         rows = np.ascontiguousarray(rows + 0.0, np.float64).view(np.int64)  # -0.0 becomes 0.0.
-    return _hashed(np.ascontiguousarray(rows, np.int64))
+    bits = (2 * len(rows) + 1).bit_length()
+    table = np.full(2**bits, -1, np.int32)
+    first, numbers = np.empty((2, len(rows)), np.int64)
+    count = _number_rows(np.ascontiguousarray(rows, np.int64), bits, table, first, numbers)
+    return first[:count].copy(), numbers
 
 
-@compiled("(i8[:, ::1],)")
-def _hashed(rows: Array) -> tuple[Array, Array]:
-    """Sorting, as ``numpy.unique`` does, is ten times slower."""
-    bits = 1
-    while 2**bits < 2 * len(rows):
-        bits += 1
-    table, count = np.full(2**bits, -1, np.int32), 0
-    first, numbers = np.empty(len(rows), np.int64), np.empty(len(rows), np.int64)
+@compiled("(i8[:, ::1], i8, i4[::1], i8[::1], i8[::1])")
+def _number_rows(rows: Array, bits: int, table: Array, first: Array, numbers: Array) -> int:
+    """By a hash table. Sorting, as ``numpy.unique`` does, is ten times slower."""
+    count = 0
     for row in range(len(rows)):
         code = 0
         for k in range(rows.shape[1]):
             # A product carries bits upward alone, so the high ones are folded down first.
             entry = rows[row, k] ^ (rows[row, k] >> 29)
             code = (code ^ (code >> 32) ^ entry) * 0x2545F4914F6CDD1D
-        slot = (code >> (64 - bits)) & (2**bits - 1)
+        slot = (code >> (64 - bits)) & (len(table) - 1)
         while table[slot] >= 0:
             is_same = True
             for k in range(rows.shape[1]):
                 is_same &= rows[first[table[slot]], k] == rows[row, k]
             if is_same:
                 break
-            slot = (slot + 1) & (2**bits - 1)
+            slot = (slot + 1) & (len(table) - 1)
         if table[slot] < 0:
             table[slot], first[count] = count, row
             count += 1
         numbers[row] = table[slot]
-    return first[:count].copy(), numbers
+    return count
 
 
 def sums_by(groups: Array, rows: Array, count: int) -> Array:

@@ -189,7 +189,7 @@ class _Describer:
 
     def _region(self, region: Region) -> Hashable:
         terms = mapped(region.terms, lambda c: (self._level_set(c.cut), *map(float, c[1:])))
-        words = repr(terms), tuple(map(self._region, region.around))
+        words = repr(list(map(list, terms))), tuple(map(self._region, region.around))
         return (*words, repr(sorted(region.selection.chosen))) if region.selection else words
 
 
