@@ -11,7 +11,7 @@ from dolfinx import fem
 
 import dolfinx_unfitted as unfitted
 from dolfinx_unfitted import LevelSet
-from helpers import MESHES, ball, comm, interpolate, on_band, sphere
+from helpers import MESHES, ball, box, comm, interpolate, on_band, plane, sphere
 
 
 @pytest.mark.ranks
@@ -49,6 +49,23 @@ def test_probes_of_tensors_mixed_functions_and_tagged_cells():
     left = dolfinx.mesh.locate_entities(mesh, 3, lambda x: x[0] < 1e-9)
     half = gamma.inside()(subdomain_id=1, subdomain_data=dolfinx.mesh.meshtags(mesh, 3, left, 1))
     assert gamma.probe(ufl.SpatialCoordinate(mesh), point, on=half) == pytest.approx([0, 0.2, 0.1])
+
+
+@pytest.mark.ranks
+@pytest.mark.parametrize("dim", [2, 3])
+def test_probes_of_a_volume_find_the_nearest_point_of_a_brick(dim):
+    """For a brick, that is the point with its coordinates clipped."""
+    mesh, random = box(dim, 7), np.random.default_rng(8)
+    lower, upper = random.uniform(-1.5, -0.5, (dim, 1)), random.uniform(0.5, 1.5, (dim, 1))
+    brick = ufl.dx(mesh)
+    for axis in range(dim):
+        low = unfitted.LevelSet(mesh, plane(np.eye(dim)[axis], lower[axis]))
+        high = unfitted.LevelSet(mesh, plane(np.eye(dim)[axis], upper[axis]))
+        brick = low.outside() & high.inside() & brick
+    x = ufl.SpatialCoordinate(mesh)
+    # Everywhere; and a cluster outside, whose nearest points are in no cell around it.
+    for points in random.normal(size=(dim, 2000)) * 1.5, 9 + random.random((dim, 3)):
+        assert abs(low.probe(x, points, on=brick) - np.clip(points, lower, upper)).max() < 1e-7
 
 
 @pytest.mark.ranks

@@ -64,3 +64,15 @@ def inverses(matrices: Array) -> Array:
     minors = cofactors(matrices)
     scale = np.einsum("ni,ni->n", matrices[:, 0], minors[:, 0])
     return np.ascontiguousarray(minors.transpose(0, 2, 1) / scale[:, None, None])
+
+
+def solutions(matrices: Array, sides: Array) -> Array:
+    """Of positive definite systems. Elimination is stable where :func:`inverses` is not."""
+    A, x = matrices.transpose(1, 2, 0).copy(), sides.T.copy()
+    for k in range(len(x)):
+        factors = A[k + 1 :, k] / A[k, k]
+        A[k + 1 :] -= factors[:, None] * A[k]
+        x[k + 1 :] -= factors * x[k]
+    for k in reversed(range(len(x))):
+        x[k] = (x[k] - (A[k, k + 1 :] * x[k + 1 :]).sum(axis=0)) / A[k, k]
+    return x.T

@@ -13,8 +13,8 @@ from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
 
 from .._cutting.distance import Found, Nearest
-from .._cutting.simplices import edges, products
-from .._cutting.tree import bounding_boxes
+from .._cutting.simplices import edges, products, solutions
+from .._cutting.tree import BoxTree, bounding_boxes
 from .._meshes.band import periods_of
 from .._meshes.cells import cell_shape, cell_vertices
 from .._meshes.periodic import Periods
@@ -152,7 +152,10 @@ def _search(mesh: Mesh, found: Cutout, x: Array) -> _Spots:
 def _nearest_image(periods: Periods, nearest: Nearest, x: Array) -> Found:
     """The search for points ``(n, 3)``, or in a periodic box for the image of each that is best."""
     x = periods.wrapped(x.T).T
-    found = nearest(x)
+    # Points that follow their neighbours find the tree's nodes in the processor's cache.
+    order = BoxTree(bounding_boxes(x[:, None])).order
+    places = np.argsort(order)
+    found = Found(*(column[places] for column in nearest(x[order])))
     axes = list(periods.axes)
     for steps in itertools.product((-1, 0, 1), repeat=len(axes)):
         if not any(steps):
@@ -174,5 +177,5 @@ def _barycentric(simplices: Array, x: Array) -> Array:
     sides = edges(simplices)
     gram = np.einsum("nik,njk->nij", sides, sides)
     gram += (1e-14 * np.einsum("nii->n", gram) + 1e-300)[:, None, None] * np.eye(gram.shape[1])
-    steps = np.linalg.solve(gram, products(sides, (x - simplices[:, 0])[..., None]))[..., 0]
+    steps = solutions(gram, np.einsum("nik,nk->ni", sides, x - simplices[:, 0]))
     return np.column_stack([1 - steps.sum(axis=1), steps])
