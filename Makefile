@@ -34,6 +34,8 @@ bench:
 	$(RUN) python3 benchmarks/costs.py
 	$(BLIS) $(RUN) python3 benchmarks/solvers.py
 	$(BLIS) $(MPI) benchmarks/solvers.py
+	$(RUN) python3 benchmarks/everyday.py
+	$(RUN) python3 benchmarks/fitted.py
 	$(RUN) python3 benchmarks/networks.py
 	$(RUN) python3 benchmarks/spatial_sbml.py
 	$(RUN) python3 benchmarks/tissues.py

@@ -194,11 +194,15 @@ def first_example() -> None:
     code = re.findall(r"```python\n(.*?)```", readme, re.S)[0]
     with tempfile.TemporaryDirectory() as folder:
         caches = os.environ | {"XDG_CACHE_HOME": folder, "NUMBA_CACHE_DIR": folder}
-        for state, target in (("empty", 15), ("full", 3)):
+        seconds = []
+        for _ in "empty", "full":
             start = time.perf_counter()
             subprocess.run([sys.executable, "-c", code], cwd=folder, env=caches, check=True)
-            seconds = time.perf_counter() - start
-            print(f"first example, {state} caches: {seconds:.1f} s (target: {target})")
+            seconds.append(time.perf_counter() - start)
+    cold, warm = seconds
+    print(
+        f"first example from empty caches: {cold:.1f} s, {cold / warm:.1f} times warm (target: 2.5)"
+    )
 
 
 if __name__ == "__main__":

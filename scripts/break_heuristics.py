@@ -820,9 +820,9 @@ BREAKAGES = [
     ),
     Breakage(
         "../_forms/advancing.py",
-        "_ITERATIONS = 3",
+        "_ITERATIONS = 2",
         "_ITERATIONS = 1",
-        "test_advance.py::test_functions_are_needed_on_the_surface_alone",
+        "test_advance.py::test_a_velocity_on_the_surface_is_carried_along_in_a_long_step",
     ),
     Breakage(
         "../_forms/advancing.py",
@@ -844,14 +844,14 @@ BREAKAGES = [
     ),
     Breakage(
         "../_forms/smooth_distance.py",
-        "_FLATTEST_CONTACT = 0.25",
-        "_FLATTEST_CONTACT = 0.0",
-        "test_advance.py::test_a_corner_beside_the_boundary_sends_no_front_along_its_tangent",
+        "offsets - beyond * conormals",
+        "offsets * normals",
+        "test_advance.py::test_the_edges_of_a_prism_send_no_fronts_along_the_boundary",
     ),
     Breakage(
         "../_forms/smooth_distance.py",
-        "_FLATTEST_CONTACT = 0.25",
-        "_FLATTEST_CONTACT = 1.0",
+        "offsets - beyond * conormals",
+        "offsets",
         "test_advance.py::test_a_plane_stays_one_where_it_meets_the_boundary",
     ),
     Breakage(

@@ -1,5 +1,6 @@
 """Level sets that move on the user's own mesh, against shapes in closed form."""
 
+import dolfinx.mesh
 import numpy as np
 import pytest
 import ufl
@@ -65,24 +66,42 @@ def test_functions_are_needed_on_the_surface_alone():
 
 
 @serial
-def test_a_plane_stays_one_where_it_meets_the_boundary():
-    gamma = LevelSet(unstructured("triangle", 12), plane((0.6, 0.8), 0.01))
-    for _ in range(4):
-        gamma.advance(0.125, speed=1.0, velocity=(0.3, 0))
-    assert miss(gamma, plane((0.6, 0.8), 0.6)) < 1e-9
+def test_a_velocity_on_the_surface_is_carried_along_in_a_long_step():
+    def swirl(x):
+        return np.array([-x[1], x[0]]) * (1 + x[0] ** 2)
+
+    gamma = LevelSet(box(2, 48), ball(0.8))
+    gamma.advance(0.5, velocity=interpolate(gamma.mesh, swirl, ("Lagrange", 2, (2,))))
+    angles = np.linspace(0, 7, 200)
+    start = 0.8 * np.array([np.cos(angles), np.sin(angles)])
+    ends = start + 0.5 * swirl(start)
+    assert abs(gamma.probe(ufl.SpatialCoordinate(gamma.mesh), ends) - ends).max() < gamma.h / 10
 
 
 @serial
-def test_a_corner_beside_the_boundary_sends_no_front_along_its_tangent():
-    def wedge(x):
-        return np.maximum(x[1] - 0.03 - 0.02 * x[0], x[0] + 1.0)
+@pytest.mark.parametrize("normal", [(0.6, 0.8), (0.1, 0.99**0.5)])
+def test_a_plane_stays_one_where_it_meets_the_boundary(normal):
+    gamma = LevelSet(unstructured("triangle", 12), plane(normal, 1.6))
+    for _ in range(4):
+        gamma.advance(0.125, speed=0.5, velocity=(0.3, 0))
+    assert miss(gamma, plane(normal, 1.85 + 0.15 * normal[0])) < 1e-9
 
-    def below(x):
-        return wedge(x - np.array([[0], [-1.95], [0]]))
 
-    gamma = LevelSet(box(2, 32), below)
-    gamma.advance(0.05, speed=1.0)
-    assert integrate(1 * (gamma.inside() & LevelSet(gamma.mesh, plane((-1, 0), 0.7)).inside())) == 0
+@pytest.mark.ranks
+@pytest.mark.parametrize("layers", [1, 4])
+def test_the_edges_of_a_prism_send_no_fronts_along_the_boundary(layers):
+    def rounded_square(grown):
+        def phi(x):
+            beyond = abs(x[:2]) - 0.61
+            outside = np.linalg.norm(np.maximum(beyond, 0), axis=0)
+            return outside + np.minimum(beyond.max(axis=0), 0) - grown
+
+        return phi
+
+    corners = [(-2, -2, 0), (2, 2, layers / 5)]
+    gamma = LevelSet(dolfinx.mesh.create_box(comm, corners, (20, 20, layers)), rounded_square(0))
+    gamma.advance(0.5, speed=1.0)
+    assert miss(gamma, rounded_square(0.5)) < gamma.h / 10
 
 
 @serial

@@ -30,7 +30,7 @@ from .distances import keeping_the_surface
 from .fields import as_coefficient
 from .pointwise import CellPoints
 from .seeds import displaced, mended, strain_of
-from .smooth_distance import SmoothDistance, on_the_boundary, seeds_with_shape, smooth_shape
+from .smooth_distance import SmoothDistance, boundary_rows, seeds_with_shape, smooth_shape
 
 #: The result is a distance up to this many cells from the surface, and constant beyond.
 _REACH = 4
@@ -42,7 +42,7 @@ _COURANT = 0.5
 _MOST_SUBSTEPS = 2000
 
 #: The feet of a velocity that is carried along are found by this many fixed-point iterations.
-_ITERATIONS = 3
+_ITERATIONS = 2
 
 #: With the speed -H, a step is stable up to this times h².
 _STABLE = 0.5
@@ -120,7 +120,7 @@ def _speed_with_curvature(cut: Cut, dt: float, speed: Expr, weingarten: fem.Func
             "GeometricFlow with tension=",
             stacklevel=4,
         )
-    if anywhere(cut.comm, on_the_boundary(cut).any()):
+    if anywhere(cut.comm, boundary_rows(cut).any()):
         warnings.warn(
             "the speed has the curvature, but nothing sets the angle at which the surface meets "
             "the mesh's boundary, so it drifts there; enlarge the mesh, or use a periodic Grid",

@@ -7,6 +7,7 @@ would shrink by O(h²) with each cell that it crosses. All calls are collective.
 import numpy as np
 
 from .._cutting.fits import Fit
+from .._cutting.simplices import edges, inverses, products
 from .._meshes import cells as meshcells
 from .._meshes.connected import Graph
 from .._meshes.neighbours import Neighbours
@@ -21,17 +22,28 @@ from .seeds import Seeds, seed_weights, seeds_in
 #: The radius of the fits, in the diameters of the cut cells.
 _RADIUS = 2.0
 
-#: Beyond a wall the surface goes on along its tangent, at an angle whose sine is this or more.
-_FLATTEST_CONTACT = 0.25
 
-
-def on_the_boundary(cut: Cut) -> Array:
-    """1 at the vertices of the exterior facets that the surface crosses, and 0 at the others."""
+def boundary_rows(cut: Cut) -> Array:
+    """At the vertices of the exterior facets that the surface crosses: 1, and their mean normal."""
     rim = cutout(Region(cut.mesh, "exterior_facet", ((Constraint(cut, 0.0, 0.0),),)))
-    marks = np.zeros(len(cut.values.x.array))
-    marks[cut.dofs[rim.entities[:, :1], rim.corners[:, 0]]] = 1
-    Graph(cut.phi.function_space).share_sum(marks)
-    return np.minimum(marks, 1)
+    cells, facets = rim.entities.T
+    vertices = meshcells.cell_vertices(cut.mesh, cells)
+    # The function that is 1 on a facet, and 0 at the vertex opposite, rises outward.
+    on_facet = np.arange(vertices.shape[1]) != facets[:, None]
+    normals = products(inverses(edges(vertices)), edges(1.0 * on_facet[..., None]))[..., 0]
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    dofs = cut.dofs[cells[:, None], rim.corners[:, 0]]
+    around = Neighbours(Graph(cut.phi.function_space), dofs)
+    sums = around.by_node(np.column_stack([np.ones(len(cells)), normals]))
+    return sums / np.maximum(sums[:, :1], 1)
+
+
+def _to_continuation(offsets: Array, normals: Array, outward: Array) -> Array:
+    """The lengths of offsets from the rim, to the surface's tangent beyond the mesh's boundary."""
+    conormals = outward - (outward * normals).sum(axis=1, keepdims=True) * normals
+    conormals /= np.maximum(np.linalg.norm(conormals, axis=1, keepdims=True), 1e-12)
+    beyond = np.maximum((offsets * conormals).sum(axis=1, keepdims=True), 0)
+    return np.linalg.norm(offsets - beyond * conormals, axis=1)
 
 
 def smooth_shape(cut: Cut) -> Fit:
@@ -65,7 +77,7 @@ def seeds_with_shape(cut: Cut, columns: Array) -> Seeds:
     vertices = meshcells.cell_vertices(cut.mesh, cells)
     to_seeds = np.einsum("cv,cvi->ci", weights, vertices)[:, None] - vertices
     gaps = (normals * to_seeds).sum(axis=2, keepdims=True) / 2
-    values = [columns[dofs], on_the_boundary(cut)[dofs, None], gaps, normals]
+    values = [columns[dofs], boundary_rows(cut)[dofs], gaps, normals]
     return seeds_in(cut, cells, weights, np.concatenate(values, axis=2))
 
 
@@ -94,13 +106,16 @@ class SmoothDistance:
         near = np.flatnonzero(found.pieces >= 0)
         chosen, closest = found.pieces[near], found.closest[near, :dim]
         columns = seeds.extended(chosen, closest)
-        functions, on_boundary, gaps, normals = np.hsplit(columns, [-dim - 2, -dim - 1, -dim])
+        starts = [-2 * dim - 2, -2 * dim - 1, -dim - 1, -dim]
+        functions, marks, outward, gaps, normals = np.hsplit(columns, starts)
         gaps = gaps[:, 0] + (normals * (closest - seeds.points[chosen])).sum(axis=1) / 2
 
         distances = found.distances[near]
-        heights = abs(((x.T[near] - closest) * seeds.normals[chosen]).sum(axis=1))
-        to_tangent = np.maximum(heights, _FLATTEST_CONTACT * distances)
-        distances = np.where(np.isclose(on_boundary[:, 0], 1, 0, 1e-9), to_tangent, distances)
+        on_rim = np.flatnonzero(np.isclose(marks[:, 0], 1, 0, 1e-9))
+        offsets = x.T[near[on_rim]] - closest[on_rim]
+        distances[on_rim] = _to_continuation(
+            offsets, seeds.normals[chosen[on_rim]], outward[on_rim]
+        )
 
         flat = np.full(x.shape[1], self._cutoff)
         flat[near] = distances

@@ -50,4 +50,4 @@ def compiled(signature: str) -> Callable[[Callable[..., Any]], Callable[..., Any
 helper: Any = numba.njit(inline="always", **_OPTIONS)
 
 #: The same, for a long one that is called in several places. It is compiled just once.
-shared = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
+shared: Any = numba.njit(**_OPTIONS)
