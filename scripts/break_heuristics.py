@@ -828,7 +828,7 @@ BREAKAGES = [
         "../_forms/advancing.py",
         "(abs(corners[is_cut]) >= reach).any()",
         "False",
-        "test_advance.py::test_drops_merge_and_vanish_and_reach_coarser_cells",
+        "test_advance.py::test_a_front_reaches_much_longer_cells",
     ),
     Breakage(
         "../_forms/advancing.py",
@@ -859,6 +859,30 @@ BREAKAGES = [
         "_SAME_LEVEL = 1e-4",
         "_SAME_LEVEL = 0.0",
         "test_periodic.py::test_the_gyroid_has_its_area_and_genus_and_is_one_component",
+    ),
+    Breakage(
+        "../_forms/smooth_distance.py",
+        "_ACROSS = 0.25",
+        "_ACROSS = 2.0",
+        "test_advance.py::test_a_front_does_not_cross_a_slit_in_the_mesh",
+    ),
+    Breakage(
+        "../_forms/advancing.py",
+        "_COURANT = 0.5",
+        "_COURANT = 50.0",
+        "test_advance.py::test_a_strip_moves_by_more_than_its_width",
+    ),
+    Breakage(
+        "../_forms/advancing.py",
+        "_MOST_SHIFT = 0.03",
+        "_MOST_SHIFT = 0.3",
+        "test_advance.py::test_a_shape_that_the_mesh_does_not_resolve_warns",
+    ),
+    Breakage(
+        "../_forms/seams.py",
+        "_STEEPER = 4",
+        "_STEEPER = 400",
+        "test_periodic.py::test_what_is_not_periodic_is_refused",
     ),
 ]
 

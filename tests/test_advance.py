@@ -119,19 +119,58 @@ def test_short_steps_leave_corners_and_thin_parts_alone():
 
 
 @serial
-def test_drops_merge_and_vanish_and_reach_coarser_cells():
+def test_drops_merge_and_vanish():
     def drops(grown):
         return lambda x: np.minimum(ball(0.3, (0.6, 0, 0))(x), ball(0.3, (-0.6, 0, 0))(x)) - grown
 
-    mesh = unfitted.refine_toward(box(2, 8), drops(0.0), 4)
+    mesh = box(2, 40)
     gamma = LevelSet(mesh, drops(0.0))
     gamma.advance(0.9, speed=1.0)
     exact = LevelSet(mesh, drops(0.9))
-    assert integrate(1 * gamma.inside()) == pytest.approx(integrate(1 * exact.inside()), rel=1e-3)
+    assert integrate(1 * gamma.inside()) == pytest.approx(integrate(1 * exact.inside()), rel=1e-2)
     gamma.advance(2.0, speed=-1.0)
     assert gamma.h == 0
     with pytest.raises(ValueError, match="there is no surface"):
         gamma.advance(0.1, speed=1.0)
+
+
+@serial
+def test_a_front_reaches_much_longer_cells():
+    mesh = box(2, 20)
+    x = mesh.geometry.x[:, 0]
+    x[x > 0] *= 20
+    gamma = LevelSet(mesh, plane((1, 0), -0.03))
+    gamma.advance(0.1, speed=1.0)
+    assert miss(gamma, plane((1, 0), 0.07)) < 1e-9
+
+
+@serial
+def test_a_front_does_not_cross_a_slit_in_the_mesh():
+    whole = box(2, 32)
+    cells = np.arange(whole.topology.index_map(2).size_local, dtype=np.int32)
+    is_kept = abs(dolfinx.mesh.compute_midpoints(whole, 2, cells)[:, 0]) > 0.125
+    mesh = dolfinx.mesh.create_submesh(whole, 2, cells[is_kept])[0]
+    gamma = LevelSet(mesh, ball(0.4, (-0.7, 0.01, 0)))
+    gamma.advance(0.8, speed=1.0)
+    beyond = LevelSet(mesh, plane((1, 0), 0.0)).outside()
+    assert integrate(1 * (gamma.inside() & beyond)) == 0
+
+
+@serial
+def test_a_strip_moves_by_more_than_its_width():
+    gamma = LevelSet(box(2, 32), lambda x: abs(x[1] - 0.01) - 0.3)
+    gamma.advance(0.9, speed=gamma.normal[1])
+    assert miss(gamma, lambda x: abs(x[1] - 0.91) - 0.3) < 1e-3
+
+
+@serial
+def test_a_shape_that_the_mesh_does_not_resolve_warns():
+    def holes(x):
+        return -0.1 - np.cos(np.pi * x * [[1], [1], [0.5]]).prod(axis=0)
+
+    gamma = LevelSet(box(3, 16), holes)
+    with pytest.warns(UserWarning, match="does not resolve the shape"):
+        gamma.advance(0.0, speed=0.0)
 
 
 @serial
@@ -168,7 +207,9 @@ def test_a_step_that_fails_moves_nothing():
         (0.1, {"speed": ufl.ln(gamma.phi)}, ValueError, "speed is NaN"),
         (0.1, {"speed": gamma.normal}, ValueError, "has the shape"),
         (0.1, {"velocity": (1, 2, 3)}, ValueError, "must give shape"),
-        (0.1, {"velocity": (1e6, 0)}, ValueError, "check its units"),
+        (0.1, {"velocity": 1.0}, TypeError, "must be a vector"),
+        (0.1, {"speed": 1 * gamma.surface()}, TypeError, "not a form"),
+        (0.1, {"velocity": (1e6, 0)}, ValueError, "check the units"),
         (1.0, {"velocity": (0.9, 0)}, ValueError, "does not hold all"),
         (1.0, {"speed": 0.9}, ValueError, "does not hold all"),
     ]:

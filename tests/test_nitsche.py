@@ -63,6 +63,20 @@ def test_a_nonlinear_flux_with_a_value_on_half_of_the_edge():
 
 
 @pytest.mark.serial
+def test_a_flux_that_vanishes_at_the_first_guess_still_holds_the_value():
+    gamma = LevelSet(box(2, 12), ball(1.3))
+    uh = interpolate(gamma.mesh, lambda x: 0 * x[0])
+    v, dx = ufl.TestFunction(uh.function_space), gamma.inside()
+
+    def flux(u):
+        return u**2 * grad(u)
+
+    F = stiffness(gamma, flux, uh, v, dx) + uh * v * dx + nitsche(gamma, flux, uh, v, 1.0)
+    unfitted.NonlinearProblem(F, uh).solve()
+    assert norm(uh - 1, gamma.surface()) < 0.02
+
+
+@pytest.mark.serial
 @pytest.mark.parametrize(("dim", "degree", "is_vector"), [(2, 2, True), (3, 1, False)])
 def test_the_matrix_is_symmetric_and_definite_on_any_cut(dim, degree, is_vector):
     random, mesh = np.random.default_rng(2), box(dim, 6)
@@ -108,6 +122,7 @@ def test_mistakes():
         ((lambda w: grad(u), u, v, 0), {}, ValueError, "does not depend on the gradient"),
         ((lambda w: inner(grad(w), gamma.normal), u, v, 0), {}, ValueError, "leave out the normal"),
         ((grad(u), u, v, 0), {}, TypeError, "must be a function of u"),
+        ((grad, v, u, 0), {}, TypeError, "u is a test function"),
         ((grad, u, v, (1.0, 2.0)), {}, ValueError, "must be a scalar"),
         ((grad, u, v, 0, other.inside()), {}, ValueError, "does not end at gamma"),
         ((grad, u, v, 0, gamma.surface()), {}, ValueError, "does not end at gamma"),

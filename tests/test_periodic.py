@@ -1,5 +1,6 @@
 """Periodic boxes, against published values, and against the same shape far from any wall."""
 
+import dolfinx.mesh
 import numpy as np
 import pytest
 import pyvista
@@ -11,7 +12,7 @@ import dolfinx_unfitted as unfitted
 from dolfinx_unfitted import Field, Grid, LevelSet, TimeProblem, create_band_mesh, integrate
 from dolfinx_unfitted._meshes.grid import Lattice
 from dolfinx_unfitted._meshes.table import Extent, VertexTable
-from helpers import arguments, ball, comm, grid, rates
+from helpers import arguments, ball, comm, grid, interpolate, rates
 
 ranks, serial = pytest.mark.ranks, pytest.mark.serial
 
@@ -188,6 +189,10 @@ def test_a_drop_in_a_periodic_channel_does_not_feel_the_seam():
         return [integrate(f * gamma.surface()) for f in (1, *problem.velocity)]
 
     assert results(2.013) == pytest.approx(results(0.013), rel=1e-5)
+    channel = grid(2, 24, periodic=(True, False))
+    lid = {"y+": lambda x: np.array([x[0], 0 * x[0]])}
+    with pytest.raises(ValueError, match="wall's velocity is not periodic"):
+        TimeProblem(unfitted.TwoPhaseFlow(channel, ball(), viscosity=(1, 1), walls=lid), {})
     with pytest.raises(ValueError, match="nothing holds Stokes flow"):
         unfitted.TwoPhaseFlow(grid(2, 8, periodic=True), ball(), viscosity=(1, 1))
 
@@ -289,6 +294,19 @@ def test_what_is_not_periodic_is_refused():
     with pytest.raises(ValueError, match="velocity is not periodic along x"):
         gamma.advance(1.0, velocity=lambda x: np.array([x[0] - 1, 0 * x[0]]))
 
+    with pytest.warns(UserWarning, match="phi jumps at the periodic walls along x"):
+        gamma.update(interpolate(gamma.mesh, ball(0.2, (0.9, 0.5, 0))))
+    gamma.update(lambda x: x[1] - 0.51)
+    with pytest.raises(ValueError, match="sampled function in J is not periodic"):
+        unfitted.shape_derivative(gamma.sample(lambda x: x[0]) * gamma.surface(), gamma)
+
+    def straining(x):
+        return np.array([x[0] - 0.5, 0.5 - x[1]])
+
+    flow = unfitted.GeometricFlow(box, ball(0.2, (0.5, 0.5, 0)), velocity=straining)
+    with pytest.raises(ValueError, match="velocity is not periodic along x"):
+        TimeProblem(flow, {"c": Field("outside", 1.0, diffusion=1.0)}).step(0.01)
+
     leaving = unfitted.Motion(box, lambda x, t: ball(0.2, (0.5 + t, 0.5, 0))(x), (1, 0))
     with pytest.raises(ValueError, match="phi is not periodic along x"):
         list(TimeProblem(leaving, {"s": Field("surface", 1.0, diffusion=1.0)}).run(0.5))
@@ -311,10 +329,12 @@ def test_what_cannot_respect_the_seam_is_refused():
     gamma = whole(setting.grid, phi)
     indicator = fem.Function(fem.functionspace(gamma.mesh, ("DG", 0)))
     indicator.x.array[:] = 1
+    submesh = dolfinx.mesh.create_submesh(gamma.mesh, 2, unfitted.cell_indices(gamma.inside()))[0]
     for call in (
         lambda: create_band_mesh(comm, setting.grid, phi, levels=1),
         lambda: unfitted.adapt(gamma, indicator),
         lambda: unfitted.Tissue(comm, setting.grid, np.ones((4, 4), int)),
+        lambda: unfitted.redistance(LevelSet(submesh, phi)),
         lambda: unfitted.solve_stokes(gamma, (1.0, 0.0)),
     ):
         with pytest.raises(NotImplementedError, match="periodic"):

@@ -129,6 +129,7 @@ def test_what_cannot_be_differentiated_is_refused():
         (gamma.extend(lambda x: x[0]) * ds, "projection of extend"),
         (level * gamma.inside(), "'level', from which gamma was made"),
         (ufl.conditional(gamma.phi < 0, 1, 2) * ufl.dx(mesh), "conditional on gamma.phi"),
+        (ufl.conditional(ufl.SpatialCoordinate(mesh)[0] > 0, 1, 0) * ds, "would miss its jump"),
         (1 * gamma.band(0.2), "edge of a band"),
         (1 * gamma.surface(width=1.0), "edge of a band"),
         (1 * (ds & other.band(0.2)), "clipped by a band"),

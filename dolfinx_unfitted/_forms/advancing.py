@@ -28,18 +28,23 @@ from .curvature import Curvature, bent_by
 from .cut import Cut
 from .distances import keeping_the_surface
 from .fields import as_coefficient
+from .pieces import surface_pieces
 from .pointwise import CellPoints
+from .seams import require_periodic_velocity
 from .seeds import displaced, mended, strain_of
-from .smooth_distance import SmoothDistance, boundary_rows, seeds_with_shape, smooth_shape
+from .smooth_distance import SmoothDistance, rim_of, seeds_with_shape, smooth_shape
 
 #: The result is a distance up to this many cells from the surface, and constant beyond.
 _REACH = 4
 
-#: A velocity moves the surface by at most this many cells in a substep.
+#: The surface moves by at most this many cells in a substep.
 _COURANT = 0.5
 
-#: More substeps than this are taken for a mistake in the units.
-_MOST_SUBSTEPS = 2000
+#: A step of more cells than this is taken for a mistake in the units.
+_MOST_CELLS = 1000
+
+#: A shape that is resolved moves by less than this part of a cell as its level set is straightened.
+_MOST_SHIFT = 0.03
 
 #: The feet of a velocity that is carried along are found by this many fixed-point iterations.
 _ITERATIONS = 2
@@ -66,34 +71,54 @@ def advanced(
     else:
         columns = at_cut_vertices(cut, "speed", speed, ())
     formula = None if velocity is None else _formula_of(velocity, dim)
-    velocities = np.zeros((1, dim))
-    if velocity is not None:
-        velocities = at_cut_vertices(cut, "velocity", formula or velocity, (dim,))
-        columns = columns if formula else np.hstack([columns, velocities])
-    fastest = reduce(cut.comm, np.linalg.norm(velocities, axis=1).max(initial=0.0), MPI.MAX)
-    substeps = max(math.ceil(fastest * dt / (_COURANT * cut.h)), 1)
-    if substeps > _MOST_SUBSTEPS:
-        raise ValueError(
-            f"the velocity would take the surface {fastest * dt / cut.h:.3g} cells far; check its "
-            "units, or take shorter steps"
-        )
+    if formula is not None:
+        require_periodic_velocity(cut, formula)
+    elif velocity is not None:
+        columns = np.hstack([columns, at_cut_vertices(cut, "velocity", velocity, (dim,))])
 
     edge = ragged_nodes(cut.mesh)
     was_inside = cut.at_nodes()[edge] < 0
     moving = cut.copy()
-    for _ in range(substeps):
-        if formula:
-            moving.require_periodic_velocity(formula)
-        phi, columns = _Step(moving, dt / substeps, columns, formula).result()
+    left = dt
+    while True:
+        substep = left / _substeps(moving, left, columns, formula)
+        step = _Step(moving, substep, columns, formula)
+        phi, columns = step.result()
+        if left == dt and step.shift > _MOST_SHIFT * cut.h:
+            warnings.warn(
+                f"the mesh does not resolve the shape: making phi a distance has moved it by "
+                f"{step.shift / cut.h:.0%} of a cell. Parts and gaps should be three cells wide",
+                stacklevel=3,
+            )
         moving.update(phi)
         if anywhere(cut.comm, ((moving.at_nodes()[edge] < 0) != was_inside).any()):
             raise ValueError(
                 "the band mesh does not hold all of the moved surface; pass a larger width to "
                 "create_band_mesh, or inside=True and outside=True for the whole box"
             )
-        if moving.h == 0:
-            break
-    return phi
+        left -= substep
+        if left == 0 or moving.h == 0:
+            return phi
+
+
+def _smallest_cut_cell(cut: Cut) -> float:
+    sizes = cut.mesh.h(cut.mesh.topology.dim, cut.cells(0.0, 0.0))
+    return reduce(cut.comm, sizes.min(initial=np.inf), MPI.MIN)
+
+
+def _substeps(cut: Cut, dt: float, columns: Array, formula: PointFunction | None) -> int:
+    """How many a time needs. In a longer one, no front would pass the middle of a part or a gap."""
+    velocities = columns[:, 1:]
+    if formula is not None:
+        velocities = at_cut_vertices(cut, "velocity", formula, (cut.mesh.geometry.dim,))
+    speeds = (abs(columns[:, 0]) + np.linalg.norm(velocities, axis=1))[cut.active(0.0, 0.0)]
+    cells = dt * reduce(cut.comm, speeds.max(initial=0.0), MPI.MAX) / _smallest_cut_cell(cut)
+    if cells > _MOST_CELLS:
+        raise ValueError(
+            f"this step would take the surface {cells:.3g} cells far; check the units of the speed "
+            "and the velocity, or take shorter steps"
+        )
+    return max(math.ceil(cells / _COURANT), 1)
 
 
 def _speed_with_curvature(cut: Cut, dt: float, speed: Expr, weingarten: fem.Function) -> Array:
@@ -111,8 +136,7 @@ def _speed_with_curvature(cut: Cut, dt: float, speed: Expr, weingarten: fem.Func
         changes = at_cut_vertices(cut, "speed", speed, ()) - speeds
     response = reduce(cut.comm, abs(changes).max(initial=0.0), MPI.MAX) / bend
 
-    sizes = cut.mesh.h(cut.mesh.topology.dim, cut.cells(0.0, 0.0))
-    h = reduce(cut.comm, sizes.min(initial=np.inf), MPI.MIN)
+    h = _smallest_cut_cell(cut)
     if dt * response > _STABLE * h**2:
         warnings.warn(
             f"the speed has the curvature, so ripples grow in steps longer than "
@@ -120,7 +144,7 @@ def _speed_with_curvature(cut: Cut, dt: float, speed: Expr, weingarten: fem.Func
             "GeometricFlow with tension=",
             stacklevel=4,
         )
-    if anywhere(cut.comm, boundary_rows(cut).any()):
+    if anywhere(cut.comm, len(rim_of(cut).entities)):
         warnings.warn(
             "the speed has the curvature, but nothing sets the angle at which the surface meets "
             "the mesh's boundary, so it drifts there; enlarge the mesh, or use a periodic Grid",
@@ -164,6 +188,14 @@ def at_cut_vertices(cut: Cut, name: str, f: Data, shape: tuple[int, ...]) -> Arr
     return by_corner.by_node(values.T) / np.maximum(counts, 1)
 
 
+def _mean_size(cut: Cut, values: Array) -> float:
+    """That of a function on Γ_h, from the middles of its pieces."""
+    pieces = surface_pieces(cut)
+    at_middles = np.einsum("pv,pv->p", pieces.nodes.mean(axis=1), values[cut.dofs[pieces.cells]])
+    total, area = reduce(cut.comm, [abs(at_middles) @ pieces.areas, pieces.areas.sum()])
+    return total / area
+
+
 class _Step:
     """One substep.
 
@@ -178,18 +210,17 @@ class _Step:
         self._cut = cut
         self._dt = dt
         self._formula = formula and cut.periods.continued(formula)
+        #: The mean distance by which the surface has moved besides its step.
+        self.shift = 0.0
         self._has_velocity = formula is not None or columns.shape[1] > 1
         self._seeds = seeds_with_shape(cut, columns)
-        speeds = abs(columns[cut.active(0.0, 0.0), 0])
-        self._travel = dt * reduce(cut.comm, speeds.max(initial=0.0), MPI.MAX)
-        self._travel += self._has_velocity * 2 * _COURANT * cut.h
 
     def result(self) -> tuple[fem.Function, Array]:
         """The new level set, and the columns at its vertices."""
         cut = self._cut
         reach = _REACH * cut.h
         while True:
-            levels, columns = self._within(reach + self._travel)
+            levels, columns = self._within(reach + 2 * _COURANT * cut.h)
             # Where the mesh gets coarser, a cell that is newly cut may be larger than the reach.
             corners = levels[cut.dofs[: cut.owned]]
             is_cut = (corners < 0).any(axis=1) & (corners >= 0).any(axis=1)
@@ -211,7 +242,9 @@ class _Step:
         back = self._backward_map(distance)
         strain = self._strain(back)
         smooth = np.where(np.isnan(rows[:, 0]), flat, rows[:, 0])
-        kept = mended(keeping_the_surface(cut, smooth), smooth, strain, 0.0)
+        straightened = keeping_the_surface(cut, smooth)
+        self.shift = _mean_size(cut, straightened)
+        kept = mended(straightened, smooth, strain, 0.0)
         beyond = signs * np.maximum(signs * smooth, abs(flat) / 2)
         corrections = np.where(cut.active(0.0, 0.0), kept, beyond) - smooth
 

@@ -20,13 +20,13 @@ from .._meshes.band import lattice_of, periods_of
 from .._meshes.formulas import as_callable
 from .._meshes.functions import as_function
 from .._meshes.grid import Lattice
-from .._meshes.periodic import Tears, find_tears, require_periodic_vector
+from .._meshes.periodic import Tears, find_tears
 from .._meshes.source import source_of
 from .._meshes.zeros import may_be_zero, settle_on_grid, settle_on_mesh
 from .._support.guard import check_in
 from .._support.inputs import CHUNK, level_values, position, refuse_nan
 from .._support.parallel import anywhere, collective, reduce
-from .._support.types import Array, Data, PointFunction
+from .._support.types import Array, Data
 
 _SERIALS = itertools.count()
 
@@ -239,14 +239,6 @@ class Cut:
                 f"phi is infinite at {position(where)}, a vertex of a cut cell; "
                 "clip phi to finite values, or refine the mesh"
             )
-
-    def require_periodic_velocity(self, velocity: PointFunction) -> None:
-        """Raise if a formula would tear the surface where that crosses a seam."""
-        if not self.periods:
-            return
-        x = self.places()[:, self.active(0.0, 0.0)]
-        with collective(self.comm):
-            require_periodic_vector(self.periods, "velocity", velocity, x)
 
     def require_current(self) -> None:
         """Raise if the user changed the interpolant in place, which cuts nothing anew."""

@@ -13,6 +13,7 @@ from .._support.parallel import hull, reduce
 from .._support.types import Array
 from .cut import Cut
 from .pieces import surface_pieces
+from .seams import require_known_seam
 from .seeds import Seeds
 
 #: Where all vertices are at one of two distances, as beside a plane, these leave the bend at zero.
@@ -32,6 +33,7 @@ class NearPieces:
     """
 
     def __init__(self, cut: Cut, reach: float, seeds: Seeds | None = None) -> None:
+        require_known_seam(cut)
         pieces = surface_pieces(cut)
         dim = cut.mesh.geometry.dim
         points, rows = pieces.corners, []

@@ -32,6 +32,7 @@ from .pieces import require_flat
 from .probing import probe
 from .regions import Region
 from .resolution import resolution_complaint
+from .seams import jump_complaint
 from .transplant import transplanted
 
 #: The mean slopes of phi for which the band ``abs(phi) < h`` is about as thick as a cell.
@@ -76,7 +77,7 @@ class LevelSet:
         self._sides: dict[str, Callable[[], LevelSet]] = {}
         if complaint := resolution_complaint(self._cut, source_of(phi).inventory_at(None)):
             warnings.warn(complaint, stacklevel=2)
-        if complaint := corner_complaint(self._cut):
+        if complaint := corner_complaint(self._cut) or jump_complaint(self._cut):
             warnings.warn(complaint, stacklevel=2)
 
     @property
@@ -152,6 +153,8 @@ class LevelSet:
             self._region(0.0, 0.0)
             if not follows(self._cut) and self._is_followed:
                 warnings.warn(ANOTHER_SURFACE, stacklevel=4)
+            if complaint := jump_complaint(self._cut):
+                warnings.warn(complaint, stacklevel=4)
             self._refit()
 
         self._cut.update(phi, check)
@@ -164,7 +167,7 @@ class LevelSet:
 
         Afterwards ``phi`` is the signed distance near the surface, which may merge, split and cross
         the mesh's boundary. A step may be of many cells. It is explicit: the speed is read on the
-        surface at its start, and is extended along the normals. If this raises, nothing has moved.
+        surface at its start, and goes along with it. If this raises, nothing has moved.
 
         Args:
             dt: The length of the step.
@@ -175,6 +178,13 @@ class LevelSet:
         dt = real("dt", float(dt) if isinstance(dt, fem.Constant) else dt, zero=True)
         if velocity is None and speed is None:
             raise TypeError("advance needs velocity= or speed=, or both")
+        if isinstance(speed, ufl.Form) or isinstance(velocity, ufl.Form):
+            raise TypeError(
+                "advance takes a function, not a form; turn a shape derivative into its gradient "
+                "by a LinearProblem"
+            )
+        if isinstance(velocity, int | float) and velocity != 0:
+            raise TypeError("velocity must be a vector; a number along the normal is speed=")
         self._cut.require_current()
         require_flat(self.mesh, "advance")
         require_surface(self)

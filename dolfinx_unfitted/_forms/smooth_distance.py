@@ -14,7 +14,7 @@ from .._meshes.neighbours import Neighbours
 from .._support.types import Array
 from .curvature import fit_on_cells
 from .cut import Cut
-from .cutouts import cutout
+from .cutouts import Cutout, cutout
 from .distances import NearPieces
 from .regions import Constraint, Region
 from .seeds import Seeds, seed_weights, seeds_in
@@ -22,10 +22,18 @@ from .seeds import Seeds, seed_weights, seeds_in
 #: The radius of the fits, in the diameters of the cut cells.
 _RADIUS = 2.0
 
+#: A point that is this part of its distance in front of the boundary is across a hole in the mesh.
+_ACROSS = 0.25
 
-def boundary_rows(cut: Cut) -> Array:
-    """At the vertices of the exterior facets that the surface crosses: 1, and their mean normal."""
-    rim = cutout(Region(cut.mesh, "exterior_facet", ((Constraint(cut, 0.0, 0.0),),)))
+
+def rim_of(cut: Cut) -> Cutout:
+    """The exterior facets that the surface crosses."""
+    return cutout(Region(cut.mesh, "exterior_facet", ((Constraint(cut, 0.0, 0.0),),)))
+
+
+def _boundary_rows(cut: Cut) -> Array:
+    """At the vertices of the rim's facets: 1, and their mean normal. At the others, zeros."""
+    rim = rim_of(cut)
     cells, facets = rim.entities.T
     vertices = meshcells.cell_vertices(cut.mesh, cells)
     # The function that is 1 on a facet, and 0 at the vertex opposite, rises outward.
@@ -38,11 +46,14 @@ def boundary_rows(cut: Cut) -> Array:
     return sums / np.maximum(sums[:, :1], 1)
 
 
-def _to_continuation(offsets: Array, normals: Array, outward: Array) -> Array:
+def _to_continuation(offsets: Array, normals: Array, outward: Array, h: float) -> Array:
     """The lengths of offsets from the rim, to the surface's tangent beyond the mesh's boundary."""
     conormals = outward - (outward * normals).sum(axis=1, keepdims=True) * normals
     conormals /= np.maximum(np.linalg.norm(conormals, axis=1, keepdims=True), 1e-12)
     beyond = np.maximum((offsets * conormals).sum(axis=1, keepdims=True), 0)
+    # The foot of a characteristic may be half a cell outside, and is not across anything.
+    farthest = np.maximum(_ACROSS * np.linalg.norm(offsets, axis=1), h / 2)
+    beyond[(offsets * outward).sum(axis=1) > farthest] = 0
     return np.linalg.norm(offsets - beyond * conormals, axis=1)
 
 
@@ -77,7 +88,7 @@ def seeds_with_shape(cut: Cut, columns: Array) -> Seeds:
     vertices = meshcells.cell_vertices(cut.mesh, cells)
     to_seeds = np.einsum("cv,cvi->ci", weights, vertices)[:, None] - vertices
     gaps = (normals * to_seeds).sum(axis=2, keepdims=True) / 2
-    values = [columns[dofs], boundary_rows(cut)[dofs], gaps, normals]
+    values = [columns[dofs], _boundary_rows(cut)[dofs], gaps, normals]
     return seeds_in(cut, cells, weights, np.concatenate(values, axis=2))
 
 
@@ -96,6 +107,7 @@ class SmoothDistance:
     def __init__(self, cut: Cut, seeds: Seeds, cutoff: float) -> None:
         self._pieces = NearPieces(cut, 2 * cutoff, seeds)
         self._cutoff = cutoff
+        self._h = cut.h
         self._dim = cut.mesh.geometry.dim
 
     def __call__(self, x: Array, signs: Array | float) -> tuple[Array, Array]:
@@ -114,7 +126,7 @@ class SmoothDistance:
         on_rim = np.flatnonzero(np.isclose(marks[:, 0], 1, 0, 1e-9))
         offsets = x.T[near[on_rim]] - closest[on_rim]
         distances[on_rim] = _to_continuation(
-            offsets, seeds.normals[chosen[on_rim]], outward[on_rim]
+            offsets, seeds.normals[chosen[on_rim]], outward[on_rim], self._h
         )
 
         flat = np.full(x.shape[1], self._cutoff)

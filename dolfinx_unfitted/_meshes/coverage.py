@@ -95,7 +95,7 @@ def coverage_complaint(
             remedy = "its band narrows with its cells, so pass a larger width to create_band_mesh"
     else:
         what, remedy = "this surface", "call create_band_mesh for this phi, or with a larger width"
-    made = f"made with width={origin.high:.6g}"
+    made = "made with " + (f"width={origin.high:.6g}" if origin.high < np.inf else "outside=True")
     if refined and not origin.levels:
         made += " and refined"
         remedy = "do not refine a band mesh, but call create_band_mesh with a finer Grid"

@@ -15,7 +15,7 @@ from mpi4py import MPI
 import numpy as np
 
 from .._support.inputs import field_values, level_values, position
-from .._support.parallel import boxes_meeting, hull, reduce, send_to_boxes
+from .._support.parallel import boxes_meeting, collective, hull, reduce, send_to_boxes
 from .._support.types import Array, PointFunction
 from .source import Source, source_of
 
@@ -198,15 +198,38 @@ def find_tears(periods: Periods, phi: PointFunction, x: Array, spacing: Array) -
     return Tears(*(np.concatenate(column, axis=-1) for column in zip(*found)))
 
 
-def require_periodic_vector(periods: Periods, name: str, f: PointFunction, x: Array) -> None:
-    """Raise if a vector field differs between the walls at any of these vertices ``(d, n)``."""
-    size = abs(field_values(name, f, x, (len(x),))).max(initial=0.0)
-    for axis in periods.axes:
-        _, lower, upper = periods.on_both_walls(x, axis)
-        jumps = field_values(name, f, upper, (len(x),)) - field_values(name, f, lower, (len(x),))
-        is_torn = (abs(jumps) > _SAME_LEVEL * size).any(axis=0)
-        if is_torn.any():
-            raise ValueError(
-                f"{name} is not periodic along {'xyz'[axis]}, so it would tear the surface at "
-                f"{position(lower[:, is_torn.argmax()])}; give it the period of the box"
-            )
+def require_periodic(
+    comm: MPI.Comm,
+    periods: Periods,
+    name: str,
+    f: PointFunction,
+    shape: tuple[int, ...],
+    x: Array,
+    typical: Array,
+) -> None:
+    """Raise if a callable differs between the walls. Collective.
+
+    Args:
+        comm: The ranks.
+        periods: Of the box.
+        name: The callable's, for the message.
+        f: The callable.
+        shape: Of its values.
+        x: Points ``(d, n)``, of which those on a seam are examined.
+        typical: Points at which it shows its size.
+    """
+    with collective(comm):
+        size = abs(field_values(name, f, typical, shape)).max(initial=0.0)
+    size = reduce(comm, size, MPI.MAX)
+    with collective(comm):
+        for axis in periods.axes:
+            _, lower, upper = periods.on_both_walls(x, axis)
+            values = field_values(name, f, lower, shape)
+            tolerance = _SAME_LEVEL * abs(values).max(initial=size)
+            jumps = np.argwhere(abs(field_values(name, f, upper, shape) - values) > tolerance)
+            if len(jumps):
+                raise ValueError(
+                    f"{name} is not periodic along {'xyz'[axis]}: at "
+                    f"{position(lower[:, jumps[0, -1]])} it differs from that on the opposite "
+                    "wall; give it the period of the box"
+                )

@@ -7,7 +7,10 @@ The flux out of the edge is then q = -F n + (σ/h) R n, and the form gains ∫ q
 from collections.abc import Callable
 from typing import NamedTuple
 
+from mpi4py import MPI
+
 import basix.ufl
+import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import dot, grad, inner, outer
@@ -19,6 +22,7 @@ from .._forms.integrals import REGION
 from .._forms.level_set import LevelSet, cut_of
 from .._forms.measures import by_surfaces, require_region
 from .._support.inputs import real
+from .._support.parallel import reduce
 from .._support.types import Data
 from .calculus import cell_size, degree_of
 from .coefficients import coefficient
@@ -98,13 +102,15 @@ def nitsche(
     edges = _edges(gamma, gamma.inside() if measure is None else measure, on)
     if not (isinstance(u, Expr) and isinstance(v, Expr) and u.ufl_shape == v.ufl_shape):
         raise TypeError("u and v must be a trial and a test function of one shape, after flux")
+    if any(argument.number() == 0 for argument in ufl.algorithms.extract_arguments(u)):
+        raise TypeError("u is a test function; pass the trial function or the unknown before v")
     is_zero = isinstance(value, int | float) and value == 0
     g = ufl.zero(u.ufl_shape) if is_zero else coefficient(gamma, "value", value, u.ufl_shape)
     sigma = fem.Constant(gamma.mesh, real("penalty", penalty) * degree_of(v) ** 2)
 
     form = 0
     for edge, normal in edges:
-        response = _response(gamma, flux, u, outer(u - g, normal))
+        response = _response(gamma, flux, u, g, outer(u - g, normal))
         terms = Nitsche.of(flux(u), response, normal, sigma / cell_size(gamma))
         form += terms.integrand(v) * edge
     return form
@@ -141,8 +147,14 @@ def _edges(
     return limited
 
 
-def _response(gamma: LevelSet, flux: Callable[[Expr], Expr], u: Expr, change: Expr) -> Expr:
-    """The derivative of the flux by the gradient of ``u``, in the direction ``change``."""
+def _response(
+    gamma: LevelSet, flux: Callable[[Expr], Expr], u: Expr, g: Expr, change: Expr
+) -> Expr:
+    """The derivative of the flux by the gradient of ``u``, in the direction ``change``.
+
+    That of a nonlinear law may vanish at a wrong ``u``, which would then pass for a solution. So it
+    is the mean of those at ``u`` and at ``u`` with an affine part that brings it to ``g``.
+    """
     if not callable(flux) or isinstance(flux, Expr):
         raise TypeError("flux must be a function of u, such as lambda u: D * ufl.grad(u)")
     field = _placeholder(gamma, u.ufl_shape)
@@ -165,7 +177,18 @@ def _response(gamma: LevelSet, flux: Callable[[Expr], Expr], u: Expr, change: Ex
             "in lambda u: D * ufl.grad(u), and not with the trial function itself"
         )
     response = expand_derivatives(ufl.derivative(law, gradient, direction))
-    return substitute(response, {field: u, gradient: grad(u), direction: change}.get)
+    at_u = substitute(response, {field: u, gradient: grad(u), direction: change}.get)
+    if not {field, gradient} & set(ufl.algorithms.extract_coefficients(response)):
+        return at_u
+    # Over the length of the mesh, since over a cell a displacement could turn a solid inside out.
+    x = gamma.mesh.geometry.x
+    ends = [
+        reduce(gamma.mesh.comm, (sign * x).max(axis=0, initial=-np.inf), MPI.MAX)
+        for sign in (1, -1)
+    ]
+    length = fem.Constant(gamma.mesh, np.linalg.norm(np.sum(ends, axis=0)))
+    corrected = {field: g, gradient: grad(u) - change / length, direction: change}
+    return (at_u + substitute(response, corrected.get)) / 2
 
 
 def _placeholder(gamma: LevelSet, shape: tuple[int, ...]) -> ufl.Coefficient:

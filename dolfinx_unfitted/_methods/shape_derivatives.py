@@ -25,6 +25,7 @@ from .._forms.integrals import REGION, plain_metadata, region_of
 from .._forms.level_set import LevelSet, cut_of, functions_of
 from .._forms.measures import CutMeasure, by_surfaces, require_region
 from .._forms.regions import Region
+from .._forms.seams import require_periodic_data
 from .._meshes.cells import geometry_degree, require_simplices
 from .._meshes.zeros import may_be_zero
 from .._support.parallel import anywhere
@@ -149,6 +150,7 @@ def _of_moving_surface(
     """Reynolds' theorem on each piece, for a region that lies on Γ_h."""
     region = require_region(measure)
     mesh = region.mesh
+    _require_continuous(f, cut)
     others = [surface for surface in surfaces if surface is not cut]
     if ufl.domain.extract_domains(f):
         velocity = _from_one_side(_velocity(cut, change, others, _facet_of(region)), region)
@@ -198,6 +200,20 @@ def _require_known_boundary(measure: ufl.Measure) -> None:
             "shape_derivative does not move a surface that is clipped by a band, by tags or by "
             "cells(); clip it by inside() or outside(), or multiply by a DG0 function"
         )
+
+
+def _require_continuous(f: Expr, cut: Cut) -> None:
+    """Raise if a formula may jump where the pieces of a surface would not show it."""
+    for node in unique_post_traversal(f):
+        if isinstance(node, PointField) and not isinstance(node.f, fem.Function | None):
+            require_periodic_data(cut, "a sampled function in J", node.f, node.ufl_shape)
+        if isinstance(node, classes.Condition):
+            degrees = map(ufl.algorithms.estimate_total_polynomial_degree, node.ufl_operands)
+            if not isinstance(node.ufl_operands[0], classes.Condition) and any(degrees):
+                raise NotImplementedError(
+                    "J has a conditional on the surface, and shape_derivative would miss its jump; "
+                    "clip the surface by a level set, or use max_value or a DG0 function"
+                )
 
 
 def _require_differentiable(f: Expr, gamma: LevelSet) -> None:

@@ -14,6 +14,7 @@ from .._cutting.cubics import Cubics
 from .._cutting.projection import height_and_normal, project_by_newton
 from .._forms.level_set import LevelSet, cut_of
 from .._forms.pieces import SurfacePieces, surface_pieces
+from .._forms.seams import require_periodic_velocity
 from .._meshes.cells import vertex_nodes
 from .._meshes.connected import Graph
 from .._meshes.evaluation import Patch
@@ -193,7 +194,7 @@ def follow(gamma: LevelSet, interval: StepInterval, departed: Departed | None = 
     groups = components[examples // dim]
 
     if is_formula(interval.end.velocity):
-        cut.require_periodic_velocity(interval.end.velocity)
+        require_periodic_velocity(cut, interval.end.velocity)
     box = surroundings(interval, start, h)
     before, after = (
         readable(state.phi, box, cut.periods) for state in (interval.start, interval.end)

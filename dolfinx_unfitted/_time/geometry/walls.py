@@ -8,9 +8,10 @@ from dolfinx import fem
 
 from ..._forms.compiled import integrate
 from ..._meshes.evaluation import evaluate
-from ..._meshes.grid import Grid
+from ..._meshes.grid import Grid, Lattice
+from ..._meshes.periodic import require_periodic
 from ..._motion.fluids import Wall
-from ..._motion.motion import at_time, with_time
+from ..._motion.motion import at_time, is_formula, with_time
 from ..._support.types import Array
 
 
@@ -54,6 +55,7 @@ class WallConditions:
     def velocities_at(self, t: float) -> Array:
         """The given ones at the nodes, ``(nodes, dim)``, and zero within the box."""
         comm = self._values[0].function_space.mesh.comm
+        periods = Lattice(self._grid).periods
         values = np.zeros(self._x.T.shape)
         for wall, nodes in zip(self._walls, self._nodes):
             if wall.velocity is None:
@@ -61,6 +63,8 @@ class WallConditions:
                 continue
             given = at_time(with_time(wall.velocity), t)  # type: ignore[arg-type]
             x = self._x[:, nodes]
+            if periods and is_formula(given):
+                require_periodic(comm, periods, "a wall's velocity", given, (self._dim,), x, x)
             values[nodes] = evaluate(comm, "a wall's velocity", given, x, (self._dim,)).T
         return values
 
