@@ -29,20 +29,24 @@ paper:
 	$(MPI) demos/demo_four_methods.py --n 8 16 32 64 128 256
 	$(MPI) demos/demo_ellipse.py
 
-bench:
-	$(RUN) python3 benchmarks/compare.py
-	$(RUN) python3 benchmarks/costs.py
+# make bench-NAME runs one part. Most are the script of that name.
+BENCHMARKS = at_rest stokes in_motion first_runs error_against_time against_release
+BENCHMARKS += costs everyday fitted solvers solvers_on_ranks networks spatial_sbml tissues
+BENCHMARKS += scaling fluids drops membranes
+
+bench: $(BENCHMARKS:%=bench-%)
+
+bench-at_rest bench-stokes bench-in_motion bench-first_runs bench-error_against_time bench-against_release:
+	$(RUN) python3 benchmarks/compare.py --only $(@:bench-%=%)
+
+bench-solvers:
 	$(BLIS) $(RUN) python3 benchmarks/solvers.py
+
+bench-solvers_on_ranks:
 	$(BLIS) $(MPI) benchmarks/solvers.py
-	$(RUN) python3 benchmarks/everyday.py
-	$(RUN) python3 benchmarks/fitted.py
-	$(RUN) python3 benchmarks/networks.py
-	$(RUN) python3 benchmarks/spatial_sbml.py
-	$(RUN) python3 benchmarks/tissues.py
-	$(RUN) python3 benchmarks/scaling.py
-	$(RUN) python3 benchmarks/fluids.py
-	$(RUN) python3 benchmarks/drops.py
-	$(RUN) python3 benchmarks/membranes.py
+
+bench-%:
+	$(RUN) python3 benchmarks/$*.py
 
 docs:
 	$(RUN) python3 -m sphinx --fail-on-warning --quiet docs build/html

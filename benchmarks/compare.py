@@ -132,9 +132,9 @@ def report(title: str, ours: dict, other: dict, target: float | None) -> None:
         )
 
 
-def against_ngsxfem(repeats: int) -> None:
-    """Each of the rows."""
-    for row in ROWS:
+def against_ngsxfem(case: str, repeats: int) -> None:
+    """Each of the rows of one case."""
+    for row in (row for row in ROWS if row.case == case):
         peer = best_settings(row)
         runs = side_by_side(row.case, row.n, row.options, peer, repeats, row.finer)
         report(f"{row.title}, n = {row.n}, against {peer}", *runs, row.target)
@@ -182,8 +182,9 @@ def error_against_time(repeats: int) -> None:
 
 
 if __name__ == "__main__":
-    parts = (against_ngsxfem, against_release, first_runs, error_against_time)
-    by_name = {part.__name__: part for part in parts}
+    cases = {"at_rest": "stationary", "stokes": "stokes", "in_motion": "moving"}
+    by_name = {name: functools.partial(against_ngsxfem, case) for name, case in cases.items()}
+    by_name |= {part.__name__: part for part in (against_release, first_runs, error_against_time)}
     cli = argparse.ArgumentParser(description=__doc__)
     cli.add_argument("--repeats", type=int, default=3, help="runs to take the median of")
     cli.add_argument("--only", choices=by_name, nargs="+", default=list(by_name))

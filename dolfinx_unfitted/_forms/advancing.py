@@ -62,11 +62,8 @@ def advanced(
 ) -> fem.Function:
     """The level set after :meth:`LevelSet.advance`. The speed may have the surface's curvature."""
     dim = cut.mesh.geometry.dim
-    if (
-        curvature
-        and isinstance(speed, Expr)
-        and curvature.weingarten in extract_coefficients(speed)
-    ):
+    functions = extract_coefficients(speed) if isinstance(speed, Expr) else ()
+    if curvature and curvature.weingarten in functions:
         columns = _speed_with_curvature(cut, dt, speed, curvature.weingarten)
     else:
         columns = at_cut_vertices(cut, "speed", speed, ())

@@ -95,8 +95,10 @@ class Cut:
 
     def normals(self, cells: Array) -> Array:
         """The unit normals ``(n, 3)`` of the level set in some flat cells. Not collective."""
-        corners = meshcells.vertex_nodes(self.mesh)[cells][:, self.shape.corner]
-        return unit_normals(self.mesh.geometry.x, self.at_nodes(), np.ascontiguousarray(corners))
+        corners = meshcells.vertex_nodes(self.mesh).take(cells, axis=0)
+        if not self.shape.is_simplex:
+            corners = corners.take(self.shape.corner, axis=1)
+        return unit_normals(self.mesh.geometry.x, self.at_nodes(), corners)
 
     def at_nodes(self) -> Array:
         """The vertex values in the order of the geometry's nodes. Not collective."""

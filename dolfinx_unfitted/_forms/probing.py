@@ -135,9 +135,8 @@ def _search(mesh: Mesh, found: Cutout, x: Array) -> _Spots:
     nodes = products(weights, cell_shape(mesh).vertices[found.corners[owners, 0]])
     if not (len(owners) and len(x)):
         nowhere = np.zeros((len(x), *nodes.shape[1:]))
-        return _Spots(
-            np.full(len(x), np.inf), np.zeros(len(x), int), nowhere[:, :1].copy(), nowhere
-        )
+        distances = np.full(len(x), np.inf)
+        return _Spots(distances, np.zeros(len(x), int), nowhere[:, :1].copy(), nowhere)
 
     corners = CellPoints(mesh, cells, owners, nodes).x.T.reshape(*nodes.shape[:2], dim)
     corners = np.pad(corners, ((0, 0), (0, 0), (0, 3 - dim)))
