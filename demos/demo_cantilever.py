@@ -10,8 +10,8 @@
 # $u$ held fixed. Its gradient in $H^1$ is the speed with which the boundary moves.
 #
 # The two sides of a gap that is thinner than a cell share unknowns, so the gap carries load and
-# costs nothing, and descent would seek such gaps out. So each step also fills thin gaps and removes
-# thin struts. At the end we solve on a mesh four times as fine, where a false strut would give way.
+# costs nothing, and descent would seek such gaps out. So every fifth step removes thin struts and
+# fills thin gaps. At the end we solve on a mesh four times as fine, where a false strut gives way.
 
 # +
 import warnings
@@ -99,8 +99,9 @@ def optimise(n: int, steps: int) -> tuple[unfitted.LevelSet, Beam]:
         speed = gradient.solve()
         fastest = max(comm.allgather(abs(speed.x.array).max()))
         gamma.advance(h * 0.1 ** (step / steps) / fastest, speed=speed)
-        if step % 5 == 4:
-            for distance in (h, -2 * h, h):
+        if (steps - 1 - step) % 5 == 0:
+            # A strut that is removed may leave a thin gap, so gaps are filled last.
+            for distance in (-h, 2 * h, -h):
                 gamma.advance(1.0, speed=distance)
     return gamma, beam
 
