@@ -19,7 +19,7 @@ from .._cutting.tree import bounding_boxes
 from .._meshes.connected import Graph
 from .._meshes.coverage import ragged_nodes
 from .._meshes.evaluation import Patch
-from .._meshes.formulas import as_callable
+from .._meshes.formulas import as_vector_callable
 from .._meshes.neighbours import Neighbours
 from .._support.inputs import field_values, position
 from .._support.parallel import anywhere, collective, hull, reduce
@@ -81,12 +81,8 @@ def advanced(
         substep = left / _substeps(moving, left, columns, formula)
         step = _Step(moving, substep, columns, formula)
         phi, columns = step.result()
-        if left == dt and step.shift > _MOST_SHIFT * cut.h:
-            warnings.warn(
-                f"the mesh does not resolve the shape: making phi a distance has moved it by "
-                f"{step.shift / cut.h:.0%} of a cell. Parts and gaps should be three cells wide",
-                stacklevel=3,
-            )
+        if left == dt:
+            _warn_if_unresolved(moving, step.straightened)
         moving.update(phi)
         if anywhere(cut.comm, ((moving.at_nodes()[edge] < 0) != was_inside).any()):
             raise ValueError(
@@ -155,10 +151,7 @@ def _formula_of(velocity: Data, dim: int) -> PointFunction | None:
     """A velocity as a callable, unless it is known only on a mesh."""
     if not isinstance(velocity, Expr):
         return lambda x: field_values("velocity", velocity, x[:dim], (dim,))
-    parts = [as_callable(part) for part in velocity] if len(velocity.ufl_shape) == 1 else [None]
-    if None in parts:
-        return None
-    return lambda x: np.array([part(x) for part in parts if part])
+    return as_vector_callable(velocity) if len(velocity.ufl_shape) == 1 else None
 
 
 def at_cut_vertices(cut: Cut, name: str, f: Data, shape: tuple[int, ...]) -> Array:
@@ -185,6 +178,17 @@ def at_cut_vertices(cut: Cut, name: str, f: Data, shape: tuple[int, ...]) -> Arr
     return by_corner.by_node(values.T) / np.maximum(counts, 1)
 
 
+def _warn_if_unresolved(cut: Cut, straightened: Array) -> None:
+    """The straightened level set should vanish on Γ_h."""
+    shift = _mean_size(cut, straightened)
+    if shift > _MOST_SHIFT * cut.h:
+        warnings.warn(
+            f"the mesh does not resolve the shape: making phi a distance has moved it by "
+            f"{shift / cut.h:.0%} of a cell. Parts and gaps should be three cells wide",
+            stacklevel=4,
+        )
+
+
 def _mean_size(cut: Cut, values: Array) -> float:
     """That of a function on Γ_h, from the middles of its pieces."""
     pieces = surface_pieces(cut)
@@ -207,8 +211,8 @@ class _Step:
         self._cut = cut
         self._dt = dt
         self._formula = formula and cut.periods.continued(formula)
-        #: The mean distance by which the surface has moved besides its step.
-        self.shift = 0.0
+        #: The level set before the step, as :meth:`result` has made it a distance.
+        self.straightened = np.empty(0)
         self._has_velocity = formula is not None or columns.shape[1] > 1
         self._seeds = seeds_with_shape(cut, columns)
 
@@ -239,9 +243,8 @@ class _Step:
         back = self._backward_map(distance)
         strain = self._strain(back)
         smooth = np.where(np.isnan(rows[:, 0]), flat, rows[:, 0])
-        straightened = keeping_the_surface(cut, smooth)
-        self.shift = _mean_size(cut, straightened)
-        kept = mended(straightened, smooth, strain, 0.0)
+        self.straightened = keeping_the_surface(cut, smooth)
+        kept = mended(self.straightened, smooth, strain, 0.0)
         beyond = signs * np.maximum(signs * smooth, abs(flat) / 2)
         corrections = np.where(cut.active(0.0, 0.0), kept, beyond) - smooth
 

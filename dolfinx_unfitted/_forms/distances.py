@@ -45,7 +45,9 @@ class NearPieces:
         boxes = bounding_boxes(pieces.corners)
         points, *rows = send_with_images(cut.comm, cut.periods, wanted, boxes, points, *rows)
         self.seeds = Seeds(points[:, dim], *rows) if rows else None
-        self._nearest = Nearest(np.pad(points[:, :dim], ((0, 0), (0, 0), (0, 3 - dim))))
+        corners = np.zeros((len(points), dim, 3))
+        corners[..., :dim] = points[:, :dim]
+        self._nearest = Nearest(corners)
 
     def __call__(self, x: Array, cutoff: float) -> Found:
         """The nearest piece to points ``(dim, n)``, as far as the cutoff. Not collective."""
@@ -73,7 +75,9 @@ def keeping_the_surface(cut: Cut, exact: Array) -> Array:
     given = np.where(near, cut.values.x.array, 0.0)
     d = exact / cut.h
     mine = cut.own_cut_vertices()
-    scaled = given / np.divide(*reduce(cut.comm, [abs(given[mine]).sum(), abs(d[mine]).sum()]))
+    sum_given, sum_exact = reduce(cut.comm, [abs(given[mine]).sum(), abs(d[mine]).sum()])
+    mean_slope = np.divide(sum_given, sum_exact)
+    scaled = given / mean_slope
 
     # Around each vertex, the level set as a quadratic in the distance. Its constant is Γ_h's gap.
     powers = d[:, None] ** np.arange(5)

@@ -46,6 +46,11 @@ class Constraint(NamedTuple):
         """Whether it is the inside or the outside."""
         return self.is_bulk and 0 in (self.low, self.high)
 
+    @property
+    def is_band(self) -> bool:
+        """Whether it is a volume that ends at a level other than zero."""
+        return not (self.is_surface or self.is_side)
+
     def opposite(self) -> "Terms":
         """The complement of a volume."""
         ranges = (-np.inf, self.low), (self.high, np.inf)

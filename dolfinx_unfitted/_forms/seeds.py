@@ -76,7 +76,8 @@ def seeds_in(cut: Cut, cells: Array, weights: Array, values: Array) -> Seeds:
 
 def displaced(rows: Array, share: float, lift: float = 0.0) -> Array:
     """Rows of a distance and the extended functions, after a share of the first and a lift."""
-    return np.column_stack([rows[:, 0] - share * rows[:, 1] - lift, rows[:, 1:]])
+    distances = rows[:, 0] - share * rows[:, 1] - lift
+    return np.column_stack([distances, rows[:, 1:]])
 
 
 def strain_of(

@@ -11,7 +11,7 @@ from ufl.algorithms import expand_derivatives, expand_indices
 from ufl.core.expr import Expr
 from ufl.corealg.traversal import traverse_unique_terminals, unique_post_traversal
 
-from .._support.types import Array
+from .._support.types import Array, PointFunction
 
 OPERATIONS: dict[str, Any] = {
     "Sum": operator.add,
@@ -56,6 +56,14 @@ def as_callable(phi: Any) -> Any:
         return None
     constants = {t: np.array(t.value) for t in terminals if isinstance(t, ufl.Constant)}  # type: ignore[attr-defined]
     return functools.partial(compute, nodes, constants)
+
+
+def as_vector_callable(vector: Expr) -> PointFunction | None:
+    """As :func:`as_callable`, for the components of a UFL vector."""
+    parts = [as_callable(part) for part in vector]
+    if None in parts:
+        return None
+    return lambda x: np.array([part(x) for part in parts])
 
 
 def scalar_nodes(scalar: Expr) -> list[Expr]:

@@ -170,7 +170,7 @@ def _of_moving_surface(
 
 def _require_movable(region: Region, cut: Cut) -> None:
     own = [constraint for constraint in region.constraints if constraint.cut is cut]
-    if region.smeared or not all(c.is_surface or c.is_side for c in own):
+    if region.smeared or any(c.is_band for c in own):
         raise NotImplementedError(
             "shape_derivative does not move the edge of a band or of a surface with a width; use "
             "surface(), inside() and outside()"
@@ -194,7 +194,7 @@ def _require_known_boundary(measure: ufl.Measure) -> None:
             "shape_derivative does not move a curve that lies on facets, as gamma.surface() & "
             "ufl.ds does in 3D; clip the surface by the level set of a plane"
         )
-    has_bands = not all(c.is_surface or c.is_side for c in region.constraints)
+    has_bands = any(c.is_band for c in region.constraints)
     if has_bands or region.around or measure.subdomain_id() != "everywhere":
         raise NotImplementedError(
             "shape_derivative does not move a surface that is clipped by a band, by tags or by "

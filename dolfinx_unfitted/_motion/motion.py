@@ -16,7 +16,7 @@ from dolfinx.mesh import Mesh
 
 from .._meshes import cells as meshcells
 from .._meshes.band import periods_of
-from .._meshes.formulas import as_callable
+from .._meshes.formulas import as_callable, as_vector_callable
 from .._meshes.functions import as_function
 from .._meshes.grid import Grid, Lattice
 from .._meshes.periodic import Periods
@@ -29,7 +29,8 @@ from .._support.types import Array, Data, PointFunction, TimeData
 class Motion:
     """A surface that moves as you prescribe, and the material that moves with it.
 
-    Surfaces may merge and split, but must stay within the background.
+    Surfaces may merge and split, and pass through periodic walls, but must not leave the
+    background.
 
     Args:
         background: A :class:`Grid`, of which only the cells in use are meshed, or a mesh of
@@ -206,10 +207,10 @@ def _still_velocity(velocity: TimeData, t: float) -> Still:
         velocity = velocity.value
     if not isinstance(velocity, ufl.core.expr.Expr):
         return functools.partial(_constant, np.array(velocity, dtype=np.float64))
-    formulas = [as_callable(part) for part in velocity] if velocity.ufl_shape else [None]
-    if None in formulas:
+    formula = as_vector_callable(velocity) if velocity.ufl_shape else None
+    if formula is None:
         raise TypeError("velocity is a UFL expression; interpolate it into a vector Function")
-    return lambda x: np.array([formula(x) for formula in formulas if formula])
+    return formula
 
 
 def _constant(value: Array, x: Array) -> npt.ArrayLike:

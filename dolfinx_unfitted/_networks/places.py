@@ -83,7 +83,8 @@ def _between(one: Region, other: Region) -> Region | None:
         return Region.selected(one.selection.boundary()) & one & other
     edge = None
     for a, b in itertools.product(one.constraints, other.constraints):
-        if a.cut is b.cut and 0 in {a.low, a.high} & {b.low, b.high} and a.low != b.low:
+        both_end_at_zero = 0 in (a.low, a.high) and 0 in (b.low, b.high)
+        if a.cut is b.cut and both_end_at_zero and a.low != b.low:
             part = Region.of(a.cut, 0.0, 0.0)
             for region, side in (one, a), (other, b):
                 part &= Region(one.mesh, terms=beside(region.terms, side.cut, side.low < 0))

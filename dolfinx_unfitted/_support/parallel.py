@@ -116,7 +116,9 @@ def hull(boxes: Array, padding: float = 0.0) -> Array:
 
 def boxes_meeting(many: Array, one: Array) -> Array:
     """Which of the boxes ``(n, 2, d)`` meet another."""
-    return np.flatnonzero(((many[:, 0] <= one[1]) & (many[:, 1] >= one[0])).all(axis=1))
+    lower, upper = one
+    overlaps = (many[:, 0] <= upper) & (many[:, 1] >= lower)
+    return np.flatnonzero(overlaps.all(axis=1))
 
 
 def send_to_boxes(comm: MPI.Comm, wanted: Array, boxes: Array, *arrays: Array) -> list[Array]:

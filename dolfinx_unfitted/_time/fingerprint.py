@@ -62,7 +62,8 @@ def are_close(ours: list[float], theirs: list[float]) -> bool:
 def _moments(cut: Cut, x: Array, values: Array) -> list[float]:
     """For each column, a sum that changes with its sign and its pattern, and is far from zero."""
     x = cut.periods.wrapped(x.T).T
-    wave = 1 + np.sin(x @ _WAVE_VECTOR[: x.shape[1]] / (cut.h or 1.0) + 1) / 2
+    phases = x @ _WAVE_VECTOR[: x.shape[1]] / (cut.h or 1.0) + 1
+    wave = 1 + np.sin(phases) / 2
     return reduce(cut.comm, (2 * abs(values) + wave[:, None] * values).sum(axis=0)).tolist()
 
 

@@ -210,7 +210,7 @@ def _surfaces_under(measure: ufl.Measure) -> tuple[Cut, ...]:
     """The surfaces that a region with fixed values lies on."""
     region = require_region(measure)
     surfaces, *others = by_surfaces(measure)
-    has_bands = not all(c.is_surface or c.is_side for c in region.constraints)
+    has_bands = any(c.is_band for c in region.constraints)
     if others or has_bands or region.entity != "cell" or region.around:
         raise NotImplementedError(
             "fixed= needs a volume or one surface, with no width, that inside() and outside() "
