@@ -38,7 +38,6 @@ def test_elasticity_on_a_union_with_a_hole_and_a_wall():
     assert rates(sizes, errors) > 1.85
 
 
-@pytest.mark.serial
 def test_a_nonlinear_flux_with_a_value_on_half_of_the_edge():
     def flux(u):
         return (1 + u**2) * grad(u)
@@ -96,7 +95,6 @@ def test_the_matrix_is_symmetric_and_definite_on_any_cut(dim, degree, is_vector)
         assert np.linalg.eigvalsh(A)[0] > 1e-3
 
 
-@pytest.mark.serial
 def test_a_time_problem_fixes_values_by_the_same_terms():
     mesh = box(2, 16)
     one, other = LevelSet(mesh, ball(1.1, (0.5, 0, 0))), LevelSet(mesh, ball(0.9, (-0.8, 0.1, 0)))

@@ -159,7 +159,6 @@ def test_a_flow_keeps_its_volume_through_the_seam(dim, n):
     in_both_settings(dim, n, results, 1e-4)
 
 
-@serial
 def test_a_front_melts_through_the_seam():
     def speed(gamma, u, t):
         return 0.1 * u.flux("T")
@@ -172,7 +171,6 @@ def test_a_front_melts_through_the_seam():
     in_both_settings(2, 24, results, 1e-5)
 
 
-@serial
 def test_a_drop_in_a_periodic_channel_does_not_feel_the_seam():
     def results(centre):
         box = Grid([(-2, -1.5), (2, 1.5)], (24, 18), periodic=(True, False))
@@ -258,7 +256,6 @@ def test_the_gyroid_has_its_area_and_genus_and_is_one_component(folder):
     assert written.bounds == pytest.approx((0, 1) * 3)
 
 
-@serial
 @pytest.mark.parametrize(("fraction", "conductivity"), [(0.2, 0.66653), (0.5, 0.32466)])
 def test_rayleighs_array_of_discs(fraction, conductivity):
     def discs(x):

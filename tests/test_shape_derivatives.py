@@ -68,9 +68,9 @@ def functionals(gamma, a, b, u):
     "names",
     [
         pytest.param(["volume", "surface"], marks=pytest.mark.ranks),
-        pytest.param(["nested volume", "another surface", "wall"], marks=pytest.mark.serial),
-        pytest.param(["clipped surface", "boundary of a union"], marks=pytest.mark.serial),
-        pytest.param(["curve", "facets"], marks=pytest.mark.serial),
+        ["nested volume", "another surface", "wall"],
+        ["clipped surface", "boundary of a union"],
+        ["curve", "facets"],
     ],
     ids=lambda names: names[0],
 )
@@ -90,7 +90,6 @@ def test_the_remainder_is_of_second_order(cell, names):
             check_taylor(J, dJ, gamma, random)
 
 
-@pytest.mark.serial
 def test_the_lagrangian_gives_the_derivative_through_a_nitsche_problem():
     mesh, random = box(2, 12), np.random.default_rng(1)
     gamma = LevelSet(mesh, ball(1.23, (0.1, 0.2, 0)))
@@ -108,7 +107,8 @@ def test_the_lagrangian_gives_the_derivative_through_a_nitsche_problem():
     uh = problem.solve()
     J = uh * gamma.inside()
     change = interpolate(mesh, random_waves(random))
-    slope = vector_of(shape_derivative(J - residual(uh, uh), gamma)) @ change.x.array
+    loads = vector_of(shape_derivative(J - residual(uh, uh), gamma))
+    slope = comm.allreduce(loads @ change.x.array[: len(loads)])
 
     phi, costs = gamma.phi.copy(), []
     for step in (1e-6, -1e-6):
