@@ -861,6 +861,24 @@ BREAKAGES = [
         "test_periodic.py::test_the_gyroid_has_its_area_and_genus_and_is_one_component",
     ),
     Breakage(
+        "../_meshes/periodic.py",
+        "_ON_THE_WALL = 1e-12",
+        "_ON_THE_WALL = 0.0",
+        "test_periodic.py::test_the_seam_is_found_in_boxes_whose_walls_are_rounded",
+    ),
+    Breakage(
+        "../_forms/smooth_distance.py",
+        "_RADIUS = 2.0",
+        "_RADIUS = 1.0",
+        "test_advance.py::test_a_plane_stays_one_where_it_meets_the_boundary",
+    ),
+    Breakage(
+        "../_forms/advancing.py",
+        "_REACH = 4",
+        "_REACH = 1",
+        "test_advance.py::test_a_plane_stays_one_where_it_meets_the_boundary",
+    ),
+    Breakage(
         "../_forms/smooth_distance.py",
         "_ACROSS = 0.25",
         "_ACROSS = 2.0",

@@ -10,6 +10,7 @@ from ufl import div, dot, grad, inner
 
 import dolfinx_unfitted as unfitted
 from dolfinx_unfitted import Field, Grid, LevelSet, TimeProblem, create_band_mesh, integrate
+from dolfinx_unfitted._meshes.band import periods_of
 from dolfinx_unfitted._meshes.grid import Lattice
 from dolfinx_unfitted._meshes.table import Extent, VertexTable
 from helpers import arguments, ball, comm, grid, interpolate, rates
@@ -339,3 +340,14 @@ def test_what_cannot_respect_the_seam_is_refused():
     gamma.mesh.geometry.x[:] *= 2
     with pytest.raises(ValueError, match="cannot be moved or refined"):
         integrate(1 * gamma.inside())
+
+
+def test_the_seam_is_found_in_boxes_whose_walls_are_rounded():
+    random = np.random.default_rng(0)
+    for _ in range(20):
+        lower = random.uniform(-3, 3, 2)
+        upper = lower + random.uniform(0.5, 2, 2)
+        mesh = whole(Grid([lower, upper], 7, periodic=True), lambda x: 1 + 0 * x[0]).mesh
+        x = periods_of(mesh).wrapped(mesh.geometry.x.T[:2])
+        places = np.hstack(comm.allgather(x))
+        assert [len(np.unique(along_axis)) for along_axis in places] == [7, 7]
